@@ -1,0 +1,182 @@
+"""Immutable values that compare, print and round-trip through Cirq's JSON.
+
+Cirq's JSON protocol is duck-typed, so nothing here imports Cirq.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Self, TypeVar
+
+import attrs
+import numpy as np
+
+NAMESPACE = "cirq_floquet_ring"
+FORMAT_VERSION = 1
+
+STORED_TYPES: dict[str, type] = {}
+_ARRAY_TYPES = ("bool", "int64", "float64", "complex128")
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class FrozenMap(Mapping[K, V]):
+    """A read-only dict that, unlike `types.MappingProxyType`, can cross into another process."""
+
+    def __init__(self, items: Any = ()) -> None:
+        self._items: dict[K, V] = dict(items)
+
+    def __getitem__(self, key: K) -> V:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[K]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def frozen_array(values: Any) -> np.ndarray:
+    """Returns a read-only copy."""
+    array = np.array(values)
+    array.flags.writeable = False
+    return array
+
+
+class Record:
+    """Base of every stored type. Its content is its attrs fields, unless `_fields` says more."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith(f"{NAMESPACE}."):
+            STORED_TYPES[f"{NAMESPACE}.{cls.__name__}"] = cls
+
+    def _fields(self) -> dict[str, Any]:
+        """The constructor arguments that rebuild this value."""
+        fields = attrs.fields(type(self))  # type: ignore[arg-type]
+        return {field.alias: getattr(self, field.name) for field in fields if field.init}
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        assert isinstance(other, Record)
+        return self is other or _equal(self._fields(), other._fields())
+
+    def __hash__(self) -> int:
+        plain = (v for v in self._fields().values() if isinstance(v, int | str))
+        return hash((type(self).__name__, *plain))
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={_source(v)}" for name, v in self._fields().items())
+        return f"{public_name(type(self))}({arguments})"
+
+    @classmethod
+    def _json_namespace_(cls) -> str:
+        return NAMESPACE
+
+    def _json_dict_(self) -> dict[str, Any]:
+        fields = {name: encode(value) for name, value in self._fields().items()}
+        return {"format_version": FORMAT_VERSION, **fields}
+
+    @classmethod
+    def _from_json_dict_(cls, **stored: Any) -> Self:
+        stored.pop("cirq_type", None)
+        check_version(stored.pop("format_version", None), f"This stored {cls.__name__}")
+        try:
+            return cls(**{name: decode(value) for name, value in stored.items()})
+        except (TypeError, KeyError, AttributeError, OverflowError) as error:
+            raise ValueError(f"This stored {cls.__name__} is damaged: {error}") from error
+
+
+class Report(Record):
+    """A record too large to spell out: its repr is one line, and notebooks show its table."""
+
+    def _headline(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{public_name(type(self))}: {self._headline()}>"
+
+    def __str__(self) -> str:
+        return self._headline()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def public_name(cls: type) -> str:
+    """The dotted name under which users import a class."""
+    in_estimation = cls.__module__.startswith(f"{NAMESPACE}.estimation")
+    return f"{NAMESPACE}{'.estimation' if in_estimation else ''}.{cls.__name__}"
+
+
+def check_version(version: Any, subject: str) -> None:
+    """Refuses stored data that this release cannot read whole."""
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{subject} has no valid format version.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{subject} has format version {version}, newer than version {FORMAT_VERSION} that "
+            "this release reads. Upgrade cirq-floquet-ring."
+        )
+
+
+def encode(value: Any) -> Any:
+    """Rewrites what JSON lacks: arrays, maps with qubit keys, NaN and infinity."""
+    if isinstance(value, np.ndarray):
+        text = " ".join(map(repr, value.ravel().tolist()))
+        return {"array": text, "dtype": value.dtype.name, "shape": list(value.shape)}
+    if isinstance(value, Mapping):
+        return {"map": [[encode(key), encode(item)] for key, item in value.items()]}
+    if isinstance(value, tuple | list):
+        return [encode(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(float(value))}
+    return value
+
+
+def decode(value: Any) -> Any:
+    """The inverse of `encode`."""
+    if isinstance(value, list):
+        return tuple(decode(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "map" in value:
+        return FrozenMap(decode(value["map"]))
+    if "float" in value:
+        return float(value["float"])
+    if value["dtype"] not in _ARRAY_TYPES:
+        raise ValueError(f"A stored array has the unknown type {value['dtype']!r}.")
+    words = value["array"].split()
+    items = [word == "True" for word in words] if value["dtype"] == "bool" else words
+    return frozen_array(np.array(items, dtype=value["dtype"]).reshape(value["shape"]))
+
+
+def _equal(left: Any, right: Any) -> bool:
+    if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
+        return np.array_equal(left, right, equal_nan=True)
+    if isinstance(left, Mapping) and isinstance(right, Mapping):
+        return left.keys() == right.keys() and all(_equal(left[k], right[k]) for k in left)
+    if isinstance(left, tuple) and isinstance(right, tuple):
+        return len(left) == len(right) and all(map(_equal, left, right))
+    return bool(left == right or (left != left and right != right))
+
+
+def _source(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"np.array({_source(value.tolist())})"
+    if isinstance(value, float) and not math.isfinite(value):
+        return f"float('{value}')"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_source, value))}]"
+    if isinstance(value, tuple) and len(value) > 8 and value == tuple(range(len(value))):
+        return f"range({len(value)})"
+    return repr(value)
+
+
+def json_resolver(cirq_type: str) -> type | None:
+    """Finds our classes for `cirq.read_json`. Importing the package installs it."""
+    return STORED_TYPES.get(cirq_type)

@@ -1,0 +1,217 @@
+"""A closed loop of coupled qubits."""
+
+import functools
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import cirq
+import networkx as nx
+
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.devices import placement, processors
+from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.gates.native import Native, recognise, require_native
+from cirq_floquet_ring.gates.pairs import Pair, pair_label, sorted_pair
+
+if TYPE_CHECKING:
+    import cirq_google
+    from matplotlib.axes import Axes
+
+_MICROWAVE_GATES = (
+    cirq.PhasedXZGate, cirq.PhasedXPowGate, cirq.XPowGate, cirq.YPowGate, cirq.HPowGate
+)
+_INSTANT_GATES = (cirq.IdentityGate, cirq.MeasurementGate, cirq.WaitGate)
+
+
+def _ring_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
+    if isinstance(qubits, set | frozenset):
+        raise TypeError("The qubits must come in ring order, and a set has no order.")
+    ring = _checks.bounded_tuple(qubits, "qubits", _checks.MAX_RING_SIZE)
+    _checks.ring_size(len(ring))
+    check_path(ring)
+    if not are_neighbours(ring[-1], ring[0]):
+        raise ValueError(f"The ring is not closed: {ring[-1]} is not next to {ring[0]}.")
+    return ring
+
+
+def check_path(qubits: tuple[cirq.Qid, ...]) -> None:
+    """Checks that qubits are distinct and that, on a grid, each is next to the one before."""
+    for pair in nx.utils.pairwise(qubits):
+        if not are_neighbours(*sorted_pair(pair)):
+            raise ValueError(f"{pair[0]} and {pair[1]} follow each other but are not neighbours.")
+    if len(set(qubits)) < len(qubits):
+        raise ValueError(f"{max(qubits, key=qubits.count)} is listed more than once.")
+
+
+def are_neighbours(a: cirq.Qid, b: cirq.Qid) -> bool:
+    """Grid qubits must be adjacent. Other qubits have no geometry that could forbid a link."""
+    return not (isinstance(a, cirq.GridQubit) and isinstance(b, cirq.GridQubit)) or a.is_adjacent(b)
+
+
+def _natives(gates: Iterable[Any]) -> tuple[Native, ...]:
+    given = {require_native(gate) for gate in gates}
+    return tuple(native for native in Native if native in given)
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class RingDevice(_records.Record, cirq.Device):
+    """An even number of qubits, each coupled to the next and the last to the first.
+
+    Attributes:
+        qubits: In ring order. Grid qubits must be neighbours; other qubits may be anything.
+        two_qubit_gates: The native gates of the couplers; any spelling of them is accepted.
+            By default both signs of sqrt-iSWAP, SYC and CZ.
+        durations: The gate durations that `metadata` lists.
+    """
+
+    qubits: tuple[cirq.Qid, ...] = attrs.field(converter=_ring_qubits)
+    _natives: tuple[Native, ...] = attrs.field(
+        default=tuple(Native), converter=_natives, kw_only=True, alias="two_qubit_gates"
+    )
+    durations: moments.GateDurations = attrs.field(
+        factory=moments.GateDurations,
+        kw_only=True,
+        validator=attrs.validators.instance_of(moments.GateDurations),
+    )
+
+    @classmethod
+    def on_sycamore(cls, size: int) -> "RingDevice":
+        """A ring on the 54-qubit Sycamore grid, the same one every time.
+
+        Raises:
+            ValueError: `size` is odd, or the grid has no loop of that length.
+        """
+        import cirq_google
+
+        size = _checks.ring_size(size)
+        graph = nx.Graph(sorted(map(sorted_pair, cirq_google.Sycamore.metadata.qubit_pairs)))
+        ring = next(placement.grown_rings(graph, size), None)
+        ring = ring or placement.cheapest_ring(graph, size, "Sycamore")
+        gates = (Native.SQRT_ISWAP_INV, Native.SQRT_ISWAP, Native.SYC)
+        return cls(placement.canonical_order(ring), two_qubit_gates=gates)
+
+    @classmethod
+    def on_processor(
+        cls,
+        processor: "str | cirq_google.Calibration",
+        size: int,
+        *,
+        avoid_qubits: Iterable[cirq.Qid] = (),
+        avoid_couplers: Iterable[Pair] = (),
+    ) -> "RingDevice":
+        """The ring with the least decoherence, readout error and gate error.
+
+        Its first qubit, the one that spectroscopy reads, is its best at readout.
+
+        Args:
+            processor: "weber", "rainbow", "willow_pink", or a `cirq_google.Calibration`.
+            size: The number of qubits.
+            avoid_qubits: Qubits to keep off.
+            avoid_couplers: Pairs, in either order, that must not be links.
+
+        Raises:
+            ValueError: No such ring exists, or something to avoid is not on the processor.
+        """
+        size = _checks.ring_size(size)
+        chip = processors.load_processor(processor)
+        graph = placement.cost_graph(chip)
+        qubits, couplers = list(avoid_qubits), [sorted_pair(pair) for pair in avoid_couplers]
+        unknown = [str(qubit) for qubit in qubits if qubit not in graph]
+        unknown += [pair_label(pair) for pair in couplers if not graph.has_edge(*pair)]
+        if unknown:
+            raise ValueError(f"Cannot avoid {', '.join(unknown)}: not on {chip.name}.")
+        graph.remove_edges_from(couplers)
+        graph.remove_nodes_from(qubits)
+        ring = placement.cheapest_ring(graph, size, chip.name)
+        start = min(sorted(ring), key=lambda qubit: graph.nodes[qubit]["readout"])
+        return cls(placement.canonical_order(ring, start), two_qubit_gates=chip.natives)
+
+    @functools.cached_property
+    def links(self) -> tuple[Pair, ...]:
+        """Link j is (qubits[j], qubits[j + 1]), and the last link closes the ring."""
+        return tuple(nx.utils.pairwise(self.qubits, cyclic=True))
+
+    @property
+    def two_qubit_gates(self) -> tuple[cirq.Gate, ...]:
+        """The native gates of the couplers."""
+        return tuple(native.gate for native in self._natives)
+
+    @functools.cached_property
+    def metadata(self) -> cirq.GridDeviceMetadata:
+        """The graph, the gateset and the gate durations."""
+        durations = {cirq.GateFamily(gate): self.durations.microwave for gate in _MICROWAVE_GATES}
+        durations |= {cirq.GateFamily(gate): cirq.Duration() for gate in _INSTANT_GATES}
+        durations[cirq.GateFamily(cirq.ZPowGate)] = self.durations.virtual_z
+        durations |= {cirq.GateFamily(g): self.durations.two_qubit for g in self.two_qubit_gates}
+        links: Any = self.links
+        return cirq.GridDeviceMetadata(links, cirq.Gateset(*durations), durations)
+
+    def validate_operation(self, operation: cirq.Operation) -> None:
+        """Checks the qubits, the coupler and the gate, also inside a `cirq.CircuitOperation`.
+
+        Raises:
+            ValueError: The device cannot run the operation.
+        """
+        for qubit in operation.qubits:
+            if qubit not in self._graph:
+                raise ValueError(f"{qubit} is not on the ring, in {operation}.")
+        gate = operation.gate
+        if isinstance(operation.untagged, cirq.CircuitOperation):
+            self.validate_circuit(moments.block_body(operation.untagged))
+        elif not isinstance(gate, (*_MICROWAVE_GATES, *_INSTANT_GATES, cirq.ZPowGate)):
+            if len(operation.qubits) == 2 and not self._graph.has_edge(*operation.qubits):
+                raise ValueError(f"No link of the ring joins the qubits of {operation}.")
+            if recognise(gate) not in self._natives:
+                raise ValueError(
+                    f"{operation} is not a native gate of this device. lower_to_native rewrites "
+                    "gates that differ from a native one by Z phases."
+                )
+
+    def validate_circuit(self, circuit: cirq.AbstractCircuit) -> None:
+        """Checks every operation. See `validate_operation`."""
+        for moment, _ in moments.distinct_moments(circuit):
+            self.validate_moment(moment)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draws the ring with its site numbers and its two layers of links."""
+        import matplotlib.pyplot as plt
+
+        ax = ax or plt.subplots(layout="constrained")[1]
+        position = nx.circular_layout(self._graph)
+        if all(isinstance(qubit, cirq.GridQubit) for qubit in self.qubits):
+            position = {qubit: (qubit.col, qubit.row) for qubit in self._graph}
+            ax.set(xlabel="column", ylabel="row")
+            ax.yaxis.set_inverted(True)
+            ax.locator_params(integer=True)
+        for parity, name in enumerate(("even links", "odd links")):
+            links, colour = self.links[parity::2], f"C{parity}"
+            nx.draw_networkx_edges(
+                self._graph, position, links, width=4, edge_color=colour, label=name, ax=ax
+            )
+        sites = {qubit: site for site, qubit in enumerate(self.qubits)}
+        nx.draw_networkx_nodes(self._graph, position, node_color="0.9", edgecolors="k", ax=ax)
+        nx.draw_networkx_labels(self._graph, position, sites, font_size=9, ax=ax)
+        on_grid = bool(ax.get_xlabel())
+        ax.tick_params(left=on_grid, bottom=on_grid, labelleft=on_grid, labelbottom=on_grid)
+        ax.set(aspect="equal", title=f"Ring of {len(self.qubits)} qubits")
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        return ax
+
+    @functools.cached_property
+    def _graph(self) -> nx.Graph:
+        return nx.Graph(self.links)
+
+    def __str__(self) -> str:
+        grid = [qubit for qubit in self.qubits if isinstance(qubit, cirq.GridQubit)]
+        if len(grid) < len(self.qubits):
+            return "───".join(map(str, (*self.qubits, self.qubits[0])))
+        top, left = min(q.row for q in grid), min(q.col for q in grid)
+        diagram = cirq.TextDiagramDrawer()
+        for a, b in nx.utils.pairwise(grid, cyclic=True):
+            diagram.write(a.col - left, a.row - top, str(a))
+            diagram.grid_line(a.col - left, a.row - top, b.col - left, b.row - top)
+        return diagram.render(horizontal_spacing=3, vertical_spacing=2)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))

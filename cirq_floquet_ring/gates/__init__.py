@@ -1,0 +1,1 @@
+"""PhasedSqrtISwap, the native gates and their spellings, and the timing of moments."""

@@ -1,0 +1,52 @@
+"""Qubit pairs, and tables of the gate that acts on each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cirq
+import numpy as np
+
+from cirq_floquet_ring import _records
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate
+
+Pair = tuple[cirq.Qid, cirq.Qid]
+
+
+def sorted_pair(pair: Any) -> Pair:
+    """Checks that `pair` is two different qubits, and puts them in Cirq's order."""
+    qubits = tuple(pair) if isinstance(pair, tuple | list | set | frozenset) else ()
+    if len(qubits) != 2 or not all(isinstance(q, cirq.Qid) and q.dimension == 2 for q in qubits):
+        raise TypeError(f"Expected a pair of qubits, got {pair!r}.")
+    a, b = qubits
+    if a == b:
+        raise ValueError(f"A pair needs two different qubits, got {a} twice.")
+    return (a, b) if a < b else (b, a)
+
+
+def pair_label(pair: Pair) -> str:
+    """How tables and messages write a pair."""
+    return f"{pair[0]}-{pair[1]}"
+
+
+def oriented(gate: PhasedSqrtISwap, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
+    """Converts between a gate on the sorted pair and the same gate on (a, b), either way."""
+    return gate if a < b else gate.with_qubits_swapped()
+
+
+def gate_table(gates: Any) -> _records.FrozenMap[Pair, PhasedSqrtISwap]:
+    """Rewrites {(a, b): the gate as it acts on (a, b)} with sorted pairs and numeric angles."""
+    if not isinstance(gates, Mapping):
+        raise TypeError(f"Expected a map from qubit pairs to gates, got {gates!r}.")
+    table: dict[Pair, PhasedSqrtISwap] = {}
+    for written, gate in gates.items():
+        pair = sorted_pair(written)
+        phased = oriented(as_phased_gate(gate), *written)
+        if cirq.is_parameterized(phased):
+            raise ValueError(f"The gate of {pair_label(pair)} has symbols; it needs numbers.")
+        if pair in table and not np.allclose(cirq.unitary(table[pair]), cirq.unitary(phased)):
+            raise ValueError(
+                f"{pair_label(pair)} is given in both orders with gates that disagree. "
+                "Swapping the qubits negates zeta and chi."
+            )
+        table[pair] = phased
+    return _records.FrozenMap(sorted(table.items()))

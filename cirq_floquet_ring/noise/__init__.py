@@ -1,0 +1,1 @@
+"""Noise models for any Cirq simulator."""

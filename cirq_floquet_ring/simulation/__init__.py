@@ -1,0 +1,1 @@
+"""SubspaceSimulator: compiling moments, evolving clusters of qubits, and sampling them."""

@@ -1,0 +1,133 @@
+"""One excitation on any ring or chain: the cycle unitary, its levels and its gauge invariants.
+
+Link j joins sites j and j + 1. A cycle applies the even links, then the odd ones. Eigenvalues
+are exp(-i omega). `theta` lists one swap angle per link and so fixes the size; every other
+argument is one number for all, or one per link or site.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from cirq_floquet_ring import _checks
+
+
+class GaugeInvariants(NamedTuple):
+    """All that the spectrum and the populations depend on."""
+
+    theta: np.ndarray
+    potentials: np.ndarray
+    flux: float
+
+
+def wrap(angle: ArrayLike) -> np.ndarray:
+    """Brings angles into [-pi, pi)."""
+    return (np.asarray(angle) + np.pi) % (2 * np.pi) - np.pi
+
+
+def gate_block(
+    theta: ArrayLike, zeta: ArrayLike = 0.0, chi: ArrayLike = 0.0, gamma: ArrayLike = 0.0
+) -> np.ndarray:
+    """The gate on (excitation on a, excitation on b), with shape (..., 2, 2).
+
+    B = e^{-i gamma} [[e^{i zeta} c, -i e^{-i chi} s], [-i e^{i chi} s, e^{-i zeta} c]], where
+    c and s are the cosine and sine of theta.
+    """
+    theta, zeta, chi, gamma = np.broadcast_arrays(theta, zeta, chi, gamma)
+    stay = np.cos(theta) * np.exp(1j * zeta)
+    hop = np.sin(theta) * np.exp(1j * chi)
+    block = np.stack([stay, -1j * hop.conj(), -1j * hop, stay.conj()], axis=-1)
+    return (np.exp(-1j * gamma)[..., None] * block).reshape(*theta.shape, 2, 2)
+
+
+def site_count(theta: ArrayLike, closed: bool) -> int:
+    """The number of sites that one swap angle per link implies."""
+    if np.ndim(theta) != 1:
+        raise ValueError("theta must list one swap angle per link.")
+    links = np.size(theta)
+    if closed:
+        return _checks.ring_size(links)
+    return _checks.whole_number(links + 1, "The chain size", 2, _checks.MAX_RING_SIZE)
+
+
+def layer_unitaries(
+    theta: ArrayLike,
+    *,
+    zeta: ArrayLike = 0.0,
+    chi: ArrayLike = 0.0,
+    gamma: ArrayLike = 0.0,
+    potentials: ArrayLike = 0.0,
+    closed: bool = True,
+) -> np.ndarray:
+    """The even layer and the odd layer, with shape (2, N, N). See `cycle_unitary`."""
+    size, links = site_count(theta, closed), np.size(theta)
+    angles = {"theta": theta, "zeta": zeta, "chi": chi, "gamma": gamma}
+    blocks = gate_block(*(_checks.per_item(v, name, links) for name, v in angles.items()))
+    layers = np.array([np.eye(size, dtype=complex)] * 2)
+    link = np.arange(links)
+    ends = np.stack([link, (link + 1) % size], axis=1)
+    layers[(link % 2)[:, None, None], ends[:, :, None], ends[:, None, :]] = blocks
+    return layers * np.exp(-0.5j * _checks.per_item(potentials, "potentials", size))
+
+
+def cycle_unitary(
+    theta: ArrayLike,
+    *,
+    zeta: ArrayLike = 0.0,
+    chi: ArrayLike = 0.0,
+    gamma: ArrayLike = 0.0,
+    potentials: ArrayLike = 0.0,
+    closed: bool = True,
+) -> np.ndarray:
+    """The N x N matrix U = L1 D L0 D of one cycle, with D = diag(e^{-i potentials / 2}).
+
+    Args:
+        theta: The swap angle of each link: N for a ring, N - 1 for a chain.
+        zeta: The differential phase of each link.
+        chi: The hopping phase of each link. Their sum is the flux.
+        gamma: The common phase of each link.
+        potentials: Extra on-site energies, in rad per cycle.
+        closed: True for a ring, False for an open chain.
+    """
+    even, odd = layer_unitaries(
+        theta, zeta=zeta, chi=chi, gamma=gamma, potentials=potentials, closed=closed
+    )
+    return odd @ even
+
+
+def eigenmodes(unitary: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending quasi-energies, and orthonormal eigenvectors as columns."""
+    # The Schur vectors of a unitary stay orthonormal inside degenerate levels; eig's do not.
+    triangle, vectors = scipy.linalg.schur(np.asarray(unitary, dtype=complex), output="complex")
+    energies = -np.angle(np.diag(triangle))
+    order = np.argsort(energies)
+    return energies[order], vectors[:, order]
+
+
+def quasi_energies(unitary: ArrayLike) -> np.ndarray:
+    """The omega of each eigenvalue exp(-i omega), ascending, in rad per cycle."""
+    return np.sort(-np.angle(np.linalg.eigvals(np.asarray(unitary, dtype=complex))))
+
+
+def gauge_invariants(
+    theta: ArrayLike,
+    *,
+    zeta: ArrayLike = 0.0,
+    chi: ArrayLike = 0.0,
+    gamma: ArrayLike = 0.0,
+    closed: bool = True,
+) -> GaugeInvariants:
+    """Reduces the phases of all links to one potential per site and one flux.
+
+    nu_j = gamma_{j-1} + gamma_j + zeta_{j-1} - zeta_j and flux = sum(chi). The result of
+    `cycle_unitary(theta, chi=flux / N, potentials=nu)` has the same levels, populations and
+    return amplitudes as the original. A chain has no flux, and its missing link counts as zero.
+    """
+    size, links = site_count(theta, closed), np.size(theta)
+    zetas = np.pad(_checks.per_item(zeta, "zeta", links), (0, size - links))
+    gammas = np.pad(_checks.per_item(gamma, "gamma", links), (0, size - links))
+    flux = float(_checks.per_item(chi, "chi", links).sum()) if closed else 0.0
+    potentials = np.roll(gammas + zetas, 1) + gammas - zetas
+    return GaugeInvariants(np.array(theta, dtype=float), potentials, flux)

@@ -1,0 +1,48 @@
+"""Cramer-Rao bounds on the frequencies of a damped signal X + iY."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cirq_floquet_ring.theory import uniform
+
+
+def isolated_line_bound(
+    depths: ArrayLike, *, weight: float, damping: float, repetitions: int
+) -> float:
+    """The standard error of a lone line: 1 / var = M A^2 sum_d d^2 e^{-2 G d}.
+
+    M shots are taken in X, and M in Y, at each depth.
+    """
+    d = np.asarray(depths, dtype=float)
+    return float((repetitions * weight**2 * np.sum(d**2 * np.exp(-2 * damping * d))) ** -0.5)
+
+
+def spectrum_bound(
+    depths: ArrayLike, *, energies: ArrayLike, weights: ArrayLike, damping: float, repetitions: int
+) -> np.ndarray:
+    """The standard error of each line when energies, real weights and one damping are all free.
+
+    The signal is e^{-G d} sum_k A_k e^{-i omega_k d}, and each quadrature has variance 1 / M.
+    Lines that these depths cannot separate get huge or infinite errors.
+    """
+    d = np.asarray(depths, dtype=float)[:, None]
+    amplitudes = np.asarray(weights, dtype=float)
+    waves = np.exp(-(damping + 1j * np.asarray(energies)) * d)
+    columns = np.hstack([-1j * d * waves * amplitudes, waves, -d * waves @ amplitudes[:, None]])
+    jacobian = np.vstack([columns.real, columns.imag]) * np.sqrt(repetitions)
+    if jacobian.shape[0] < jacobian.shape[1]:
+        return np.full(len(amplitudes), np.inf)
+    norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
+    _, singular, rows = np.linalg.svd(jacobian / norms, full_matrices=False)
+    spread = np.linalg.norm(rows / np.maximum(singular, 1e-16)[:, None], axis=0)
+    with np.errstate(over="ignore"):
+        return (spread / norms)[: len(amplitudes)]
+
+
+def uniform_lines(size: int, *, flux: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct energies that site 0 of an ideal ring shows, ascending, and their weights."""
+    energies = uniform.band(size, flux=flux)
+    order = np.argsort(energies)
+    weights = np.abs(uniform.bloch_vectors(size, flux=flux)[0, order]) ** 2
+    starts = np.flatnonzero(np.diff(energies[order], prepend=-np.inf) > 1e-9)
+    return energies[order][starts], np.add.reduceat(weights, starts)

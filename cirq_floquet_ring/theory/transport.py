@@ -1,0 +1,97 @@
+"""How the levels of a ring respond to flux: current, curvature and conductance.
+
+Rings are given by their gauge invariants. Current is +d omega / d flux, as in Neill et al.;
+the probability that moves from site j to j + 1 in a cycle is its negative.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring.theory import cycle
+
+_DEGENERATE = 1e-9
+
+
+def current_operator(
+    theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0, link: int | None = None
+) -> np.ndarray:
+    """J = i U^dag dU/dchi for one link or, by default, its mean over links, i U^dag dU/dflux."""
+    layers, first, _ = _layers_and_derivatives(theta, flux, potentials, link)
+    return 1j * (layers[1] @ layers[0]).conj().T @ (first[1] @ layers[0] + layers[1] @ first[0])
+
+
+def currents(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
+    """d omega / d flux = <J> of each level, in ascending order of energy.
+
+    Raises:
+        ValueError: Two levels coincide, so the sorted levels have no derivative.
+    """
+    _, vectors = _separate_modes(theta, flux, potentials)
+    operator = current_operator(theta, flux=flux, potentials=potentials)
+    return np.diag(vectors.conj().T @ operator @ vectors).real
+
+
+def curvatures(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
+    """omega_a'' = <a|dJ/dflux|a> + sum_b |J_ab|^2 cot((omega_a - omega_b) / 2), for each level.
+
+    Raises:
+        ValueError: Two levels coincide, so the sorted levels have no derivative.
+    """
+    energies, vectors = _separate_modes(theta, flux, potentials)
+    (even, odd), first, second = _layers_and_derivatives(theta, flux, potentials, None)
+    slope = first[1] @ even + odd @ first[0]
+    bend = second[1] @ even + 2 * first[1] @ first[0] + odd @ second[0]
+    inverse = (odd @ even).conj().T
+    current = vectors.conj().T @ (1j * inverse @ slope) @ vectors
+    change = vectors.conj().T @ (1j * (slope.conj().T @ slope + inverse @ bend)) @ vectors
+    half_gaps = (energies[:, None] - energies) / 2
+    np.fill_diagonal(half_gaps, np.pi / 2)
+    return np.diag(change).real + (np.abs(current) ** 2 / np.tan(half_gaps)).sum(axis=1)
+
+
+def level_spacing(size: int, *, theta: float = np.pi / 4) -> float:
+    """The mean level spacing: the uniform band's width, 4 theta, over N."""
+    return 4 * abs(theta) / _checks.ring_size(size)
+
+
+def thouless_conductance(theta: ArrayLike, *, potentials: ArrayLike = 0.0) -> np.ndarray:
+    """|omega''| at zero flux over the mean level spacing, for each level."""
+    spacing = level_spacing(np.size(theta), theta=float(np.mean(np.asarray(theta))))
+    return np.abs(curvatures(theta, potentials=potentials)) / spacing
+
+
+def drude_weight(
+    theta: ArrayLike, *, occupations: ArrayLike, flux: float = 0.0, potentials: ArrayLike = 0.0
+) -> float:
+    """N sum_a p_a omega_a'', for occupations p of the ascending levels."""
+    size = np.size(theta)
+    filling = _checks.per_item(occupations, "occupations", size)
+    return float(size * filling @ curvatures(theta, flux=flux, potentials=potentials))
+
+
+def _separate_modes(
+    theta: ArrayLike, flux: float, potentials: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    unitary = cycle.cycle_unitary(theta, chi=flux / np.size(theta), potentials=potentials)
+    energies, vectors = cycle.eigenmodes(unitary)
+    if np.diff(energies).min() < _DEGENERATE:
+        raise ValueError(
+            "Two levels coincide at this flux, so their current and curvature are undefined. "
+            "Move the flux, or follow the momentum with group_velocity."
+        )
+    return energies, vectors
+
+
+def _layers_and_derivatives(
+    theta: ArrayLike, flux: float, potentials: ArrayLike, link: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    size = cycle.site_count(theta, closed=True)
+    layers = cycle.layer_unitaries(theta, chi=flux / size, potentials=potentials)
+    share = np.full(size, 1 / size)
+    if link is not None:
+        share = np.eye(size)[_checks.whole_number(link, "link", 0, size - 1)]
+    # A hop along link j carries e^{+i chi_j}, and a hop against it e^{-i chi_j}.
+    forward = np.roll(np.diag(share), 1, axis=0)
+    rate = 1j * (forward - forward.T)
+    return layers, layers * rate, layers * rate**2

@@ -1,0 +1,1 @@
+"""Circuit transformers: lowering, Z compensation and swap-angle synthesis."""
