@@ -2,9 +2,27 @@
 
 import cirq as _cirq
 
-from cirq_floquet_ring import theory
+from cirq_floquet_ring import estimation, theory
+from cirq_floquet_ring._records import json_resolver
 from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.devices.ring_device import RingDevice
+from cirq_floquet_ring.estimation.spectrum import fit_spectrum
+from cirq_floquet_ring.execution.limits import JobLimits, RunCost
+from cirq_floquet_ring.execution.schedule import Job
+from cirq_floquet_ring.experiments.base import PartialRun
+from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
+from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
+from cirq_floquet_ring.experiments.chain.experiment import ChainCalibration
+from cirq_floquet_ring.experiments.chain.readout import ReadoutCalibration, ReadoutCalibrationResult
+from cirq_floquet_ring.experiments.chain.result import ChainCalibrationResult
+from cirq_floquet_ring.experiments.drift import DriftReport, check_drift
+from cirq_floquet_ring.experiments.planning import RunPlan, plan_calibration, plan_spectroscopy
+from cirq_floquet_ring.experiments.ring.band_structure import BandStructure, BandStructureResult
+from cirq_floquet_ring.experiments.ring.calibration import RingCalibration, calibrate_ring
+from cirq_floquet_ring.experiments.ring.disorder_sweep import DisorderSweep, DisorderSweepResult
+from cirq_floquet_ring.experiments.ring.flux_sweep import FluxSweep, FluxSweepResult
+from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy, RingSpectroscopyResult
+from cirq_floquet_ring.experiments.storage import load, save
 from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
@@ -12,6 +30,8 @@ from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 from cirq_floquet_ring.transformers.compensation import compensate, residual_errors
 from cirq_floquet_ring.transformers.lowering import lower_to_native
-from cirq_floquet_ring._records import json_resolver
 
+# Cirq has no entry points for JSON; its public list of resolvers is the way in.
 _cirq.DEFAULT_RESOLVERS.append(json_resolver)
+
+__all__ = ['BandStructure', 'BandStructureResult', 'ChainCalibration', 'ChainCalibrationResult', 'DecoherenceNoiseModel', 'DisorderSweep', 'DisorderSweepResult', 'DriftReport', 'FloquetCalibration', 'FloquetCalibrationResult', 'FluxSweep', 'FluxSweepResult', 'GateDurations', 'Job', 'JobLimits', 'PartialRun', 'PhasedSqrtISwap', 'ProcessorNoiseModel', 'ReadoutCalibration', 'ReadoutCalibrationResult', 'RingCalibration', 'RingDevice', 'RingSpectroscopy', 'RingSpectroscopyResult', 'RunCost', 'RunPlan', 'SubspaceSimulator', '__version__', 'calibrate_ring', 'check_drift', 'compensate', 'estimation', 'fit_spectrum', 'json_resolver', 'load', 'lower_to_native', 'plan_calibration', 'plan_spectroscopy', 'residual_errors', 'save', 'theory']

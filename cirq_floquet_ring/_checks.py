@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 MAX_RING_SIZE = 1_000
-MAX_CHAIN_SIZE = 20
+MAX_CHAIN_SIZE = 16
+MAX_SWEEP_POINTS = 1_000
 MAX_DEPTH = 100_000
 MAX_DEPTH_COUNT = 5_000
 MAX_REPETITIONS = 1_000_000_000
+MAX_TOTAL_SHOTS = 100_000_000_000
 MAX_STORED_COUNTS = 50_000_000
+MAX_TABLE_ROWS = 1_000_000
 MAX_TABLE_BYTES = 20_000_000
 MAX_JSON_BYTES = 1_000_000_000
 
@@ -82,6 +85,12 @@ def depth_tuple(depths: Any) -> tuple[int, ...]:
 def repetition_count(repetitions: Any) -> int:
     """Returns a number of shots."""
     return whole_number(repetitions, "repetitions", 1, MAX_REPETITIONS)
+
+
+def sweep_size(points: int) -> None:
+    """Refuses a sweep over too many fluxes or potentials."""
+    if points > MAX_SWEEP_POINTS:
+        raise ValueError(f"A sweep of {points:,} points is over the limit of {MAX_SWEEP_POINTS:,}.")
 
 
 def ring_size(size: Any) -> int:

@@ -46,6 +46,11 @@ def frozen_array(values: Any) -> np.ndarray:
     return array
 
 
+def array_field() -> Any:
+    """An attrs field that holds a read-only copy of an array."""
+    return attrs.field(converter=frozen_array)
+
+
 class Record:
     """Base of every stored type. Its content is its attrs fields, unless `_fields` says more."""
 
@@ -70,7 +75,9 @@ class Record:
         return hash((type(self).__name__, *plain))
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={_source(v)}" for name, v in self._fields().items())
+        defaults = {f.alias: _default(f, self) for f in attrs.fields(type(self))}  # type: ignore[arg-type]
+        given = {name: v for name, v in self._fields().items() if not _equal(v, defaults[name])}
+        arguments = ", ".join(f"{name}={_source(value)}" for name, value in given.items())
         return f"{public_name(type(self))}({arguments})"
 
     @classmethod
@@ -155,9 +162,16 @@ def decode(value: Any) -> Any:
     return frozen_array(np.array(items, dtype=value["dtype"]).reshape(value["shape"]))
 
 
+def _default(field: Any, instance: Record) -> Any:
+    default = field.default
+    if not hasattr(default, "factory"):
+        return default
+    return default.factory(instance) if default.takes_self else default.factory()
+
+
 def _equal(left: Any, right: Any) -> bool:
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
-        return np.array_equal(left, right, equal_nan=True)
+        return type(left) is type(right) and np.array_equal(left, right, equal_nan=True)
     if isinstance(left, Mapping) and isinstance(right, Mapping):
         return left.keys() == right.keys() and all(_equal(left[k], right[k]) for k in left)
     if isinstance(left, tuple) and isinstance(right, tuple):

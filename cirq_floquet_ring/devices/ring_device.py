@@ -12,7 +12,7 @@ from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices import placement, processors
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.gates.native import Native, recognise, require_native
-from cirq_floquet_ring.gates.pairs import Pair, pair_label, sorted_pair
+from cirq_floquet_ring.gates.pairs import Pair, distinct_qubits, pair_label, sorted_pair
 
 if TYPE_CHECKING:
     import cirq_google
@@ -25,26 +25,22 @@ _INSTANT_GATES = (cirq.IdentityGate, cirq.MeasurementGate, cirq.WaitGate)
 
 
 def _ring_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
-    if isinstance(qubits, set | frozenset):
-        raise TypeError("The qubits must come in ring order, and a set has no order.")
-    ring = _checks.bounded_tuple(qubits, "qubits", _checks.MAX_RING_SIZE)
+    ring = distinct_qubits(qubits)
     _checks.ring_size(len(ring))
     check_path(ring)
-    if not are_neighbours(ring[-1], ring[0]):
+    if not _are_neighbours(ring[-1], ring[0]):
         raise ValueError(f"The ring is not closed: {ring[-1]} is not next to {ring[0]}.")
     return ring
 
 
 def check_path(qubits: tuple[cirq.Qid, ...]) -> None:
-    """Checks that qubits are distinct and that, on a grid, each is next to the one before."""
+    """Checks that, on a grid, each qubit is next to the one before."""
     for pair in nx.utils.pairwise(qubits):
-        if not are_neighbours(*sorted_pair(pair)):
+        if not _are_neighbours(*sorted_pair(pair)):
             raise ValueError(f"{pair[0]} and {pair[1]} follow each other but are not neighbours.")
-    if len(set(qubits)) < len(qubits):
-        raise ValueError(f"{max(qubits, key=qubits.count)} is listed more than once.")
 
 
-def are_neighbours(a: cirq.Qid, b: cirq.Qid) -> bool:
+def _are_neighbours(a: cirq.Qid, b: cirq.Qid) -> bool:
     """Grid qubits must be adjacent. Other qubits have no geometry that could forbid a link."""
     return not (isinstance(a, cirq.GridQubit) and isinstance(b, cirq.GridQubit)) or a.is_adjacent(b)
 
@@ -69,11 +65,7 @@ class RingDevice(_records.Record, cirq.Device):
     _natives: tuple[Native, ...] = attrs.field(
         default=tuple(Native), converter=_natives, kw_only=True, alias="two_qubit_gates"
     )
-    durations: moments.GateDurations = attrs.field(
-        factory=moments.GateDurations,
-        kw_only=True,
-        validator=attrs.validators.instance_of(moments.GateDurations),
-    )
+    durations: moments.GateDurations = moments.durations_field()
 
     @classmethod
     def on_sycamore(cls, size: int) -> "RingDevice":

@@ -25,7 +25,8 @@ def checked_duration(value: Any, name: str) -> cirq.Duration:
     return duration
 
 
-def _duration_field(nanos: int) -> Any:
+def duration_field(nanos: int) -> Any:
+    """An attrs field for a duration, with this default."""
     convert = attrs.Converter(lambda v, field: checked_duration(v, field.name), takes_field=True)
     return attrs.field(default=cirq.Duration(nanos=nanos), converter=convert)
 
@@ -44,10 +45,10 @@ class GateDurations(_records.Record):
         physical_z: A Z tagged `cirq_google.PhysicalZTag`.
     """
 
-    two_qubit: cirq.Duration = _duration_field(32)
-    microwave: cirq.Duration = _duration_field(25)
-    virtual_z: cirq.Duration = _duration_field(0)
-    physical_z: cirq.Duration = _duration_field(20)
+    two_qubit: cirq.Duration = duration_field(32)
+    microwave: cirq.Duration = duration_field(25)
+    virtual_z: cirq.Duration = duration_field(0)
+    physical_z: cirq.Duration = duration_field(20)
 
     def of(self, moments: Iterable[cirq.Moment]) -> cirq.Duration:
         """The total duration of a circuit, or of any sequence of moments."""
@@ -72,6 +73,12 @@ class GateDurations(_records.Record):
         else:
             duration = self.microwave if len(op.qubits) == 1 else self.two_qubit
         return float(duration.total_nanos())
+
+
+def durations_field() -> Any:
+    """An attrs field for `GateDurations`."""
+    checked = attrs.validators.instance_of(GateDurations)
+    return attrs.field(factory=GateDurations, kw_only=True, validator=checked)
 
 
 def is_virtual(op: cirq.Operation) -> bool:

@@ -109,21 +109,9 @@ def nearest_family(actual: PhasedSqrtISwap) -> str:
 
 
 def nearest_branch(actual: PhasedSqrtISwap, native: Native) -> PhasedSqrtISwap:
-    """The angles nearest to `native` among all that give the matrix of `actual`.
-
-    The same matrix results from (-theta, chi + pi), from (pi - theta, zeta + pi), and from
-    adding pi to zeta, chi and gamma together.
-    """
-    theta, pi = actual.theta, math.pi
-    rows = [(theta, 0, 0, 0), (-theta, 0, pi, 0), (pi - theta, pi, 0, 0), (theta - pi, pi, pi, 0)]
-    branches = np.array(rows) + np.array([0, actual.zeta, actual.chi, actual.gamma])
-    branches = cycle.wrap(np.vstack([branches, branches + np.array([0, pi, pi, pi])]))
-    errors = np.abs(cycle.wrap(branches - [native.ideal.theta, 0, 0, 0]))
-    closest = errors[:, 0] < errors[:, 0].min() + 1e-9
-    best = int(np.argmin(np.where(closest, (errors[:, 1:] ** 2).sum(axis=1), np.inf)))
-    if best == 0:
-        return actual
-    theta, zeta, chi, gamma = branches[best]
+    """The same matrix, written with the angles that are nearest to those of `native`."""
+    angles = (actual.theta, actual.zeta, actual.chi, actual.gamma)
+    theta, zeta, chi, gamma = cycle.nearest_angles(angles, native.ideal.theta)
     return PhasedSqrtISwap(theta=theta, zeta=zeta, chi=chi, gamma=gamma, phi=actual.phi)
 
 

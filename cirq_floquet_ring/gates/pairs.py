@@ -1,15 +1,27 @@
-"""Qubit pairs, and tables of the gate that acts on each."""
+"""Lists and pairs of qubits, and tables of the gate that acts on each."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cirq
 import numpy as np
 
-from cirq_floquet_ring import _records
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate
 
 Pair = tuple[cirq.Qid, cirq.Qid]
+
+
+def distinct_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
+    """Checks an ordered list of qubits."""
+    if isinstance(qubits, set | frozenset):
+        raise TypeError("The qubits must come in order, and a set has none.")
+    listed = _checks.bounded_tuple(qubits, "qubits", _checks.MAX_RING_SIZE)
+    if not listed or not all(isinstance(qubit, cirq.Qid) for qubit in listed):
+        raise TypeError(f"Expected one or more qubits, got {listed!r}.")
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"{max(listed, key=listed.count)} is listed more than once.")
+    return listed
 
 
 def sorted_pair(pair: Any) -> Pair:

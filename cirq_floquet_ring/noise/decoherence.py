@@ -30,14 +30,15 @@ def value_for(setting: Any, qubit: cirq.Qid) -> Any:
     return setting.get(qubit) if isinstance(setting, Mapping) else setting
 
 
-def _lifetime(value: Any, name: str) -> cirq.Duration:
+def checked_lifetime(value: Any, name: str) -> cirq.Duration:
+    """Returns a duration above zero."""
     duration = moment_tools.checked_duration(value, name)
     if not duration:
         raise ValueError(f"{name} must be longer than zero; None turns it off.")
     return duration
 
 
-_TIMES = attrs.Converter(lambda v, field: per_qubit(v, field.name, _lifetime), takes_field=True)
+_TIMES = attrs.Converter(lambda v, field: per_qubit(v, field.name, checked_lifetime), takes_field=True)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -56,10 +57,7 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
 
     t1: Times = attrs.field(default=None, converter=_TIMES)
     t_phi: Times = attrs.field(default=None, converter=_TIMES)
-    durations: moment_tools.GateDurations = attrs.field(
-        factory=moment_tools.GateDurations,
-        validator=attrs.validators.instance_of(moment_tools.GateDurations),
-    )
+    durations: moment_tools.GateDurations = moment_tools.durations_field()
 
     def noisy_moments(
         self, moments: Iterable[cirq.Moment], system_qubits: Sequence[cirq.Qid]

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 FlipRates = tuple[float, float]
 
 
-def _flip_rates(value: Any, name: str) -> FlipRates:
+def checked_flip_rates(value: Any, name: str) -> FlipRates:
+    """Returns two probabilities."""
     up, down = _checks.real_tuple(value, name, 2)
     if not (0 <= up <= 1 and 0 <= down <= 1):
         raise ValueError(f"{name} must be two probabilities, got {value}.")
@@ -27,7 +28,7 @@ def _flip_rates(value: Any, name: str) -> FlipRates:
 
 
 def _readout_errors(value: Any) -> Any:
-    return decoherence.per_qubit(value, "readout_errors", _flip_rates)
+    return decoherence.per_qubit(value, "readout_errors", checked_flip_rates)
 
 
 def _gates(value: Any) -> Mapping[pairs.Pair, PhasedSqrtISwap]:

@@ -24,7 +24,8 @@ class GaugeInvariants(NamedTuple):
 
 def wrap(angle: ArrayLike) -> np.ndarray:
     """Brings angles into [-pi, pi)."""
-    return (np.asarray(angle) + np.pi) % (2 * np.pi) - np.pi
+    angle = np.asarray(angle)
+    return angle - 2 * np.pi * np.floor(angle / (2 * np.pi) + 0.5)
 
 
 def gate_block(
@@ -40,6 +41,22 @@ def gate_block(
     hop = np.sin(theta) * np.exp(1j * chi)
     block = np.stack([stay, -1j * hop.conj(), -1j * hop, stay.conj()], axis=-1)
     return (np.exp(-1j * gamma)[..., None] * block).reshape(*theta.shape, 2, 2)
+
+
+def nearest_angles(angles: ArrayLike, ideal_theta: float) -> np.ndarray:
+    """Of all (theta, zeta, chi, gamma) with the same block, those nearest (ideal_theta, 0, 0, 0).
+
+    The same block results from (-theta, chi + pi), from (pi - theta, zeta + pi), and from
+    adding pi to zeta, chi and gamma together.
+    """
+    theta, *phases = np.asarray(angles, dtype=float)
+    pi = np.pi
+    rows = [(theta, 0, 0, 0), (-theta, 0, pi, 0), (pi - theta, pi, 0, 0), (theta - pi, pi, pi, 0)]
+    branches = np.add(rows, [0, *phases])
+    branches = wrap(np.vstack([branches, np.add(branches, [0, pi, pi, pi])]))
+    errors = np.abs(wrap(np.subtract(branches, [ideal_theta, 0, 0, 0])))
+    closest = errors[:, 0] < errors[:, 0].min() + 1e-9
+    return branches[np.argmin(np.where(closest, (errors[:, 1:] ** 2).sum(axis=1), np.inf))]
 
 
 def site_count(theta: ArrayLike, closed: bool) -> int:

@@ -24,21 +24,20 @@ def current_operator(
 def currents(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
     """d omega / d flux = <J> of each level, in ascending order of energy.
 
-    Raises:
-        ValueError: Two levels coincide, so the sorted levels have no derivative.
+    Levels that coincide have no derivative in that order, and get NaN. For those of a uniform
+    ring, follow the momentum with `group_velocity`.
     """
-    _, vectors = _separate_modes(theta, flux, potentials)
+    _, vectors, degenerate = _modes(theta, flux, potentials)
     operator = current_operator(theta, flux=flux, potentials=potentials)
-    return np.diag(vectors.conj().T @ operator @ vectors).real
+    return np.where(degenerate, np.nan, np.diag(vectors.conj().T @ operator @ vectors).real)
 
 
 def curvatures(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
     """omega_a'' = <a|dJ/dflux|a> + sum_b |J_ab|^2 cot((omega_a - omega_b) / 2), for each level.
 
-    Raises:
-        ValueError: Two levels coincide, so the sorted levels have no derivative.
+    Levels that coincide get NaN.
     """
-    energies, vectors = _separate_modes(theta, flux, potentials)
+    energies, vectors, degenerate = _modes(theta, flux, potentials)
     (even, odd), first, second = _layers_and_derivatives(theta, flux, potentials, None)
     slope = first[1] @ even + odd @ first[0]
     bend = second[1] @ even + 2 * first[1] @ first[0] + odd @ second[0]
@@ -46,8 +45,9 @@ def curvatures(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0
     current = vectors.conj().T @ (1j * inverse @ slope) @ vectors
     change = vectors.conj().T @ (1j * (slope.conj().T @ slope + inverse @ bend)) @ vectors
     half_gaps = (energies[:, None] - energies) / 2
-    np.fill_diagonal(half_gaps, np.pi / 2)
-    return np.diag(change).real + (np.abs(current) ** 2 / np.tan(half_gaps)).sum(axis=1)
+    half_gaps[np.abs(half_gaps) < _DEGENERATE / 2] = np.pi / 2
+    total = np.diag(change).real + (np.abs(current) ** 2 / np.tan(half_gaps)).sum(axis=1)
+    return np.where(degenerate, np.nan, total)
 
 
 def level_spacing(size: int, *, theta: float = np.pi / 4) -> float:
@@ -64,23 +64,23 @@ def thouless_conductance(theta: ArrayLike, *, potentials: ArrayLike = 0.0) -> np
 def drude_weight(
     theta: ArrayLike, *, occupations: ArrayLike, flux: float = 0.0, potentials: ArrayLike = 0.0
 ) -> float:
-    """N sum_a p_a omega_a'', for occupations p of the ascending levels."""
+    """N sum_a p_a omega_a'', for occupations p of the ascending levels.
+
+    It is NaN if an occupied level coincides with another.
+    """
     size = np.size(theta)
     filling = _checks.per_item(occupations, "occupations", size)
-    return float(size * filling @ curvatures(theta, flux=flux, potentials=potentials))
+    bends = curvatures(theta, flux=flux, potentials=potentials)
+    return float(size * filling @ np.where(filling, bends, 0))
 
 
-def _separate_modes(
+def _modes(
     theta: ArrayLike, flux: float, potentials: ArrayLike
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     unitary = cycle.cycle_unitary(theta, chi=flux / np.size(theta), potentials=potentials)
     energies, vectors = cycle.eigenmodes(unitary)
-    if np.diff(energies).min() < _DEGENERATE:
-        raise ValueError(
-            "Two levels coincide at this flux, so their current and curvature are undefined. "
-            "Move the flux, or follow the momentum with group_velocity."
-        )
-    return energies, vectors
+    close = np.diff(energies, prepend=-np.inf, append=np.inf) < _DEGENERATE
+    return energies, vectors, close[:-1] | close[1:]
 
 
 def _layers_and_derivatives(

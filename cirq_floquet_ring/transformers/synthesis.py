@@ -8,8 +8,8 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, z_dressin
 from cirq_floquet_ring.theory import cycle
 
 
-def link_phases(actual: PhasedSqrtISwap, *, chi: float, theta: float | None = None) -> np.ndarray:
-    """Z phases that turn uses of `actual` into a link with this chi and no zeta or gamma.
+def link_phases(actual: PhasedSqrtISwap, *, chi: np.ndarray, theta: float | None = None) -> np.ndarray:
+    """Z phases that turn uses of `actual` into a link with each given chi and no zeta or gamma.
 
     Without `theta`, the link is one gate and keeps the swap angle it has. With `theta`, it is
     two: B R B, where B is the compensated gate and R = rz(a) x rz(-a), has
@@ -17,14 +17,15 @@ def link_phases(actual: PhasedSqrtISwap, *, chi: float, theta: float | None = No
     pick up phi twice. An error in the gate's chi passes through unchanged.
 
     Returns:
-        The phases on (a, b) before, between and after the gates: shape (gates + 1, 2).
+        The phases on (a, b) before, between and after the gates: shape (gates + 1, chis, 2).
 
     Raises:
         ValueError: Two of these gates cannot reach `theta`.
     """
     before, after = np.array(z_dressing(-actual.zeta, -actual.chi, -actual.gamma))
     if theta is None:
-        return np.array([before, after]) + z_dressing(0.0, chi, 0.0)
+        first, last = np.swapaxes(z_dressing(0.0, chi, 0.0), 1, 2)
+        return np.array([before + first, after + last])
     reach = abs(math.sin(2 * actual.theta))
     if abs(theta) > math.pi / 2 or abs(math.sin(theta)) > reach + 1e-12:
         raise ValueError(
@@ -35,5 +36,5 @@ def link_phases(actual: PhasedSqrtISwap, *, chi: float, theta: float | None = No
     between = np.array([angle, -angle])
     block = cycle.gate_block(actual.theta)
     zeta = np.angle(((block * np.exp(1j * between)) @ block)[0, 0])
-    first, last = z_dressing(-zeta, chi, 0.0)
-    return np.array([before + first, after + between + before, after + last])
+    first, last = np.swapaxes(z_dressing(-zeta, chi, 0.0), 1, 2)
+    return np.array(np.broadcast_arrays(before + first, after + between + before, after + last))

@@ -1,0 +1,127 @@
+"""The outcome probabilities of one excitation on an open chain, from the exact noisy map.
+
+Outcomes are the N + 2 classes of `readout.outcome_counts`. A density matrix is stored as the
+real matrix Re(rho) + Im(rho), which loses nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cirq_floquet_ring.estimation import propagation
+from cirq_floquet_ring.estimation.likelihood import Parameters
+from cirq_floquet_ring.theory import cycle, open_system
+
+
+class ChainDesign(NamedTuple):
+    """What was run.
+
+    Attributes:
+        depths: Ascending.
+        biases: Shape (settings, sites): known potentials, each run at every depth.
+        source: The site that is excited.
+        has_references: Whether N + 1 rows of readout references precede the others. If so the
+            readout matrix is free; otherwise each qubit has two independent flip rates.
+        post_select: Whether to use only the shots with exactly one excitation.
+    """
+
+    depths: np.ndarray
+    biases: np.ndarray
+    source: int
+    has_references: bool
+    post_select: bool
+
+
+class ChainModel:
+    """A `CountModel` whose rows are the references, then run over depths, then biases.
+
+    Parameters: N - 1 swap angles, the first N - 1 potentials (all N sum to zero), N decay and
+    N dephasing rates per cycle, and then those of the readout.
+    """
+
+    def __init__(self, design: ChainDesign) -> None:
+        self.design = design
+        size = self.size = self.lag = design.biases.shape[1]
+        self.theta, self.potentials = slice(0, size - 1), slice(size - 1, 2 * size - 2)
+        self.decay = slice(2 * size - 2, 3 * size - 2)
+        self.dephasing = slice(3 * size - 2, 4 * size - 2)
+        self.dynamics = 4 * size - 2
+        self.amplified = list(range(2 * size - 2))
+        self.reference_rows = (size + 1) * design.has_references
+        self.row_depths = np.append(
+            np.zeros(self.reference_rows, dtype=int), np.repeat(design.depths, len(design.biases))
+        )
+        readout = [(0.02, 0.3, 0, 1)] * (2 * size)
+        if design.has_references:
+            readout = [(0.002, 1, 0, np.inf)] * (size + 1) ** 2
+        self.parameters = Parameters.from_rows(
+            [(np.pi / 4, 0.3, -np.inf, np.inf)] * (size - 1)
+            + [(0, 1, -np.inf, np.inf)] * (size - 1)
+            + [(0.003, 0.1, 0, 3)] * (2 * size)
+            + readout
+        )
+
+    def used(self, counts: np.ndarray) -> np.ndarray:
+        """The counts, or any array over rows and outcomes, with discarded outcomes zeroed."""
+        kept = counts.copy()
+        if self.design.post_select:
+            kept[..., self.reference_rows :, [0, -1]] = 0
+        return kept
+
+    def all_potentials(self, values: np.ndarray) -> np.ndarray:
+        """The N potentials, along the last axis."""
+        first = values[..., self.potentials]
+        return np.concatenate([first, -first.sum(axis=-1, keepdims=True)], axis=-1)
+
+    def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
+        """The jet of the probabilities of the outcome classes."""
+        populations = self.populations(values, rows, derivatives)
+        (readout,) = propagation.jets(self._readout, values[self.dynamics :], derivatives)
+        jet = np.concatenate([populations @ readout[0], populations[0] @ readout[1:]])
+        if self.design.post_select:
+            jet = self.used(jet)
+            total = jet.sum(axis=-1, keepdims=True)
+            jet /= np.maximum(total[0], 1e-300)
+            jet[1:] -= jet[0] * total[1:] / np.maximum(total[0], 1e-300)
+        return jet
+
+    def populations(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
+        """The jet, over the dynamical parameters, of the vacuum's and the sites' populations."""
+        size, design = self.size, self.design
+        (maps,) = propagation.jets(self._cycle_maps, values[: self.dynamics], derivatives)
+        start = np.zeros((len(maps), 1, size**2))
+        start[0, 0, design.source * (size + 1)] = 1
+        depths = design.depths[: (rows - self.reference_rows) // len(design.biases)]
+        sites = propagation.evolve(maps, start, depths)[..., 0, :: size + 1]
+        jet = np.zeros((len(maps), rows, size + 1))
+        jet[:, self.reference_rows :, 1:] = sites.swapaxes(1, 2).reshape(len(maps), -1, size)
+        jet[0, : self.reference_rows] = np.eye(size + 1)[: self.reference_rows]
+        jet[..., 0] = -jet[..., 1:].sum(axis=-1)
+        jet[0, :, 0] += 1
+        return jet
+
+    def _cycle_maps(self, values: np.ndarray) -> tuple[np.ndarray]:
+        size = self.size
+        phases = np.exp(-0.5j * (self.all_potentials(values)[:, None] + self.design.biases))
+        hops = np.array([cycle.layer_unitaries(row[self.theta], closed=False) for row in values])
+        survival = open_system.layer_survival(values[:, self.decay], values[:, self.dephasing])
+        halves = []
+        for parity in (0, 1):
+            layer = hops[:, None, parity] * phases[:, :, None, :]
+            both = layer[..., :, None, :, None] * layer.conj()[..., None, :, None, :]
+            real = (both.real + both.imag.swapaxes(-1, -2)) * survival[:, None, :, :, None, None]
+            halves.append(real.reshape(*real.shape[:2], size**2, size**2))
+        return (halves[1] @ halves[0],)
+
+    def _readout(self, values: np.ndarray) -> tuple[np.ndarray]:
+        """Row m is the distribution of outcomes for the vacuum or for one excited site."""
+        size = self.size
+        correct = np.eye(size + 1, size + 2, dtype=bool)
+        if self.design.has_references:
+            odds = np.ones((len(values), size + 1, size + 2))
+            odds[:, ~correct] = values
+            return (odds / odds.sum(axis=-1, keepdims=True),)
+        excited = correct[:, 1:-1]
+        reads_one = np.where(excited, 1 - values[:, None, size:], values[:, None, :size])
+        lone = np.where(excited, reads_one[:, :, None], 1 - reads_one[:, :, None]).prod(axis=-1)
+        return (np.concatenate([lone, 1 - lone.sum(axis=-1, keepdims=True)], axis=-1),)

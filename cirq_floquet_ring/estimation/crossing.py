@@ -1,0 +1,158 @@
+"""Levels against flux: the avoided crossing of a pair, and the bend of a lone level."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.optimize
+from numpy.typing import ArrayLike
+
+from cirq_floquet_ring import _records
+from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, Measured
+
+MIN_FLUX_COUNT = 4
+_OPEN_SIGMAS = 4
+_CENTRE_WIDTH = 0.3
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class AvoidedCrossing(_records.Report):
+    """Two levels, omega = c + k x^2 / 2 + m x^4 -+ sqrt(h + v x^2 + q x^4), at x = flux - f.
+
+    Attributes:
+        parameters: (f, c, k, m, h, v, q). Noise can make h, the squared half gap, negative.
+        covariance: Theirs, widened by misfit.
+        goodness_of_fit: Of both levels at all fluxes.
+    """
+
+    parameters: np.ndarray = _records.array_field()
+    covariance: np.ndarray = _records.array_field()
+    goodness_of_fit: GoodnessOfFit
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the gap is told from zero, at four standard errors of its square."""
+        return bool(self.parameters[4] > _OPEN_SIGMAS * np.sqrt(self.covariance[4, 4]))
+
+    @property
+    def flux(self) -> Measured:
+        """Where the levels come closest."""
+        return self._propagated(lambda values: values[0])
+
+    @property
+    def gap(self) -> Measured:
+        """Their least distance. If it is not `is_open`, the error bar reaches down to zero."""
+        square, error = max(self.parameters[4], 0), np.sqrt(self.covariance[4, 4])
+        stderr = error / np.sqrt(square) if self.is_open else 2 * np.sqrt(square + error)
+        return Measured(float(2 * np.sqrt(square)), float(stderr))
+
+    def energies(self, flux: ArrayLike) -> Measured:
+        """The lower and the upper level, with shape (2, ...)."""
+        return self._propagated(lambda values: _pair(values, np.asarray(flux)))
+
+    def currents(self, flux: ArrayLike) -> Measured:
+        """The persistent current d omega / d flux of the lower and the upper level.
+
+        Where the two are not told apart from each other, the error is infinite.
+        """
+
+        def slopes(values: np.ndarray) -> np.ndarray:
+            centre, _, bend, quartic, _, linear, cubic = values
+            x = np.asarray(flux) - centre
+            parting = (linear * x + 2 * cubic * x**3) / np.sqrt(np.maximum(_square(values, x), 1e-12))
+            mean = bend * x + 4 * quartic * x**3
+            return np.array([mean - parting, mean + parting])
+
+        square, error = self._propagated(lambda v: _square(v, np.asarray(flux) - v[0]))
+        value, stderr = self._propagated(slopes)
+        apart = square > _OPEN_SIGMAS * error
+        return Measured(np.where(apart, value, np.nan), np.where(apart, stderr, np.inf))
+
+    def curvature(self, lower: float, upper: float) -> Measured:
+        """lower x omega_-'' + upper x omega_+'' at the crossing, where omega'' = k -+ v / sqrt(h).
+
+        Unless the two weights are equal, it diverges as the gap closes, and is NaN with an
+        infinite error if the gap is not `is_open`.
+        """
+        if lower != upper and not self.is_open:
+            return Measured(np.nan, np.inf)
+
+        def weighted(values: np.ndarray) -> float:
+            repulsion = values[5] / np.sqrt(values[4]) if lower != upper else 0
+            return (lower + upper) * values[2] + (upper - lower) * repulsion
+
+        return self._propagated(weighted)
+
+    def _propagated(self, function: Callable[[np.ndarray], Any]) -> Measured:
+        steps = 1e-4 * np.sqrt(self.covariance.diagonal())
+        value = function(self.parameters)
+        slopes = np.array(
+            [(function(self.parameters + shift) - value) / shift.max() for shift in np.diag(steps)]
+        )
+        return Measured(value, np.sqrt(np.einsum("i...,ij,j...->...", slopes, self.covariance, slopes)))
+
+    def _headline(self) -> str:
+        gap, stderr = self.gap
+        size = f"gap {gap:.5f} +- {stderr:.5f}" if self.is_open else f"no gap seen (+- {stderr:.4f})"
+        return f"{size} at energy {self.parameters[1]:.4f}, {self.goodness_of_fit}"
+
+
+def fit_avoided_crossing(
+    fluxes: ArrayLike, energies: ArrayLike, covariances: ArrayLike, *, near: float = 0.0
+) -> AvoidedCrossing:
+    """Fits two levels within about pi / 2 of where they meet.
+
+    Args:
+        fluxes: At least four, at which both levels are resolved.
+        energies: Shape (fluxes, 2): the lower and the upper level.
+        covariances: Shape (fluxes, 2, 2).
+        near: Where they should meet; the fit allows about 0.3 rad of residual flux.
+    """
+    points, levels = np.asarray(fluxes, dtype=float), np.asarray(energies, dtype=float)
+    if len(points) < MIN_FLUX_COUNT:
+        raise ValueError(f"A crossing needs {MIN_FLUX_COUNT} fluxes or more, got {len(points)}.")
+    if levels.shape != (len(points), 2) or np.shape(covariances) != (len(points), 2, 2):
+        raise ValueError("Give two energies and a 2 x 2 covariance for each flux.")
+    whiten = np.linalg.inv(np.linalg.cholesky(np.asarray(covariances, dtype=float)))
+    x, half = points - near, np.diff(levels).ravel() / 2
+    # Levels are periodic in flux, which bounds the x^4 terms by those of a cosine.
+    slope = half.max() / np.abs(x).max()
+    priors = {0: (near, _CENTRE_WIDTH), 3: (0, slope / 30), 6: (0, slope**2 / 10)}
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        misses = np.einsum("fij,jf->fi", whiten, _pair(values, points) - levels.T)
+        return np.append(misses, [(values[i] - mean) / width for i, (mean, width) in priors.items()])
+
+    square, linear = np.linalg.lstsq(np.column_stack([x**0, x**2]), half**2)[0]
+    start = [near, levels.mean(), 0, 0, max(square, 0) + 1e-8, max(linear, 0), 0]
+    scale = [1, slope, slope, slope, slope**2, slope**2, slope**2]
+    solution = scipy.optimize.least_squares(residuals, start, x_scale=scale)
+    goodness = GoodnessOfFit(2 * solution.cost, len(solution.fun) - len(start))
+    inverse = np.linalg.pinv(solution.jac, rtol=1e-14) * goodness.widening
+    return AvoidedCrossing(parameters=solution.x, covariance=inverse @ inverse.T, goodness_of_fit=goodness)
+
+
+def lone_curvature(offsets: np.ndarray, energies: np.ndarray, stderr: np.ndarray) -> Measured:
+    """omega'' at offset 0 of a level that crosses none nearby, from a quartic in the offset."""
+    if len(np.unique(np.abs(offsets).round(6))) < 2 or len(offsets) < MIN_FLUX_COUNT:
+        return Measured(np.nan, np.inf)
+    design = np.column_stack([offsets**0, offsets, offsets**2 / 2, offsets**4]) / stderr[:, None]
+    scale = (np.ptp(energies) + stderr.max()) / np.abs(offsets).max() ** 2
+    design = np.vstack([design, [0, 1 / scale, 0, 0], [0, 0, 0, 10 / scale]])
+    target = np.append(energies / stderr, [0, 0])
+    inverse = np.linalg.pinv(design)
+    solution = inverse @ target
+    goodness = GoodnessOfFit(np.sum((design @ solution - target) ** 2), len(target) - 4)
+    return Measured(float(solution[2]), float(np.linalg.norm(inverse[2]) * goodness.widening))
+
+
+def _square(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return values[4] + values[5] * x**2 + values[6] * x**4
+
+
+def _pair(values: np.ndarray, flux: np.ndarray) -> np.ndarray:
+    x = flux - values[0]
+    mean = values[1] + values[2] * x**2 / 2 + values[3] * x**4
+    half = np.sqrt(np.maximum(_square(values, x), 0))
+    return np.array([mean - half, mean + half])

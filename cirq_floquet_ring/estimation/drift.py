@@ -1,0 +1,81 @@
+"""Tests that the outcomes of one circuit stay the same from early to late shots."""
+
+import numpy as np
+import scipy.special
+from numpy.typing import ArrayLike
+
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+
+# A fit is declared unreliable only below this p-value, so that a whole chip rarely has one.
+CERTAIN = 1e-6
+WITHIN_CIRCUITS = "drift: the outcomes changed between the early and late shots of its circuits"
+
+_LEAST_EXPECTED = 10
+
+
+def chunk_table(outcomes: ArrayLike, chunks: int) -> np.ndarray:
+    """Counts with shape (chunks, distinct outcomes in ascending order), from shots in time order.
+
+    A shot is a number, or a row of bits that ranks as a big-endian integer.
+    """
+    shots = np.asarray(outcomes)
+    chunks = _checks.whole_number(chunks, "chunks", 2, 1_000)
+    if len(shots) < 2 * chunks:
+        raise ValueError(f"{len(shots)} shots are too few for {chunks} chunks.")
+    if shots.ndim > 1:
+        digits = np.ascontiguousarray(shots.reshape(len(shots), -1), dtype=np.uint8)
+        shots = digits.view(f"V{digits.shape[1]}").ravel()
+    distinct, codes = np.unique(shots, return_inverse=True)
+    cells = np.arange(len(shots)) * chunks // len(shots) * len(distinct) + codes
+    return np.bincount(cells, minlength=chunks * len(distinct)).reshape(chunks, -1)
+
+
+def kruskal_wallis(table: ArrayLike) -> GoodnessOfFit:
+    """The Kruskal-Wallis statistic H of a `chunk_table`: it sees changes of the mean rank.
+
+    Constant outcomes give H = 0 with no degrees of freedom, and so a p-value of 1.
+    """
+    counts = np.asarray(table)
+    totals, sizes = counts.sum(axis=0), counts.sum(axis=1)
+    ranks = totals.cumsum() - totals / 2 - totals.sum() / 2
+    spread = totals @ ranks**2
+    if spread == 0:
+        return GoodnessOfFit(0, 0)
+    return GoodnessOfFit(
+        (totals.sum() - 1) * np.sum((counts @ ranks) ** 2 / sizes) / spread, len(sizes) - 1
+    )
+
+
+def chi_square(table: ArrayLike) -> GoodnessOfFit:
+    """Pearson's test of a `chunk_table`: it sees any change of the distribution.
+
+    Rare outcomes are pooled with their neighbours until each cell expects ten counts.
+    """
+    counts = np.asarray(table)
+    cumulative = counts.sum(axis=0).cumsum()
+    needed, starts, used = _LEAST_EXPECTED * len(counts), [0], 0
+    while True:
+        last = int(np.searchsorted(cumulative, used + needed))
+        if last >= len(cumulative) or cumulative[-1] - cumulative[last] < needed:
+            return homogeneity(np.add.reduceat(counts, starts, axis=1))
+        starts.append(last + 1)
+        used = cumulative[last]
+
+
+def homogeneity(tables: np.ndarray) -> GoodnessOfFit:
+    """Pearson's statistic for equal rows, summed over tables of shape (..., rows, outcomes)."""
+    rows, columns = tables.sum(axis=-1, keepdims=True), tables.sum(axis=-2, keepdims=True)
+    total = np.maximum(rows.sum(axis=-2, keepdims=True), 1)
+    expected = rows * (columns / total)
+    terms = (tables - expected) ** 2 / np.where(expected > 0, expected, 1)
+    freedom = ((rows > 0).sum(axis=(-1, -2)) - 1) * ((columns > 0).sum(axis=(-1, -2)) - 1)
+    return GoodnessOfFit(np.sum(terms * (total - 1) / total), freedom.sum())
+
+
+def combined_p_value(p_values: ArrayLike) -> float:
+    """The chance that the least of so many p-values is this small without drift (Sidak)."""
+    values = np.asarray(p_values, dtype=float)
+    if not values.size:
+        return 1.0
+    return float(-np.expm1(scipy.special.xlog1py(values.size, -values.min())))

@@ -1,0 +1,239 @@
+"""Maximum likelihood for counts that oscillate with depth."""
+
+import concurrent.futures
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+AMBIGUITY = "the depths are too far apart for these shots, so the fit may be on an alias"
+
+# A stage may go as deep as keeps the accumulated phase known to this many radians...
+_SAFE_PHASE = 0.08
+_LARGEST_STRIDE = 6
+# ...and past this many, a neighbouring fringe could fit as well.
+_AMBIGUOUS_PHASE = 0.4
+_TINY = 1e-9
+
+
+class Parameters(NamedTuple):
+    """Arrays over a model's parameters. The weak Gaussian prior only steadies shallow fits."""
+
+    centre: np.ndarray
+    width: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def from_rows(cls, rows: Iterable[Sequence[float]]) -> "Parameters":
+        """From one (centre, width, lower, upper) for each parameter. Width 0 fixes it."""
+        return cls(*np.array(list(rows), dtype=float).T)
+
+
+class CountModel(Protocol):
+    """Outcome probabilities for rows of counts, in order of depth."""
+
+    parameters: Parameters
+    row_depths: np.ndarray
+    amplified: list[int]
+    # The depth that the signal needs to feel every parameter.
+    lag: int
+
+    def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
+        """The jet of the first rows' probabilities: shape (jet, rows, outcomes)."""
+
+
+class Estimate(NamedTuple):
+    """The best values for the first rows of the counts. Misfit has not widened `covariance`."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+    jet: np.ndarray
+    goodness: GoodnessOfFit
+    is_ambiguous: bool = False
+
+
+def maximise(
+    model: CountModel, counts: np.ndarray, start: np.ndarray, tolerance: float = 1e-4
+) -> Estimate:
+    """Fisher scoring with Levenberg-Marquardt damping, within the parameters' bounds."""
+    centre, width, lower, upper = model.parameters
+    free, shots = width > 0, counts.sum(axis=1, keepdims=True)
+    precision = np.divide(1, width**2, out=np.zeros(len(width)), where=free)
+
+    def cost(values: np.ndarray, probabilities: np.ndarray) -> float:
+        log_likelihood = np.sum(counts * np.log(np.maximum(probabilities, 0) + _TINY))
+        return precision @ (values - centre) ** 2 - 2 * log_likelihood
+
+    values, damping = np.clip(start, lower, upper), 1e-4
+    jet = model.predict(values, len(counts), True)
+    for _ in range(60):
+        gradient = _score(jet[0], jet[1:], counts) - precision * (values - centre)
+        hessian = information(jet[0], jet[1:], shots) + np.diag(precision)
+        step = _bounded_step(hessian, gradient, lower - values, upper - values, free)
+        if gradient @ step < tolerance:
+            break
+        current = cost(values, jet[0])
+        while damping < 1e6:
+            damped = hessian + damping * np.diag(hessian.diagonal())
+            trial = values + _bounded_step(damped, gradient, lower - values, upper - values, free)
+            trial = np.clip(trial, lower, upper)
+            gain = current - cost(trial, model.predict(trial, len(counts), False)[0])
+            if gain > 0:
+                break
+            damping = max(damping * 10, 1e-3)
+        else:
+            break
+        values, damping = trial, damping / 10
+        jet = model.predict(values, len(counts), True)
+        if gain < tolerance:
+            break
+    goodness = pearson(jet[0], counts, int(free.sum()))
+    return Estimate(values, covariance(model.parameters, jet, shots), jet, goodness)
+
+
+def fit_outward(model: CountModel, counts: np.ndarray, starts: Iterable[np.ndarray]) -> Estimate:
+    """Fits the shallow depths, then ever deeper ones, so that no fringe is skipped.
+
+    Further `starts` are tried only while the shallow depths do not fit.
+    """
+    shallow = max(8, 4 * model.lag)
+    attempts = []
+    for start in starts:
+        first_rows = _rows_up_to(model, max(3, model.row_depths[model.row_depths > 0][0]))
+        attempt = maximise(model, counts[:first_rows], start, tolerance=0.3)
+        attempts.append(_extend(model, counts, attempt, shallow))
+        if attempts[-1].goodness.p_value > 1e-4:
+            break
+    best = min(attempts, key=lambda attempt: attempt.goodness.reduced)
+    deepest = _extend(model, counts, best, model.row_depths[-1])
+    return maximise(model, counts, deepest.values)._replace(is_ambiguous=deepest.is_ambiguous)
+
+
+def _extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: int) -> Estimate:
+    def spread(of: Estimate) -> float:
+        return of.goodness.widening * np.sqrt(of.covariance.diagonal()[model.amplified].max())
+
+    while (rows := estimate.jet.shape[1]) < _rows_up_to(model, goal):
+        reached, following = model.row_depths[rows - 1], model.row_depths[rows]
+        before = spread(estimate)
+        depth = max(following, min(_SAFE_PHASE / before, _LARGEST_STRIDE * reached, goal))
+        deeper = maximise(model, counts[: _rows_up_to(model, depth)], estimate.values, 0.3)
+        # A leap is harmless if the signal has died there, for it then changes nothing.
+        leapt = (following - model.lag) * before > _AMBIGUOUS_PHASE and spread(deeper) < before / 2
+        estimate = deeper._replace(is_ambiguous=bool(estimate.is_ambiguous or leapt))
+    return estimate
+
+
+def _rows_up_to(model: CountModel, depth: float) -> int:
+    return int(np.searchsorted(model.row_depths, depth, side="right"))
+
+
+def _bounded_step(
+    hessian: np.ndarray, gradient: np.ndarray, least: np.ndarray, most: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """The Newton step, with each parameter that would cross a bound stopped on it."""
+    step = np.zeros(len(gradient))
+    moving = free & ~((least >= 0) & (gradient < 0)) & ~((most <= 0) & (gradient > 0))
+    while True:
+        step[moving] = 0
+        pull = (gradient - hessian @ step)[moving]
+        step[moving] = np.linalg.solve(hessian[moving][:, moving], pull)
+        crossing = moving & ((step < least) | (step > most))
+        if not crossing.any():
+            return step
+        # Stopping only the first to arrive keeps the step going downhill.
+        stops = np.clip(step, least, most)
+        first = np.flatnonzero(crossing)[np.argmin(stops[crossing] / step[crossing])]
+        step[first], moving[first] = stops[first], False
+
+
+def _score(probabilities: np.ndarray, slopes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    surprise = counts / (np.maximum(probabilities, 0) + _TINY) - counts.sum(axis=1, keepdims=True)
+    return slopes.reshape(len(slopes), -1) @ surprise.ravel()
+
+
+def information(probabilities: np.ndarray, slopes: np.ndarray, shots: np.ndarray) -> np.ndarray:
+    """The Fisher information sum(M dp dp / p).
+
+    Outcomes expected far less than once are not credited with the infinite information that
+    the formula gives them.
+    """
+    weights = shots / (np.maximum(probabilities, 0) + 0.1 / np.maximum(shots, 1))
+    scaled = (slopes * np.sqrt(weights)).reshape(len(slopes), -1)
+    return scaled @ scaled.T
+
+
+def covariance(parameters: Parameters, jet: np.ndarray, shots: np.ndarray) -> np.ndarray:
+    """The inverse Fisher information. Fixed parameters get zeros."""
+    scale = np.outer(parameters.width, parameters.width)
+    relative = information(jet[0], jet[1:], shots) * scale + np.eye(len(scale))
+    return np.linalg.inv(relative) * scale
+
+
+def pearson(probabilities: np.ndarray, counts: np.ndarray, fitted: int) -> GoodnessOfFit:
+    """Pearson's chi-square, softened so that a stray count of a rare outcome cannot dominate."""
+    chances = np.clip(probabilities, 0, 1)
+    expected = counts.sum(axis=1, keepdims=True) * chances
+    chi_square = np.sum((counts - expected) ** 2 / (expected + 1))
+    mean = np.sum(expected * (1 - chances) / (expected + 1))
+    return GoodnessOfFit(chi_square, max(mean - fitted, mean / 2))
+
+
+def score_test(
+    model: CountModel, estimate: Estimate, counts: np.ndarray, slopes: np.ndarray
+) -> float:
+    """The p-value for needing further parameters, whose derivatives are `slopes`."""
+    fitted = estimate.jet[1:][model.parameters.width > 0]
+    shots = counts.sum(axis=1, keepdims=True)
+    expected = shots * np.maximum(estimate.jet[0], 0)
+    noise = np.sqrt(expected + 1)
+    residuals = ((counts - expected) / noise).ravel()
+
+    def explained(columns: np.ndarray) -> tuple[float, int]:
+        design = (columns * shots / noise).reshape(len(columns), -1)
+        design /= np.maximum(np.linalg.norm(design, axis=1, keepdims=True), _TINY)
+        sizes, directions = np.linalg.eigh(design @ design.T)
+        kept = sizes > 1e-10
+        return np.sum((directions.T @ design @ residuals)[kept] ** 2 / sizes[kept]), kept.sum()
+
+    (before, old_rank), (after, new_rank) = map(explained, (fitted, np.vstack([fitted, slopes])))
+    leftover = (estimate.goodness.chi_square - after) / max(estimate.goodness.degrees_of_freedom, 1)
+    return GoodnessOfFit(max(after - before, 0) / max(leftover, 1), new_rank - old_rank).p_value
+
+
+def bootstrap(
+    model: CountModel,
+    counts: np.ndarray,
+    values: np.ndarray,
+    *,
+    samples: int,
+    seed: int | None,
+    executor: concurrent.futures.Executor | None,
+) -> np.ndarray:
+    """The best values for each of `samples` resamplings of the shots."""
+    samples = _checks.whole_number(samples, "samples", 2, 1_000_000)
+    refit = functools.partial(_refit, model, counts, values)
+    return np.array(map_over(executor, refit, np.random.SeedSequence(seed).spawn(samples)))
+
+
+def _refit(
+    model: CountModel, counts: np.ndarray, values: np.ndarray, seed: np.random.SeedSequence
+) -> np.ndarray:
+    shots = counts.sum(axis=1)
+    resampled = np.random.default_rng(seed).multinomial(shots, counts / np.maximum(shots, 1)[:, None])
+    return maximise(model, resampled, values, tolerance=1e-2).values
+
+
+def map_over(
+    executor: concurrent.futures.Executor | None, function: Callable[[T], R], items: Iterable[T]
+) -> list[R]:
+    """`function` of each item, in order: here, or on the executor's workers."""
+    return list(map(function, items) if executor is None else executor.map(function, items))

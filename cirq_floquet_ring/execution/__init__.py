@@ -1,0 +1,1 @@
+"""Jobs: splitting them to fit Engine, submitting them, and keeping what comes back."""

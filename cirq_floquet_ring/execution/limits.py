@@ -1,0 +1,58 @@
+"""What one job may ask of a processor, and what an experiment asks in all."""
+
+import attrs
+import cirq
+
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.gates import moments
+
+_COUNT = attrs.Converter(
+    lambda value, field: _checks.whole_number(value, field.name, 1, 10**15), takes_field=True
+)
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class JobLimits(_records.Record):
+    """The limits of one job. The defaults are Quantum Engine's.
+
+    Work is split to fit the limits on shots, bits and bytes. A circuit that is too long cannot
+    be split, and is refused before anything is sent.
+
+    Attributes:
+        max_shots: Sweep points x repetitions.
+        max_bits: Shots x measured qubits. This bounds our memory, and is not Engine's limit.
+        max_bytes: The serialised circuit and sweep.
+        max_moments: Of one circuit, Z layers included.
+        max_duration: Of one circuit.
+        durations: The gate times that make up a circuit's duration.
+    """
+
+    max_shots: int = attrs.field(default=5_000_000, converter=_COUNT)
+    max_bits: int = attrs.field(default=50_000_000, converter=_COUNT)
+    max_bytes: int = attrs.field(default=10_000_000, converter=_COUNT)
+    max_moments: int = attrs.field(default=10_000, converter=_COUNT)
+    max_duration: cirq.Duration = moments.duration_field(40_000)
+    durations: moments.GateDurations = moments.durations_field()
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class RunCost(_records.Record):
+    """What running an experiment takes.
+
+    Attributes:
+        jobs: Calls to the sampler.
+        circuits: Distinct circuits, counting each sweep point.
+        shots: In all.
+        longest_duration: Of any circuit, without its measurement.
+    """
+
+    jobs: int
+    circuits: int
+    shots: int
+    longest_duration: cirq.Duration
+
+    def __str__(self) -> str:
+        return (
+            f"{self.circuits:,} circuits in {self.jobs:,} jobs, {self.shots:,} shots, "
+            f"longest circuit {self.longest_duration.total_micros():.1f} us"
+        )

@@ -1,0 +1,266 @@
+"""From an experiment's circuits to jobs, and from the jobs' results to counts."""
+
+import hashlib
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import attrs
+import cirq
+import numpy as np
+
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring.execution.limits import JobLimits, RunCost
+
+MEASUREMENT_KEY = "m"
+
+# Upper bounds on the serialised size of each thing.
+_BYTES_PER_OPERATION, _BYTES_PER_MOMENT, _BYTES_PER_VALUE, _BYTES_PER_KEY = 150, 4, 9, 60
+
+
+@attrs.frozen(eq=False, repr=False)
+class Job:
+    """The arguments of one call to `sampler.run_sweep`."""
+
+    circuit: cirq.Circuit
+    sweep: cirq.Sweep
+    repetitions: int
+
+    def __repr__(self) -> str:
+        return (
+            f"<cirq_floquet_ring.Job: {len(self.circuit)} moments, {len(self.sweep)} sweep "
+            f"points, {self.repetitions} repetitions>"
+        )
+
+
+@attrs.frozen(eq=False)
+class Program:
+    """Circuits opening + cycle x depth + closing + measurement, all with the same sweep.
+
+    Attributes:
+        opening: Moments.
+        cycle: Moments.
+        closing: Moments.
+        measured: The qubits of the one final measurement.
+        values: For each symbol, its value at every sweep point.
+        depths: One circuit each.
+    """
+
+    opening: Sequence[cirq.Moment]
+    cycle: Sequence[cirq.Moment]
+    closing: Sequence[cirq.Moment]
+    measured: Sequence[cirq.Qid]
+    values: Mapping[str, Sequence[float]]
+    depths: Sequence[int] = (0,)
+    _measurement: cirq.Moment = attrs.field(init=False)
+
+    @_measurement.default
+    def _measure(self) -> cirq.Moment:
+        return cirq.Moment(cirq.measure(*self.measured, key=MEASUREMENT_KEY))
+
+    @property
+    def points(self) -> int:
+        return max(map(len, self.values.values()), default=1)
+
+    def circuit(self, depth: int) -> cirq.Circuit:
+        """A flat circuit. Its repeated moments are shared objects, so it is small and quick."""
+        circuit = cirq.Circuit.from_moments(*self.opening)
+        circuit[len(circuit) :] = [*list(self.cycle) * depth, *self.closing, self._measurement]
+        return circuit
+
+    def sweep(self, points: range) -> cirq.Sweep:
+        if not self.values:
+            return cirq.UnitSweep
+        window = slice(points.start, points.stop)
+        return cirq.Zip(*(cirq.Points(k, list(map(float, v[window]))) for k, v in self.values.items()))
+
+    @property
+    def most_moments(self) -> int:
+        return len(self.opening) + len(self.cycle) * max(self.depths) + len(self.closing) + 1
+
+    def longest_duration(self, limits: JobLimits) -> cirq.Duration:
+        ends = limits.durations.of([*self.opening, *self.closing])
+        return ends + limits.durations.of(self.cycle) * max(self.depths)
+
+    def points_that_fit(self, limits: JobLimits) -> int:
+        """How many sweep points leave the deepest circuit within the message size."""
+        operations = len(self.measured) + sum(map(len, (*self.opening, *self.cycle, *self.closing)))
+        fixed = _BYTES_PER_OPERATION * operations + _BYTES_PER_MOMENT * self.most_moments
+        fixed += _BYTES_PER_KEY * len(self.values)
+        return (limits.max_bytes - fixed) // (_BYTES_PER_VALUE * max(len(self.values), 1))
+
+
+class Task(NamedTuple):
+    """One circuit. Its sweep points are consecutive rows of the counts."""
+
+    program: Program
+    depth: int
+    first_row: int
+
+
+class Piece(NamedTuple):
+    """The part of a task that one job does: some rows, and some of their shots."""
+
+    task: Task
+    rows: range
+    shots: range
+
+    def job(self) -> Job:
+        program, depth, first_row = self.task
+        points = range(self.rows.start - first_row, self.rows.stop - first_row)
+        return Job(program.circuit(depth), program.sweep(points), len(self.shots))
+
+
+class Schedule:
+    """Every circuit of an experiment, and how its shots are reduced to counts.
+
+    Counts have shape (rows, chunks, width). Rows run over programs, then depths, then sweep
+    points. Each row's shots are cut into `chunks` in time order, and `tally` turns the
+    (shots, qubits) bools of a chunk into at most `width` numbers that add up across jobs.
+    """
+
+    def __init__(
+        self,
+        programs: Sequence[Program],
+        *,
+        repetitions: int,
+        shuffle_seed: int,
+        tally: Callable[[np.ndarray], np.ndarray],
+        width: int,
+        chunks: int = 1,
+    ) -> None:
+        self.programs, self.repetitions, self._tally = programs, repetitions, tally
+        rows = sum(program.points * len(program.depths) for program in programs)
+        self.shape = rows, chunks, width
+        if rows * chunks * width > _checks.MAX_STORED_COUNTS:
+            raise ValueError(
+                f"This experiment would store {rows * chunks * width:,} counts, over the limit "
+                f"of {_checks.MAX_STORED_COUNTS:,}. Split it up."
+            )
+        if rows * repetitions > _checks.MAX_TOTAL_SHOTS:
+            raise ValueError(
+                f"This experiment would take {rows * repetitions:,} shots, over the limit of "
+                f"{_checks.MAX_TOTAL_SHOTS:,}."
+            )
+        tasks, row = [], 0
+        for program in programs:
+            for depth in program.depths:
+                tasks.append(Task(program, depth, row))
+                row += program.points
+        # In order of depth, slow drift would look like a frequency. A hash rather than a
+        # random generator sets the order, because stored experiments must keep theirs forever.
+        self.tasks = sorted(
+            tasks, key=lambda t: hashlib.sha256(f"{shuffle_seed}:{t.first_row}".encode()).digest()
+        )
+
+    def row_times(self) -> np.ndarray:
+        """The position of each row in the order of submission."""
+        rows = [task.first_row + np.arange(task.program.points) for task in self.tasks]
+        return np.argsort(np.concatenate(rows))
+
+    def check(self, limits: JobLimits) -> None:
+        """Refuses circuits that no splitting could make fit."""
+        for program in self.programs:
+            deepest = f"The circuit of depth {max(program.depths)}"
+            if program.most_moments > limits.max_moments:
+                raise ValueError(
+                    f"{deepest} has {program.most_moments:,} moments, over the limit of "
+                    f"{limits.max_moments:,}. Use smaller depths, or pass "
+                    "limits=JobLimits(max_moments=...)."
+                )
+            if (duration := program.longest_duration(limits)) > limits.max_duration:
+                raise ValueError(
+                    f"{deepest} has a duration of {duration.total_micros():.1f} us, over the "
+                    f"limit of {limits.max_duration.total_micros():g} us. Use smaller depths, or "
+                    "pass limits=JobLimits(max_duration=...)."
+                )
+
+    def pieces(self, limits: JobLimits, done: np.ndarray | None = None) -> list[Piece]:
+        """The jobs that remain after `done` shots of each row, in the order of submission."""
+        done = np.zeros(self.shape[0], dtype=int) if done is None else done
+        most_points = {program: program.points_that_fit(limits) for program in self.programs}
+        if min(most_points.values()) < 1:
+            raise ValueError(f"A circuit is over the limit of {limits.max_bytes:,} bytes.")
+        return [
+            piece
+            for task in self.tasks
+            for piece in self._split(task, limits, most_points[task.program], done)
+        ]
+
+    def _split(
+        self, task: Task, limits: JobLimits, most_points: int, done: np.ndarray
+    ) -> Iterator[Piece]:
+        most_shots = max(min(limits.max_shots, limits.max_bits // len(task.program.measured)), 1)
+        all_rows = range(task.first_row, task.first_row + task.program.points)
+        for taken, group in itertools.groupby(all_rows, key=lambda row: int(done[row])):
+            rows = list(group)
+            for start in range(taken, self.repetitions, most_shots):
+                shots = range(start, min(start + most_shots, self.repetitions))
+                stride = min(most_shots // len(shots), most_points)
+                for row in rows[::stride]:
+                    yield Piece(task, range(row, min(row + stride, rows[-1] + 1)), shots)
+
+    def cost(self, limits: JobLimits) -> RunCost:
+        return RunCost(
+            jobs=len(self.pieces(limits)),
+            circuits=self.shape[0],
+            shots=self.shape[0] * self.repetitions,
+            longest_duration=max(program.longest_duration(limits) for program in self.programs),
+        )
+
+    def reduce(self, piece: Piece, results: Any) -> np.ndarray:
+        """The counts of one job, after checking that its results have the right form."""
+        if isinstance(results, cirq.Result) or len(results) != len(piece.rows):
+            given = "a bare Result" if isinstance(results, cirq.Result) else len(results)
+            raise ValueError(
+                f"The job of depth {piece.task.depth} needs a list of {len(piece.rows)} results, "
+                f"one for each sweep point; got {given}."
+            )
+        _, chunks, width = self.shape
+        counts = np.zeros((len(results), chunks, width), dtype=np.int64)
+        edges = [-(-chunk * self.repetitions // chunks) - piece.shots.start for chunk in range(chunks + 1)]
+        for row, result in zip(counts, results):
+            bits = _checked_bits(result, piece)
+            for chunk, (start, stop) in zip(row, itertools.pairwise(edges)):
+                tallied = self._tally(bits[max(start, 0) : max(stop, 0)])
+                chunk[: len(tallied)] = tallied
+        return counts
+
+
+def _checked_bits(result: cirq.Result, piece: Piece) -> np.ndarray:
+    subject = f"A result of depth {piece.task.depth}"
+    if MEASUREMENT_KEY not in result.records:
+        raise ValueError(f"{subject} lacks the measurement key {MEASUREMENT_KEY!r}.")
+    record = np.asarray(result.records[MEASUREMENT_KEY])
+    expected = len(piece.shots), 1, len(piece.task.program.measured)
+    if record.shape != expected:
+        raise ValueError(
+            f"{subject} has shape {record.shape}, not (repetitions, instances, qubits) = {expected}."
+        )
+    # Engine gives bools, and simulators give small integers.
+    if record.dtype.itemsize == 1 and record.view(np.uint8).max() <= 1:
+        return record[:, 0].view(bool)
+    if not np.isin(record, (0, 1)).all():
+        raise ValueError(f"{subject} holds values other than 0 and 1.")
+    return record[:, 0].astype(bool)
+
+
+def count_ones(bits: np.ndarray) -> np.ndarray:
+    """A tally: how often each qubit read 1."""
+    return np.array([np.count_nonzero(column) for column in bits.T])
+
+
+class Ledger:
+    """The counts so far, and how many shots of each row they hold."""
+
+    def __init__(self, counts: np.ndarray, shots: np.ndarray) -> None:
+        self.counts, self.shots = np.array(counts), np.array(shots)
+
+    @classmethod
+    def empty(cls, schedule: Schedule) -> "Ledger":
+        return cls(np.zeros(schedule.shape, dtype=np.int64), np.zeros(schedule.shape[0], np.int64))
+
+    def add(self, rows: range, shots: int, counts: np.ndarray) -> None:
+        window = slice(rows.start, rows.stop)
+        self.counts[window] += counts
+        self.shots[window] += shots

@@ -1,0 +1,1 @@
+"""Floquet calibration of two-qubit gates."""

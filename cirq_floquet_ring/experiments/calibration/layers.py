@@ -1,0 +1,80 @@
+"""Which gates are calibrated at the same time."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import cirq
+
+from cirq_floquet_ring.gates import moments, native
+from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
+
+# A sorted pair and its gate.
+Coupling = tuple[cirq.Qid, cirq.Qid, native.Native]
+Layer = tuple[Coupling, ...]
+
+
+def pack(pairs: Sequence[Pair], gate: native.Native) -> tuple[Layer, ...]:
+    """Few layers of disjoint pairs. A ring's links give its own two layers."""
+    ordered = [sorted_pair(pair) for pair in pairs]
+    layers: list[list[Pair]] = []
+    busy: list[set[cirq.Qid]] = []
+    for pair in ordered:
+        index = next((i for i, used in enumerate(busy) if used.isdisjoint(pair)), len(busy))
+        if index == len(busy):
+            layers.append([])
+            busy.append(set())
+        layers[index].append(pair)
+        busy[index].update(pair)
+    stripes = _grid_stripes(ordered)
+    best = stripes if stripes and len(stripes) < len(layers) else layers
+    return tuple(tuple((*pair, gate) for pair in layer) for layer in best)
+
+
+def _grid_stripes(pairs: Sequence[Any]) -> list[list[Pair]]:
+    """The four layers that cover any square grid, or none if this is not one."""
+    stripes: dict[tuple[bool, int], list[Pair]] = {}
+    for a, b in pairs:
+        if not (isinstance(a, cirq.GridQubit) and isinstance(b, cirq.GridQubit) and a.is_adjacent(b)):
+            return []
+        stripes.setdefault((a.row == b.row, (a.row + a.col) % 2), []).append((a, b))
+    return list(stripes.values())
+
+
+def layers_of(circuit: cirq.AbstractCircuit, tags_to_ignore: Iterable[Hashable]) -> tuple[Layer, ...]:
+    """The distinct layers of native two-qubit gates, in order of first use."""
+    found: dict[Layer, None] = {}
+    for moment, _ in moments.distinct_moments(moments.unrolled(_once(circuit, set(tags_to_ignore)))):
+        gates = [(op, native.recognise(op.gate)) for op in moment]
+        found[tuple(sorted((*sorted_pair(op.qubits), gate) for op, gate in gates if gate))] = None
+    return tuple(layer for layer in found if layer)
+
+
+def _once(circuit: cirq.AbstractCircuit, ignored: set[Hashable]) -> list[cirq.Moment]:
+    """Without ignored operations, and with one pass through blocks of unknown length."""
+
+    def simplified(op: cirq.Operation) -> cirq.Operation:
+        block = op.untagged
+        if not isinstance(block, cirq.CircuitOperation):
+            return op
+        body = cirq.FrozenCircuit.from_moments(*_once(moments.block_body(block), ignored))
+        known = not cirq.is_parameterized(block.repetitions)
+        return cirq.CircuitOperation(body, repetitions=abs(block.repetitions) if known else 1)  # type: ignore[arg-type]
+
+    kept = {
+        id(moment): cirq.Moment(simplified(op) for op in moment if ignored.isdisjoint(op.tags))
+        for moment, _ in moments.distinct_moments(circuit)
+    }
+    return [kept[id(moment)] for moment in circuit]
+
+
+def checked_layers(layers: Iterable[Iterable[Any]]) -> tuple[Layer, ...]:
+    """Layers of (a, b, gate), with sorted pairs that share no qubit within a layer."""
+    checked = tuple(
+        tuple((*sorted_pair((a, b)), native.require_native(gate)) for a, b, gate in layer)
+        for layer in layers
+    )
+    for layer in checked:
+        qubits = [qubit for a, b, _ in layer for qubit in (a, b)]
+        if not qubits or len(set(qubits)) < len(qubits):
+            raise ValueError("Each layer needs at least one pair, and no qubit twice.")
+    return checked

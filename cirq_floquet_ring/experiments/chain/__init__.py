@@ -1,0 +1,1 @@
+"""Experiments with one excitation, read in Z: chain calibration and readout correction."""

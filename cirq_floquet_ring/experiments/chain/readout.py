@@ -1,0 +1,110 @@
+"""Measuring how the vacuum and each single excitation are read."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import cirq
+import numpy as np
+import pandas as pd
+import sympy
+
+from cirq_floquet_ring.estimation import readout
+from cirq_floquet_ring.estimation.goodness import Measured
+from cirq_floquet_ring.execution.schedule import Program, Schedule
+from cirq_floquet_ring.experiments import base
+from cirq_floquet_ring.gates import moments, pairs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def reference_program(qubits: Sequence[cirq.Qid]) -> Program:
+    """One sweep over the vacuum and each single excitation."""
+    names = [f"flip_{site}" for site in range(len(qubits))]
+    flips = cirq.Moment(moments.pulse(sympy.Symbol(name)).on(q) for name, q in zip(names, qubits))
+    values = dict(zip(names, np.eye(len(qubits), len(qubits) + 1, k=1).tolist()))
+    return Program([flips], [], [], qubits, values)
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class ReadoutCalibrationResult(base.ExperimentResult):
+    """How each of the N + 1 states is read. Nothing is fitted, so there is no goodness of fit."""
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """Column m is the distribution of outcomes for the vacuum (m = 0) or qubit m - 1 excited.
+
+        The N + 2 outcomes are: no 1, a lone 1 on each qubit, and several.
+        """
+        return self.counts[:, 0].T / self.experiment.repetitions
+
+    def correct(self, measured: cirq.Result | np.ndarray, *, key: str | None = None) -> Measured:
+        """The populations of the vacuum and of each qubit, with errors that include ours.
+
+        This is for Z-basis data of states with at most one excitation, and for nothing else.
+
+        Args:
+            measured: A result, or (shots, qubits) bits, in the order of `experiment.qubits`.
+            key: The measurement key, if the result has several.
+        """
+        bits: Any = measured
+        if isinstance(measured, cirq.Result):
+            keys = list(measured.measurements)
+            if key not in keys and (key is not None or len(keys) != 1):
+                raise ValueError(f"Choose key= among the result's measurement keys, {keys}.")
+            bits = measured.measurements[key or keys[0]]
+        size = len(self.experiment.qubits)
+        if np.ndim(bits) != 2 or np.shape(bits)[1] != size:
+            raise ValueError(f"Expected bits of shape (shots, {size}), got {np.shape(bits)}.")
+        return readout.correct_readout(self.counts[:, 0], readout.outcome_counts(bits))
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each prepared state: how often it is read correctly, and how often not."""
+        correct = self.matrix.diagonal()
+        return pd.DataFrame(
+            {
+                "excited": ["none", *map(str, self.experiment.qubits)],
+                "correct": correct,
+                "stderr": np.sqrt(correct * (1 - correct) / self.experiment.repetitions),
+                "read_as_none": self.matrix[0],
+                "read_as_several": self.matrix[-1],
+            }
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The matrix, on a logarithmic colour scale."""
+        from cirq_floquet_ring.plotting import populations
+
+        return populations.readout_matrix(ax, self.matrix, 1 / self.experiment.repetitions)
+
+    def _headline(self) -> str:
+        worst = self.matrix.diagonal().min()
+        return f"readout of {len(self.experiment.qubits)} qubits, at worst {worst:.1%} correct"
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class ReadoutCalibration(base.Experiment[ReadoutCalibrationResult]):
+    """Prepares the vacuum and each single excitation, and reads all qubits.
+
+    Its N + 1 circuits capture correlated errors too.
+
+    Attributes:
+        qubits: In the order in which your own circuits measure them.
+        repetitions: Shots of each preparation.
+    """
+
+    qubits: tuple[cirq.Qid, ...] = attrs.field(converter=pairs.distinct_qubits)
+    repetitions: int = base.repetitions_field(50_000)
+
+    def _build_schedule(self) -> Schedule:
+        return Schedule(
+            [reference_program(self.qubits)],
+            repetitions=self.repetitions,
+            shuffle_seed=self.shuffle_seed,
+            tally=readout.outcome_counts,
+            width=len(self.qubits) + 2,
+        )
+
+    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> ReadoutCalibrationResult:
+        return ReadoutCalibrationResult(experiment=self, counts=counts)

@@ -1,0 +1,111 @@
+"""One verdict on whether a processor drifted while it took its shots."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import cirq
+import numpy as np
+import pandas as pd
+
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.estimation import drift
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class DriftReport(_records.Report):
+    """The p-values of two tests on each circuit, and the verdict over all of them.
+
+    Attributes:
+        kruskal_wallis: For each circuit; it sees changes of the mean rank of the outcomes.
+        chi_square: For each circuit; it also sees changes that leave the mean rank alone.
+        tested: False where a circuit's outcome never varied, which gives p-values of 1.
+        significance: The accepted rate of false alarms, for the verdict as a whole.
+    """
+
+    kruskal_wallis: np.ndarray = _records.array_field()
+    chi_square: np.ndarray = _records.array_field()
+    tested: np.ndarray = _records.array_field()
+    significance: float
+
+    @property
+    def p_value(self) -> float:
+        """That of the most suspicious test, corrected for the number of tests."""
+        return drift.combined_p_value(np.array([self.kruskal_wallis, self.chi_square])[:, self.tested])
+
+    @property
+    def drifted(self) -> bool:
+        """The verdict."""
+        return self.p_value < self.significance
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each circuit."""
+        return pd.DataFrame({k: v for k, v in self._fields().items() if k != "significance"})
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The distribution of the p-values, which is uniform without drift."""
+        from cirq_floquet_ring.plotting import populations
+
+        tests = {"Kruskal-Wallis": self.kruskal_wallis, "chi-square": self.chi_square}
+        return populations.p_values(ax, {k: p[self.tested] for k, p in tests.items()}, self._headline())
+
+    def _headline(self) -> str:
+        verdict = "drift" if self.drifted else "no drift seen"
+        return f"{verdict} in {len(self.tested)} circuit(s), p = {self.p_value:.2g}"
+
+
+def check_drift(
+    results: cirq.Result | Iterable[Any],
+    *,
+    key: str | None = None,
+    chunks: int = 10,
+    significance: float = 0.05,
+) -> DriftReport:
+    """Cuts each circuit's shots into chunks in time order, and tests whether they differ.
+
+    Drift that is faster than a chunk, or that happens only between circuits, is not seen.
+
+    Args:
+        results: Any `cirq.Result`, or lists of them as `run_sweep` and `run_batch` give.
+        key: The measurement to test; by default all of them, as one bitstring.
+        chunks: How many.
+        significance: The accepted rate of false alarms over all circuits and both tests.
+    """
+    tables = [drift.chunk_table(_shots(result, key), chunks) for result in _flatten(results)]
+    if not tables:
+        raise ValueError("There are no results to test.")
+    return report_on(tables, significance)
+
+
+def report_on(tables: Sequence[np.ndarray], significance: float) -> DriftReport:
+    """Tests one (chunks, outcomes) table for each circuit."""
+    if not 0 < _checks.real_number(significance, "significance") < 1:
+        raise ValueError(f"significance must be between 0 and 1, got {significance}.")
+    ranks = [drift.kruskal_wallis(table) for table in tables]
+    return DriftReport(
+        kruskal_wallis=[test.p_value for test in ranks],
+        chi_square=[drift.chi_square(table).p_value for table in tables],
+        tested=[test.degrees_of_freedom > 0 for test in ranks],
+        significance=float(significance),
+    )
+
+
+def _flatten(results: Any) -> Iterator[cirq.Result]:
+    if isinstance(results, cirq.Result):
+        yield results
+    elif isinstance(results, Iterable) and not isinstance(results, str):
+        for item in results:
+            yield from _flatten(item)
+    else:
+        raise TypeError(f"Expected cirq.Result objects, got {type(results).__name__}.")
+
+
+def _shots(result: cirq.Result, key: str | None) -> np.ndarray:
+    keys = sorted(result.records) if key is None else [key]
+    if not keys or keys[0] not in result.records:
+        raise ValueError(f"No measurement {key or 'at all'} among {sorted(result.records)}.")
+    records = [result.records[name] for name in keys]
+    return np.hstack([record.reshape(len(record), np.prod(record.shape[1:])) for record in records])

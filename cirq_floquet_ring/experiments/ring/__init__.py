@@ -1,0 +1,1 @@
+"""Experiments with one excitation on a ring."""

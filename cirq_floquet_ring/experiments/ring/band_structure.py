@@ -1,0 +1,136 @@
+"""The band structure from measuring every site."""
+
+from typing import TYPE_CHECKING
+
+import attrs
+import cirq
+import numpy as np
+import pandas as pd
+import sympy
+
+from cirq_floquet_ring import _records
+from cirq_floquet_ring.estimation import projection
+from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.execution.schedule import Program, Schedule
+from cirq_floquet_ring.experiments import base
+from cirq_floquet_ring.experiments.ring import base as ring
+from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.theory import uniform
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LEAST_CONTRAST = 0.05
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class BandStructureResult(base.ExperimentResult):
+    """One energy for each momentum.
+
+    Attributes:
+        energies: In the order of `momenta`, in rad per cycle.
+        stderr: Widened by misfit, as disorder causes by mixing momenta.
+        goodness_of_fit: Of one line for each momentum.
+    """
+
+    energies: np.ndarray = _records.array_field()
+    stderr: np.ndarray = _records.array_field()
+    goodness_of_fit: GoodnessOfFit
+
+    @property
+    def momenta(self) -> np.ndarray:
+        """k = 2 pi l / N for l = 0..N-1, brought into [-pi, pi)."""
+        return ring.signed_momenta(len(self.energies))
+
+    @property
+    def signals(self) -> np.ndarray:
+        """X + iY with shape (depths, sites), corrected for each qubit's readout."""
+        return self.experiment._signals(self.counts)[0]
+
+    @property
+    def rms_error(self) -> float:
+        """The rms distance from the band of perfect gates, in rad."""
+        table = self.to_dataframe()
+        return float(np.sqrt(np.mean((table.energy - table.ideal) ** 2)))
+
+    def fourier_transform(self, energies: np.ndarray) -> np.ndarray:
+        """|mean over d of sum over j of signal e^{i (omega d - k j)}|, shape (energies, momenta).
+
+        The cell has two sites, so each momentum shows its energy and also the negative of it.
+        """
+        phases = np.exp(1j * np.outer(energies, self.experiment.depths))
+        return np.abs(phases @ np.fft.fft(self.signals, axis=1)) / phases.shape[1]
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each momentum, with the energy that perfect gates would give."""
+        ideal = uniform.band(len(self.energies), flux=self.experiment.flux)
+        return pd.DataFrame(
+            {"momentum": self.momenta, "energy": self.energies, "stderr": self.stderr, "ideal": ideal}
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The Fourier picture on `ax`; or the signals, that picture and the errors."""
+        from cirq_floquet_ring.plotting import spectra
+
+        energies = np.linspace(-2, 2, 401)
+        return spectra.band_structure(
+            ax,
+            np.array(self.experiment.depths),
+            self.signals,
+            energies,
+            self.fourier_transform(energies),
+            self.to_dataframe(),
+        )
+
+    def _headline(self) -> str:
+        return f"{len(self.energies)} momenta, rms error {self.rms_error:.1e} rad, {self.goodness_of_fit}"
+
+    def _notes(self) -> list[str]:
+        if self.goodness_of_fit.is_acceptable:
+            return []
+        return ["Poor fit: disorder mixes the momenta, so each energy is a mean over levels."]
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class BandStructure(ring.RingExperiment[BandStructureResult]):
+    """Measures every qubit in X and in Y, and projects the signals on each Bloch wave.
+
+    That gives all N levels however close they are, as long as the ring is uniform. Two more
+    circuits, all 0 and all 1, measure each qubit's readout. The arguments are those of
+    `RingSpectroscopy`, without `potentials` and `swap_angles`.
+    """
+
+    flux: float = ring.flux_field()
+
+    def _build_schedule(self) -> Schedule:
+        qubits = self.device.qubits
+        flips = cirq.Moment(moments.pulse(sympy.Symbol("flip")).on_each(qubits))
+        references = Program([flips], [], [], qubits, {"flip": [0.0, 1.0]})
+        return self._schedule_of(self._program([self._setting(self.flux)], qubits), references)
+
+    def _signals(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The corrected signals, and each qubit's readout contrast."""
+        means = 1 - 2 * counts[:, 0] / self.repetitions
+        contrast, offset = (means[-2] - means[-1]) / 2, means[-2:].mean(axis=0)
+        if contrast.min() < _LEAST_CONTRAST:
+            raise ValueError(
+                f"{self.device.qubits[int(contrast.argmin())]} is dead: it reads 0 and 1 alike, "
+                "and projection needs every site."
+            )
+        corrected = (means[:-2] - offset) / contrast
+        return corrected[::2] + 1j * corrected[1::2], contrast
+
+    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> BandStructureResult:
+        signals, contrast = self._signals(counts)
+        waves = uniform.bloch_vectors(self._size, flux=self.flux)
+        # With each wave real at the source, its line has a real weight.
+        waves *= np.exp(-1j * np.angle(waves[self.source]))
+        noise = np.linalg.norm(waves / contrast[:, None], axis=0) / np.sqrt(self.repetitions)
+        channels = [
+            projection.Channel(np.array(self.depths), signal, width, width / 2)
+            for signal, width in zip((signals @ waves.conj()).T, noise)
+        ]
+        energies, stderr, goodness = projection.fit_channels(channels, executor)
+        return BandStructureResult(
+            experiment=self, counts=counts, energies=energies, stderr=stderr, goodness_of_fit=goodness
+        )

@@ -1,0 +1,185 @@
+"""Calibrating a whole ring: every link, then the flux that pairs cannot amplify."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import cirq
+import numpy as np
+import pandas as pd
+
+from cirq_floquet_ring import _records
+from cirq_floquet_ring.devices.ring_device import RingDevice
+from cirq_floquet_ring.estimation import ring_flux
+from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.execution import files
+from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.experiments import base, hopping
+from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
+from cirq_floquet_ring.experiments.calibration.result import AngleErrors, FloquetCalibrationResult
+from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy, RingSpectroscopyResult
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.transformers import known_gates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The spectrum is even in the flux, so only an offset like this one keeps the residual's sign.
+_APPLIED_FLUX = math.pi / 2
+_LARGEST_RESIDUAL = 1.2
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class RingCalibration(_records.Report):
+    """The gates of a ring, with each chi shifted so that their sum is the measured flux.
+
+    Attributes:
+        spectroscopy: The run at flux pi / 2, compensated with `links`.
+        residual_flux: What was left after that compensation, in rad.
+        residual_flux_stderr: Its standard error.
+        goodness_of_fit: Of the flux fit.
+    """
+
+    spectroscopy: RingSpectroscopyResult
+    residual_flux: float
+    residual_flux_stderr: float
+    goodness_of_fit: GoodnessOfFit
+
+    @property
+    def links(self) -> FloquetCalibrationResult:
+        """The calibration of the pairs."""
+        return self.spectroscopy.experiment.calibration
+
+    def gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
+        """The gate of a link, as it acts on (a, b)."""
+        measured = self.links.gate(a, b)
+        direction = 1 if (a, b) in self._device.links else -1
+        share = direction * self.residual_flux / len(self._device.links)
+        return attrs.evolve(measured, chi=measured.chi + share)
+
+    def stderr(self, a: cirq.Qid, b: cirq.Qid) -> AngleErrors:
+        """The standard errors of a link. Only the sum of the chi has become more precise."""
+        return self.links.stderr(a, b)
+
+    def is_reliable(self, a: cirq.Qid, b: cirq.Qid) -> bool:
+        """Whether both the link and the flux can be trusted."""
+        return self.problem(a, b) is None
+
+    def problem(self, a: cirq.Qid, b: cirq.Qid) -> str | None:
+        """Why they cannot, or None."""
+        return self.links.problem(a, b) or self._flux_problem
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """The table of `links`, with the shifted chi."""
+        entries = self._known_gates_()
+        return self.links.to_dataframe().assign(
+            chi=[entry.actual.chi for entry in entries],
+            reliable=[not entry.problem for entry in entries],
+            problem=[entry.problem or "" for entry in entries],
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, angle: str = "zeta") -> "Axes":
+        """The heat map of `links`."""
+        return self.links.plot(ax, angle=angle)
+
+    @property
+    def _device(self) -> RingDevice:
+        return self.spectroscopy.experiment.device
+
+    @property
+    def _flux_problem(self) -> str | None:
+        if not self.goodness_of_fit.is_acceptable:
+            return (
+                f"the ring does not behave as its links predict ({self.goodness_of_fit}), so its "
+                "flux is unknown; the attribute links holds the pair calibration alone"
+            )
+        if abs(self.residual_flux) > _LARGEST_RESIDUAL:
+            return f"a residual flux of {self.residual_flux:.2f} rad is too large to be unique"
+        return None
+
+    def _known_gates_(self) -> Sequence[known_gates.KnownGate]:
+        return [
+            entry._replace(actual=self.gate(*entry.pair), problem=self.problem(*entry.pair))
+            for entry in self.links._known_gates_()
+        ]
+
+    def _headline(self) -> str:
+        return (
+            f"{len(self._device.links)} links, residual flux {self.residual_flux:.5f} +- "
+            f"{self.residual_flux_stderr:.5f} rad, {self.goodness_of_fit}"
+        )
+
+    def __str__(self) -> str:
+        verdict = [f"Unreliable: {self._flux_problem}."] if self._flux_problem else []
+        return "\n".join([str(self.links), self._headline(), *verdict])
+
+
+def calibrate_ring(
+    sampler: cirq.Sampler,
+    device: RingDevice,
+    *,
+    link_depths: Sequence[int] | None = None,
+    link_repetitions: int | None = None,
+    flux_depths: Sequence[int] = range(81),
+    flux_repetitions: int = 100_000,
+    checkpoint: files.PathLike | None = None,
+    progress: bool | None = None,
+    limits: JobLimits | None = None,
+    executor: base.Executor = None,
+) -> RingCalibration:
+    """Calibrates every link, then measures the ring's residual flux so that it can be cancelled.
+
+    A pair cannot amplify its chi, but the ring amplifies their sum, which is all that matters.
+
+    Args:
+        sampler: Any `cirq.Sampler`.
+        device: The ring.
+        link_depths: The depths of the `FloquetCalibration`, if not its default.
+        link_repetitions: Its repetitions, if not its default.
+        flux_depths: The depths of the `RingSpectroscopy` at flux pi / 2. They must reach well
+            past N, so that the excitation circles the ring.
+        flux_repetitions: Its repetitions.
+        checkpoint: The two runs are saved to this path with ".links" and ".flux" appended.
+        progress: See `Experiment.run`.
+        limits: See `Experiment.run`.
+        executor: See `Experiment.run`.
+
+    Raises:
+        ValueError: A link is unreliable. The exception's `partial_run.analyze()` gives all links.
+    """
+    spectroscopy = RingSpectroscopy(
+        device, flux=_APPLIED_FLUX, depths=flux_depths, repetitions=flux_repetitions
+    )
+    spectroscopy._schedule.check(limits or JobLimits())
+    if max(spectroscopy.depths) < len(device.qubits):
+        raise ValueError(
+            f"flux_depths must reach {len(device.qubits)} at least, and better three times that: "
+            "the flux shows only once the excitation has circled the ring."
+        )
+    given: dict[str, Any] = {"depths": link_depths, "repetitions": link_repetitions}
+    calibration = FloquetCalibration(device.links, **{k: v for k, v in given.items() if v is not None})
+
+    def run(experiment: base.Experiment[base.R], stage: str) -> base.R:
+        path = None if checkpoint is None else f"{os.fspath(checkpoint)}.{stage}"
+        return experiment.run(sampler, path, progress, limits=limits, executor=executor)
+
+    links = run(calibration, "links")
+    with base.keeping_counts_of(links):
+        spectroscopy = attrs.evolve(spectroscopy, calibration=links)
+    spectrum = run(spectroscopy, "flux")
+    with base.keeping_counts_of(spectrum):
+        flux, stderr, goodness = ring_flux.fit_ring_flux(
+            spectrum.fit.depths,
+            spectrum.fit.signal,
+            repetitions=spectroscopy.repetitions,
+            theta=np.array([gate.theta for gate in hopping.link_gates(device.links, links)]),
+            source=spectroscopy.source,
+        )
+    return RingCalibration(
+        spectroscopy=spectrum,
+        residual_flux=flux - _APPLIED_FLUX,
+        residual_flux_stderr=stderr,
+        goodness_of_fit=goodness,
+    )

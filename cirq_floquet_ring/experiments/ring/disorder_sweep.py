@@ -1,0 +1,111 @@
+"""Thouless conductance against the strength of disorder."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, pooled
+from cirq_floquet_ring.estimation.spectrum import SpectrumFit
+from cirq_floquet_ring.experiments import base, hopping
+from cirq_floquet_ring.experiments.ring import base as ring
+from cirq_floquet_ring.experiments.ring.flux_sweep import FluxSweep, FluxSweepResult
+from cirq_floquet_ring.theory import transport
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class DisorderSweepResult(base.ExperimentResult):
+    """The curvature and conductance of each level at each strength of disorder."""
+
+    _spectra: tuple[SpectrumFit, ...]
+
+    @functools.cached_property
+    def sweeps(self) -> tuple[FluxSweepResult, ...]:
+        """The flux sweep at each strength."""
+        experiment, count = self.experiment, len(self.experiment.fluxes)
+        shared = {k: v for k, v in experiment._fields().items() if k not in ("pattern", "strengths")}
+        counts = self.counts.reshape(len(experiment.depths), -1, 2 * count)
+        return tuple(
+            FluxSweepResult(
+                experiment=FluxSweep(**shared, potentials=np.multiply(strength, experiment.pattern)),
+                counts=counts[:, index].reshape(-1, 1, 1),
+                spectra=self._spectra[index * count : (index + 1) * count],
+            )
+            for index, strength in enumerate(experiment.strengths)
+        )
+
+    @property
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """Of all spectra together."""
+        return pooled(sweep.goodness_of_fit for sweep in self.sweeps)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each strength and level. NaN marks a gap too small to resolve.
+
+        The conductance is |curvature| at zero flux over the mean level spacing, 4 theta / N.
+        """
+        tables = []
+        for strength, sweep in zip(self.experiment.strengths, self.sweeps):
+            columns = {"strength": strength, "level": np.arange(self.experiment._size)}
+            columns |= dict(zip(("curvature", "curvature_stderr"), sweep.curvatures()))
+            columns |= dict(zip(("conductance", "conductance_stderr"), sweep.thouless_conductance()))
+            tables.append(pd.DataFrame(columns | {"ideal_conductance": self._ideal(strength)}))
+        return pd.concat(tables, ignore_index=True)
+
+    def plot(self, ax: "Axes | None" = None, *, level: int | None = None) -> "Axes":
+        """One level's conductance against strength, over the exact curve for perfect gates.
+
+        By default it is the level whose conductance is measured best among those that cross.
+        """
+        from cirq_floquet_ring.plotting import transport as plots
+
+        table, size = self.to_dataframe(), self.experiment._size
+        if level is None:
+            precision = (table.conductance / table.conductance_stderr).fillna(0)
+            level = int(precision.groupby(table.level).sum().iloc[1:-1].idxmax())
+        level = _checks.whole_number(level, "level", 0, size - 1)
+        strengths = np.linspace(table.strength.min(), table.strength.max(), 80)
+        exact = np.array([self._ideal(strength)[level] for strength in strengths])
+        return plots.conductance(ax, table[table.level == level], strengths, exact)
+
+    def _ideal(self, strength: float) -> np.ndarray:
+        potentials = np.multiply(strength, self.experiment.pattern)
+        return transport.thouless_conductance(self.experiment._ideal_theta, potentials=potentials)
+
+    def _headline(self) -> str:
+        strengths = len(self.experiment.strengths)
+        return f"{self.experiment._size} levels at {strengths} strengths, {self.goodness_of_fit}"
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class DisorderSweep(ring.ReturnExperiment[DisorderSweepResult]):
+    """A `FluxSweep` around zero flux for each strength of a pattern of potentials.
+
+    The arguments are those of `RingSpectroscopy`, but for:
+
+    Attributes:
+        pattern: One number for each site. The potentials are strength x pattern.
+        strengths: In rad per cycle.
+        fluxes: In rad; by default 9 from -1.5 to 1.5.
+        repetitions: By default 30,000.
+    """
+
+    repetitions: int = base.repetitions_field(30_000)
+    pattern: tuple[float, ...] = ring.sweep_field(attrs.NOTHING)
+    strengths: tuple[float, ...] = ring.sweep_field(attrs.NOTHING)
+    fluxes: tuple[float, ...] = ring.sweep_field(tuple(np.linspace(-1.5, 1.5, 9).tolist()))
+
+    def _settings(self) -> list[hopping.Setting]:
+        pattern = np.array(_checks.real_tuple(self.pattern, "pattern", self._size))
+        _checks.sweep_size(len(self.strengths) * len(self.fluxes))
+        return [self._setting(f, s * pattern) for s in self.strengths for f in self.fluxes]
+
+    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> DisorderSweepResult:
+        spectra = tuple(self._fit_spectra(counts, executor))
+        return DisorderSweepResult(experiment=self, counts=counts, spectra=spectra)

@@ -1,0 +1,258 @@
+"""Levels against flux: gaps, persistent currents, curvature and what they say of disorder."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring.estimation import crossing as crossing_fits
+from cirq_floquet_ring.estimation.crossing import AvoidedCrossing
+from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, Measured, pooled
+from cirq_floquet_ring.estimation.levels import Levels
+from cirq_floquet_ring.estimation.spectrum import SpectrumFit
+from cirq_floquet_ring.experiments import base, hopping
+from cirq_floquet_ring.experiments.ring import base as ring
+from cirq_floquet_ring.theory import transport, uniform
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WINDOW = np.pi / 2 + 1e-9
+_GAP_CAVEAT = (
+    "A gap is one modulus: it tells neither where the pattern sits, nor whether it is in the "
+    "potentials or in the swap angles. The amplitudes are first order in the disorder."
+)
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class FluxSweepResult(base.ExperimentResult):
+    """A ring's levels at each flux.
+
+    `energies`, `stderr` and `resolved` have shape (fluxes, N). Column l follows the momentum
+    2 pi l / N straight through every crossing, open or not. Elsewhere a "level" is a position
+    in ascending order, from 0.
+
+    Attributes:
+        spectra: The lines at each flux.
+    """
+
+    spectra: tuple[SpectrumFit, ...]
+
+    @property
+    def energies(self) -> np.ndarray:
+        """In rad per cycle. Levels that are not `resolved` sit at the centre of their line."""
+        return self._by_momentum("energies")
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """For levels that are not `resolved`, it covers the splitting that their line could hide."""
+        return self._by_momentum("stderr")
+
+    @property
+    def resolved(self) -> np.ndarray:
+        """Whether a level has a line to itself."""
+        return self._by_momentum("resolved")
+
+    @property
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """Of all spectra together."""
+        return pooled(fit.goodness_of_fit for fit in self.spectra if fit.goodness_of_fit)
+
+    def crossing(self, level: int, *, flux: float = 0.0) -> AvoidedCrossing:
+        """The fit of `level` and the one it meets at `flux`, a multiple of pi.
+
+        It gives their gap, persistent currents and curvatures, from the fluxes within pi / 2
+        at which both are resolved.
+
+        Raises:
+            ValueError: The level meets none there, or too few fluxes resolve the two.
+        """
+        fit = self._fit_crossing(self._crossing_of(level, flux).levels, flux)
+        if fit is None:
+            raise ValueError(
+                f"Level {level} is resolved from its partner at fewer than "
+                f"{crossing_fits.MIN_FLUX_COUNT} fluxes within pi / 2 of {flux:g}. Add fluxes "
+                "there, or depths, or shots."
+            )
+        return fit
+
+    def gaps(self) -> pd.DataFrame:
+        """Every crossing within the swept range, and the disorder that its gap implies.
+
+        Spatial harmonic h, a pattern A cos(2 pi h j / N + any phase), opens two gaps: at flux 0
+        if h is even, at pi if it is odd. potential_amplitude is A if the pattern is all in the
+        potentials, and swap_amplitude if it is all in the swap angles. A gap cannot tell these
+        apart, nor give the phase. Both are first order, so they need gaps well below the
+        spacing of the crossings. Crossings that too few fluxes resolve get NaN.
+        """
+        size, fluxes = self.experiment._size, self.experiment.fluxes
+        first, last = np.ceil(min(fluxes) / np.pi - 1e-9), np.floor(max(fluxes) / np.pi + 1e-9)
+        rows = []
+        for flux in np.pi * np.arange(first, last + 1) + 0.0:
+            for crossing in uniform.crossings(size, flux=flux, theta=self._theta):
+                fit = self._fit_crossing(crossing.levels, flux)
+                gap = np.array(fit.gap if fit else (np.nan, np.inf))
+                # The alternating pattern is its own mirror image, so it acts twice as strongly.
+                amplitude = gap / (2 if 2 * crossing.harmonic == size else 1)
+                coupling = uniform.potential_coupling(crossing.kappa, theta=self._theta)
+                where = [flux, crossing.levels[0], crossing.energy, crossing.harmonic]
+                is_open = bool(fit and fit.is_open)
+                rows.append([*where, *gap, is_open, *amplitude / coupling, *amplitude / 2])
+        columns = ["flux", "lower_level", "ideal_energy", "harmonic", "gap", "gap_stderr", "open"]
+        columns += [f"{kind}_amplitude{s}" for kind in ("potential", "swap") for s in ("", "_stderr")]
+        return pd.DataFrame(rows, columns=columns)
+
+    def curvatures(self) -> Measured:
+        """d^2 omega / d flux^2 of each level at zero flux. NaN where a gap is not resolved."""
+        size = self.experiment._size
+        return Measured(*np.array([self._weighted_curvature(unit) for unit in np.eye(size)]).T)
+
+    def thouless_conductance(self) -> Measured:
+        """|curvature| of each level over the mean level spacing, 4 theta / N."""
+        value, stderr = self.curvatures()
+        spacing = transport.level_spacing(self.experiment._size, theta=self._theta)
+        return Measured(np.abs(value) / spacing, stderr / spacing)
+
+    def drude_weight(self, occupations: ArrayLike) -> Measured:
+        """N sum_a p_a omega_a'' at zero flux, for occupations p of the ascending levels.
+
+        A pair whose gap is not resolved gives NaN, unless both are equally occupied.
+        """
+        size = self.experiment._size
+        value, stderr = self._weighted_curvature(_checks.per_item(occupations, "occupations", size))
+        return Measured(size * value, size * stderr)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each flux and momentum, with the level that perfect gates would give."""
+        experiment, size = self.experiment, self.experiment._size
+        ideal = [experiment._ideal_modes(setting)[0] for setting in experiment._settings()]
+        return pd.DataFrame(
+            {
+                "flux": np.repeat(experiment.fluxes, size),
+                "momentum": np.tile(ring.signed_momenta(size), len(ideal)),
+                "level": self._level_of_momentum.ravel(),
+                "energy": self.energies.ravel(),
+                "stderr": self.stderr.ravel(),
+                "resolved": self.resolved.ravel(),
+                "ideal": np.take_along_axis(np.array(ideal), self._level_of_momentum, 1).ravel(),
+            }
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The levels against flux, over the exact curves for perfect gates."""
+        from cirq_floquet_ring.plotting import transport as plots
+
+        experiment = self.experiment
+        fluxes = np.linspace(min(experiment.fluxes), max(experiment.fluxes), 161)
+        settings = (experiment._setting(flux, experiment.potentials) for flux in fluxes)
+        exact = np.array([experiment._ideal_modes(setting)[0] for setting in settings])
+        return plots.flux_spectrum(ax, self.to_dataframe(), fluxes, exact)
+
+    def plot_current(self, level: int, ax: "Axes | None" = None, *, flux: float = 0.0) -> "Axes":
+        """The persistent currents of a `crossing` on `ax`, or its levels and its currents."""
+        from cirq_floquet_ring.plotting import transport as plots
+
+        fit, pair = self.crossing(level, flux=flux), list(self._crossing_of(level, flux).levels)
+        table = self.to_dataframe()
+        table = table[table.level.isin(pair) & ((table.flux - flux).abs() <= _WINDOW)]
+        # An even number of points misses the crossing itself, where no current may be defined.
+        fluxes = flux + np.linspace(-1, 1, 120) * (table.flux - flux).abs().max()
+        ideal = {"theta": self.experiment._ideal_theta, "potentials": self.experiment.potentials or 0}
+        exact = np.array([transport.currents(flux=f, **ideal)[pair] for f in fluxes])
+        return plots.avoided_crossing(ax, fit, table, fluxes, exact)
+
+    @property
+    def _theta(self) -> float:
+        return float(self.experiment._ideal_theta.mean())
+
+    @functools.cached_property
+    def _levels(self) -> list[Levels]:
+        return list(map(self.experiment._levels, self.spectra, self.experiment._settings()))
+
+    @functools.cached_property
+    def _level_of_momentum(self) -> np.ndarray:
+        return np.argsort([self.experiment._momentum_order(f) for f in self.experiment.fluxes])
+
+    def _by_momentum(self, name: str) -> np.ndarray:
+        ascending = np.array([getattr(levels, name) for levels in self._levels])
+        return np.take_along_axis(ascending, self._level_of_momentum, axis=1)
+
+    def _crossing_of(self, level: int, flux: float) -> uniform.Crossing:
+        size = self.experiment._size
+        level = _checks.whole_number(level, "level", 0, size - 1)
+        for crossing in uniform.crossings(size, flux=flux, theta=self._theta):
+            if level in crossing.levels:
+                return crossing
+        raise ValueError(f"Level {level} is at the edge of the band, and meets none at flux {flux:g}.")
+
+    def _usable(self, wanted: tuple[int, ...], flux: float) -> list[tuple[float, SpectrumFit, np.ndarray]]:
+        """Each nearby flux that resolves these levels, with its spectrum and their lines."""
+        return [
+            (at, fit, levels.lines[list(wanted)])
+            for at, fit, levels in zip(self.experiment.fluxes, self.spectra, self._levels)
+            if abs(at - flux) <= _WINDOW and levels.resolved[list(wanted)].all()
+        ]
+
+    def _fit_crossing(self, pair: tuple[int, int], flux: float) -> AvoidedCrossing | None:
+        usable = self._usable(pair, flux)
+        if len({at for at, _, _ in usable}) < crossing_fits.MIN_FLUX_COUNT:
+            return None
+        return crossing_fits.fit_avoided_crossing(
+            [at for at, _, _ in usable],
+            [fit.energies[lines] for _, fit, lines in usable],
+            [fit.covariance[np.ix_(lines, lines)] for _, fit, lines in usable],
+            near=flux,
+        )
+
+    def _weighted_curvature(self, weights: np.ndarray) -> Measured:
+        terms = [Measured(0.0, 0.0)]
+        for level in (0, len(weights) - 1):
+            if weights[level]:
+                points = [(at, fit.energies[i], fit.stderr[i]) for at, fit, (i,) in self._usable((level,), 0)]
+                value, stderr = crossing_fits.lone_curvature(*np.reshape(points, (-1, 3)).T)
+                terms.append(Measured(weights[level] * value, weights[level] * stderr))
+        for lower in range(1, len(weights) - 1, 2):
+            if weights[lower : lower + 2].any():
+                fit = self._fit_crossing((lower, lower + 1), 0.0)
+                terms.append(fit.curvature(*weights[lower : lower + 2]) if fit else Measured(np.nan, np.inf))
+        values, errors = np.array(terms).T
+        return Measured(float(values.sum()), float(np.linalg.norm(errors)))
+
+    def _headline(self) -> str:
+        return (
+            f"{self.experiment._size} levels at {len(self.spectra)} fluxes, "
+            f"{np.count_nonzero(~self.resolved)} points not resolved, {self.goodness_of_fit}"
+        )
+
+    def _table(self) -> pd.DataFrame:
+        return self.gaps().iloc[:, :8]
+
+    def _notes(self) -> list[str]:
+        return [_GAP_CAVEAT]
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class FluxSweep(ring.ReturnExperiment[FluxSweepResult]):
+    """`RingSpectroscopy` at many fluxes, with one Cirq sweep for each depth.
+
+    The arguments are those of `RingSpectroscopy`, but for:
+
+    Attributes:
+        fluxes: In rad. The default, 25 from -pi / 2 to 3 pi / 2, covers every crossing once.
+        repetitions: By default 30,000, as in the paper.
+    """
+
+    repetitions: int = base.repetitions_field(30_000)
+    fluxes: tuple[float, ...] = ring.sweep_field(tuple((np.pi * np.arange(-6, 19) / 12).tolist()))
+    potentials: tuple[float, ...] | None = ring.per_site_field()
+
+    def _settings(self) -> list[hopping.Setting]:
+        return [self._setting(flux, self.potentials) for flux in self.fluxes]
+
+    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> FluxSweepResult:
+        spectra = tuple(self._fit_spectra(counts, executor))
+        return FluxSweepResult(experiment=self, counts=counts, spectra=spectra)

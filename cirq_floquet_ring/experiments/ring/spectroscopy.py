@@ -1,0 +1,139 @@
+"""The spectrum of a ring, from the signal that returns to one site."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from cirq_floquet_ring.estimation import levels as level_tools
+from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.estimation.spectrum import SpectrumFit
+from cirq_floquet_ring.experiments import base, hopping
+from cirq_floquet_ring.experiments.ring import base as ring
+from cirq_floquet_ring.theory import uniform
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class RingSpectroscopyResult(base.ExperimentResult):
+    """The lines of a ring, and which of its N levels each one holds.
+
+    Attributes:
+        fit: The signal and its lines, found without any knowledge of the ring.
+    """
+
+    fit: SpectrumFit
+
+    @property
+    def energies(self) -> np.ndarray:
+        """The resolved lines, ascending, in rad per cycle. Levels too close to part share one."""
+        return self.fit.energies
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """The standard error of each line's centre."""
+        return self.fit.stderr
+
+    @property
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """How well the lines explain the signal."""
+        assert self.fit.goodness_of_fit is not None
+        return self.fit.goodness_of_fit
+
+    @property
+    def rms_error(self) -> float:
+        """The rms distance of the N levels from those of perfect gates, in rad."""
+        return float(np.sqrt(np.mean((self._levels.energies - self._ideal) ** 2)))
+
+    def levels(self) -> pd.DataFrame:
+        """One row for each of the N levels, ascending, with momenta assigned by order.
+
+        A level that is not `resolved` shares its line with a neighbour, or is too faint to
+        see. It is listed at that line's centre, with an error that covers the splitting that
+        the line could hide.
+        """
+        experiment, levels = self.experiment, self._levels
+        momenta = ring.signed_momenta(experiment._size)[experiment._momentum_order(experiment.flux)]
+        columns = {"momentum": momenta, "energy": levels.energies, "stderr": levels.stderr}
+        return pd.DataFrame(
+            columns | {"ideal": self._ideal, "line": levels.lines, "resolved": levels.resolved}
+        )
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each line: how many levels it holds, and their mean for perfect gates."""
+        held = self.levels().groupby("line").ideal
+        lines = range(len(self.energies))
+        return pd.DataFrame(
+            {
+                "energy": self.energies,
+                "stderr": self.stderr,
+                "weight": np.abs(self.fit.weights),
+                "damping": self.fit.dampings,
+                "levels": held.size().reindex(lines, fill_value=0).to_numpy(),
+                "ideal": held.mean().reindex(lines).to_numpy(),
+            }
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The band structure on `ax`; or the signal, its Fourier spectrum and the band."""
+        from cirq_floquet_ring.plotting import spectra
+
+        experiment = self.experiment
+        k = np.linspace(-np.pi, np.pi, 201)
+        is_uniform = not (experiment.swap_angles or any(experiment.potentials or ()))
+        band = (k, uniform.dispersion(k - experiment.flux / experiment._size)) if is_uniform else None
+        return spectra.ring_spectrum(ax, self.fit, self.levels(), band)
+
+    @functools.cached_property
+    def _levels(self) -> level_tools.Levels:
+        return self.experiment._levels(self.fit, *self.experiment._settings())
+
+    @functools.cached_property
+    def _ideal(self) -> np.ndarray:
+        return self.experiment._ideal_modes(*self.experiment._settings())[0]
+
+    def _headline(self) -> str:
+        return (
+            f"{len(self.energies)} lines of a {self.experiment._size}-qubit ring, "
+            f"rms level error {self.rms_error:.1e} rad, {self.goodness_of_fit}"
+        )
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if shared := np.count_nonzero(~self._levels.resolved):
+            notes.append(f"{shared} levels are not resolved: they share a line with a neighbour.")
+        if not self.goodness_of_fit.is_acceptable:
+            notes.append("Poor fit: damped lines do not explain this signal. Suspect drift.")
+        return notes
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class RingSpectroscopy(ring.ReturnExperiment[RingSpectroscopyResult]):
+    """Measures a ring's levels from X + iY of one site against depth.
+
+    Attributes:
+        device: The ring.
+        flux: The total synthetic flux, in rad.
+        potentials: One for each site, in rad per cycle. They leave the flux as it is.
+        depths: Numbers of cycles. Levels closer than about 2 / max(depths) share a line.
+        repetitions: Shots in X, and again in Y, at each depth.
+        calibration: Anything that `compensate` takes; its Z phases are then cancelled.
+        correct_swap_angles: Builds each link from two gates, which makes its swap angle exactly
+            pi / 4. That doubles the cycle time, and holds for one excitation only.
+        swap_angles: Any other swap angle for each link, built in the same way.
+        source: The site that is excited and read.
+    """
+
+    flux: float = ring.flux_field()
+    potentials: tuple[float, ...] | None = ring.per_site_field()
+
+    def _settings(self) -> list[hopping.Setting]:
+        return [self._setting(self.flux, self.potentials)]
+
+    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> RingSpectroscopyResult:
+        (fit,) = self._fit_spectra(counts, None)
+        return RingSpectroscopyResult(experiment=self, counts=counts, fit=fit)
