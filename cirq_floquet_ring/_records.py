@@ -4,7 +4,7 @@ Cirq's JSON protocol is duck-typed, so nothing here imports Cirq.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, TypeVar
 
 import attrs
@@ -44,6 +44,24 @@ def frozen_array(values: Any) -> np.ndarray:
     array = np.array(values)
     array.flags.writeable = False
     return array
+
+
+def checked_field(check: Callable[[Any, str], Any], default: Any = attrs.NOTHING) -> Any:
+    """A keyword-only attrs field that holds `check(value, the field's name)`."""
+    converter: Any = attrs.Converter(
+        lambda value, field: check(value, field.name), takes_field=True
+    )
+    return attrs.field(default=default, converter=converter, kw_only=True)
+
+
+def dependent_field(check: Callable[[Any, Any, str], Any], default: Any) -> Any:
+    """Like `checked_field`, but `check(value, instance, name)` may use the earlier fields."""
+    converter: Any = attrs.Converter(
+        lambda value, instance, field: check(value, instance, field.name),
+        takes_self=True,
+        takes_field=True,
+    )
+    return attrs.field(default=default, converter=converter, kw_only=True)
 
 
 def array_field() -> Any:

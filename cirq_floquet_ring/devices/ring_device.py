@@ -9,7 +9,7 @@ import cirq
 import networkx as nx
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.devices import placement, processors
+from cirq_floquet_ring.devices import drawing, placement, processors
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.gates.native import Native, recognise, require_native
 from cirq_floquet_ring.gates.pairs import Pair, distinct_qubits, pair_label, sorted_pair
@@ -19,7 +19,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MICROWAVE_GATES = (
-    cirq.PhasedXZGate, cirq.PhasedXPowGate, cirq.XPowGate, cirq.YPowGate, cirq.HPowGate
+    cirq.PhasedXZGate,
+    cirq.PhasedXPowGate,
+    cirq.XPowGate,
+    cirq.YPowGate,
+    cirq.HPowGate,
 )
 _INSTANT_GATES = (cirq.IdentityGate, cirq.MeasurementGate, cirq.WaitGate)
 
@@ -167,43 +171,14 @@ class RingDevice(_records.Record, cirq.Device):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draws the ring with its site numbers and its two layers of links."""
-        import matplotlib.pyplot as plt
-
-        ax = ax or plt.subplots(layout="constrained")[1]
-        position = nx.circular_layout(self._graph)
-        if all(isinstance(qubit, cirq.GridQubit) for qubit in self.qubits):
-            position = {qubit: (qubit.col, qubit.row) for qubit in self._graph}
-            ax.set(xlabel="column", ylabel="row")
-            ax.yaxis.set_inverted(True)
-            ax.locator_params(integer=True)
-        for parity, name in enumerate(("even links", "odd links")):
-            links, colour = self.links[parity::2], f"C{parity}"
-            nx.draw_networkx_edges(
-                self._graph, position, links, width=4, edge_color=colour, label=name, ax=ax
-            )
-        sites = {qubit: site for site, qubit in enumerate(self.qubits)}
-        nx.draw_networkx_nodes(self._graph, position, node_color="0.9", edgecolors="k", ax=ax)
-        nx.draw_networkx_labels(self._graph, position, sites, font_size=9, ax=ax)
-        on_grid = bool(ax.get_xlabel())
-        ax.tick_params(left=on_grid, bottom=on_grid, labelleft=on_grid, labelbottom=on_grid)
-        ax.set(aspect="equal", title=f"Ring of {len(self.qubits)} qubits")
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
-        return ax
+        return drawing.plot_ring(self.links, ax)
 
     @functools.cached_property
     def _graph(self) -> nx.Graph:
         return nx.Graph(self.links)
 
     def __str__(self) -> str:
-        grid = [qubit for qubit in self.qubits if isinstance(qubit, cirq.GridQubit)]
-        if len(grid) < len(self.qubits):
-            return "───".join(map(str, (*self.qubits, self.qubits[0])))
-        top, left = min(q.row for q in grid), min(q.col for q in grid)
-        diagram = cirq.TextDiagramDrawer()
-        for a, b in nx.utils.pairwise(grid, cyclic=True):
-            diagram.write(a.col - left, a.row - top, str(a))
-            diagram.grid_line(a.col - left, a.row - top, b.col - left, b.row - top)
-        return diagram.render(horizontal_spacing=3, vertical_spacing=2)
+        return drawing.text_diagram(self.links)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

@@ -113,7 +113,9 @@ def _quantities(model: ChainModel, rows: np.ndarray) -> np.ndarray:
         np.diff(cycle.quasi_energies(cycle.cycle_unitary(t, potentials=nu, closed=False)))
         for t, nu in zip(theta, potentials)
     ]
-    return np.hstack([theta, potentials, differences, rows[:, model.decay], rows[:, model.dephasing]])
+    return np.hstack(
+        [theta, potentials, differences, rows[:, model.decay], rows[:, model.dephasing]]
+    )
 
 
 def _starts(model: ChainModel) -> Iterator[np.ndarray]:

@@ -51,7 +51,7 @@ class ChainModel:
         self.row_depths = np.append(
             np.zeros(self.reference_rows, dtype=int), np.repeat(design.depths, len(design.biases))
         )
-        readout = [(0.02, 0.3, 0, 1)] * (2 * size)
+        readout: list[tuple[float, ...]] = [(0.02, 0.3, 0, 1)] * (2 * size)
         if design.has_references:
             readout = [(0.002, 1, 0, np.inf)] * (size + 1) ** 2
         self.parameters = Parameters.from_rows(

@@ -60,7 +60,9 @@ class AvoidedCrossing(_records.Report):
         def slopes(values: np.ndarray) -> np.ndarray:
             centre, _, bend, quartic, _, linear, cubic = values
             x = np.asarray(flux) - centre
-            parting = (linear * x + 2 * cubic * x**3) / np.sqrt(np.maximum(_square(values, x), 1e-12))
+            parting = (linear * x + 2 * cubic * x**3) / np.sqrt(
+                np.maximum(_square(values, x), 1e-12)
+            )
             mean = bend * x + 4 * quartic * x**3
             return np.array([mean - parting, mean + parting])
 
@@ -90,11 +92,15 @@ class AvoidedCrossing(_records.Report):
         slopes = np.array(
             [(function(self.parameters + shift) - value) / shift.max() for shift in np.diag(steps)]
         )
-        return Measured(value, np.sqrt(np.einsum("i...,ij,j...->...", slopes, self.covariance, slopes)))
+        return Measured(
+            value, np.sqrt(np.einsum("i...,ij,j...->...", slopes, self.covariance, slopes))
+        )
 
     def _headline(self) -> str:
         gap, stderr = self.gap
-        size = f"gap {gap:.5f} +- {stderr:.5f}" if self.is_open else f"no gap seen (+- {stderr:.4f})"
+        size = (
+            f"gap {gap:.5f} +- {stderr:.5f}" if self.is_open else f"no gap seen (+- {stderr:.4f})"
+        )
         return f"{size} at energy {self.parameters[1]:.4f}, {self.goodness_of_fit}"
 
 
@@ -122,7 +128,9 @@ def fit_avoided_crossing(
 
     def residuals(values: np.ndarray) -> np.ndarray:
         misses = np.einsum("fij,jf->fi", whiten, _pair(values, points) - levels.T)
-        return np.append(misses, [(values[i] - mean) / width for i, (mean, width) in priors.items()])
+        return np.append(
+            misses, [(values[i] - mean) / width for i, (mean, width) in priors.items()]
+        )
 
     square, linear = np.linalg.lstsq(np.column_stack([x**0, x**2]), half**2)[0]
     start = [near, levels.mean(), 0, 0, max(square, 0) + 1e-8, max(linear, 0), 0]
@@ -130,7 +138,9 @@ def fit_avoided_crossing(
     solution = scipy.optimize.least_squares(residuals, start, x_scale=scale)
     goodness = GoodnessOfFit(2 * solution.cost, len(solution.fun) - len(start))
     inverse = np.linalg.pinv(solution.jac, rtol=1e-14) * goodness.widening
-    return AvoidedCrossing(parameters=solution.x, covariance=inverse @ inverse.T, goodness_of_fit=goodness)
+    return AvoidedCrossing(
+        parameters=solution.x, covariance=inverse @ inverse.T, goodness_of_fit=goodness
+    )
 
 
 def lone_curvature(offsets: np.ndarray, energies: np.ndarray, stderr: np.ndarray) -> Measured:

@@ -31,19 +31,25 @@ def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -
     """
     size = len(expected)
     if not len(fit.energies):
-        return Levels(np.full(size, -1), np.full(size, np.nan), np.full(size, np.inf), np.zeros(size, bool))
+        return Levels(
+            np.full(size, -1), np.full(size, np.nan), np.full(size, np.inf), np.zeros(size, bool)
+        )
     strengths = np.abs(fit.weights) / np.abs(fit.weights).sum()
     shift = strengths @ fit.energies - weights @ expected
     # Passing over a line costs by its strength, so that only a faint stray one is left out.
     lines = min(
-        (_ordered_match((expected[:, None] + s - fit.energies) ** 2, (size * strengths) ** 2) for s in (0, shift)),
+        (
+            _ordered_match((expected[:, None] + s - fit.energies) ** 2, (size * strengths) ** 2)
+            for s in (0, shift)
+        ),
         key=lambda match: match[0],
     )[1]
     sharing = np.bincount(lines)[lines]
     others = np.bincount(lines, weights)[lines] - weights
     lever = np.sqrt(np.maximum(others / np.maximum(weights, 1e-12), 1))
-    groups = [np.ptp(expected[lines == line]) for line in lines]
-    hidden = np.maximum(np.minimum(fit.splitting_limits[lines] / 2 * lever, np.pi), np.divide(groups, 2))
+    totals = np.maximum(others + weights, 1e-12)
+    expected_offsets = np.abs(expected - np.bincount(lines, weights * expected)[lines] / totals)
+    hidden = np.clip(fit.splitting_limits[lines] / 2 * lever, expected_offsets, np.pi)
     stderr = np.hypot(fit.stderr[lines], np.where(sharing > 1, hidden, 0))
     return Levels(lines, fit.energies[lines], stderr, sharing == 1)
 

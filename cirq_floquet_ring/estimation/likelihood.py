@@ -228,7 +228,9 @@ def _refit(
     model: CountModel, counts: np.ndarray, values: np.ndarray, seed: np.random.SeedSequence
 ) -> np.ndarray:
     shots = counts.sum(axis=1)
-    resampled = np.random.default_rng(seed).multinomial(shots, counts / np.maximum(shots, 1)[:, None])
+    resampled = np.random.default_rng(seed).multinomial(
+        shots, counts / np.maximum(shots, 1)[:, None]
+    )
     return maximise(model, resampled, values, tolerance=1e-2).values
 
 

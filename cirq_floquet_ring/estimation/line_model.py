@@ -54,7 +54,9 @@ class Widths(NamedTuple):
 
     def of_each(self, count: int) -> np.ndarray:
         """The width of every parameter, for `count` lines."""
-        lines = np.repeat([np.inf, np.inf, self.imaginary, self.extra_damping, self.variance], count)
+        lines = np.repeat(
+            [np.inf, np.inf, self.imaginary, self.extra_damping, self.variance], count
+        )
         return np.append(lines, [np.inf, self.phase, np.inf, self.skew])
 
 
@@ -72,16 +74,22 @@ class Lines:
         self.active = self._width > 0
         self.vector = np.append(lines, shared) * self.active
         self.lines, self.shared = self.vector[:-4].reshape(5, -1), self.vector[-4:]
-        self.weights = np.exp(1j * self.shared[PHASE]) * (self.lines[REAL] + 1j * self.lines[IMAGINARY])
+        self.weights = np.exp(1j * self.shared[PHASE]) * (
+            self.lines[REAL] + 1j * self.lines[IMAGINARY]
+        )
         self.dampings = self.shared[DAMPING] + self.lines[EXTRA_DAMPING]
         self.offset = self.shared[OFFSET] * (1 + 1j) + self.shared[SKEW] * (1 - 1j)
         self.waves = waves(signal.depths, self.lines[ENERGY], self.dampings)
         if widths.variance:
-            self.waves *= np.exp(np.minimum(-np.outer(self.lines[VARIANCE], signal.depths**2 / 2), 20))
+            self.waves *= np.exp(
+                np.minimum(-np.outer(self.lines[VARIANCE], signal.depths**2 / 2), 20)
+            )
         self.curve = self.weights @ self.waves + self.offset
         self.residuals = signal.values / signal.noise - self.whitened(self.curve)
         self.chi_square = float(self.residuals @ self.residuals)
-        self.cost = self.chi_square + float(np.sum((self.vector[self.active] / self._width[self.active]) ** 2))
+        self.cost = self.chi_square + float(
+            np.sum((self.vector[self.active] / self._width[self.active]) ** 2)
+        )
 
     def whitened(self, curves: np.ndarray) -> np.ndarray:
         """Complex curves over the depths as real ones, in units of the noise."""
@@ -89,7 +97,12 @@ class Lines:
 
     def changed(self, **changes: object) -> "Lines":
         """A copy with another signal, widths, lines or shared values."""
-        given = {"signal": self.signal, "widths": self.widths, "lines": self.lines, "shared": self.shared}
+        given = {
+            "signal": self.signal,
+            "widths": self.widths,
+            "lines": self.lines,
+            "shared": self.shared,
+        }
         return Lines(**(given | changes))  # type: ignore[arg-type]
 
     @functools.cached_property
@@ -98,7 +111,12 @@ class Lines:
         plain = np.exp(1j * self.shared[PHASE]) * self.waves
         aging = -self.signal.depths * self.waves * self.weights[:, None]
         ones = np.ones(len(self.curve))
-        shared = [aging.sum(axis=0), 1j * (self.curve - self.offset), (1 + 1j) * ones, (1 - 1j) * ones]
+        shared = [
+            aging.sum(axis=0),
+            1j * (self.curve - self.offset),
+            (1 + 1j) * ones,
+            (1 - 1j) * ones,
+        ]
         blurring = aging * (self.signal.depths / 2)
         return self.whitened(np.vstack([1j * aging, plain, 1j * plain, aging, blurring, shared]))
 
@@ -200,4 +218,6 @@ def waves(depths: np.ndarray, energies: np.ndarray, dampings: np.ndarray | float
     # Two short tables of exponentials cost far less than one for each depth.
     coarse, fine = np.divmod(depths.astype(int), 16)
     steps, position = np.unique(coarse, return_inverse=True)
-    return np.exp(exponents * (16 * steps))[:, position] * np.exp(exponents * np.arange(16))[:, fine]
+    return (
+        np.exp(exponents * (16 * steps))[:, position] * np.exp(exponents * np.arange(16))[:, fine]
+    )

@@ -5,7 +5,15 @@ import scipy.linalg
 
 from cirq_floquet_ring.estimation import line_model
 from cirq_floquet_ring.estimation.line_model import (
-    DAMPING, ENERGY, IMAGINARY, PHASE, PENALTY_PER_LINE, REAL, VARIANCE, Lines, Signal, Widths,
+    DAMPING,
+    ENERGY,
+    IMAGINARY,
+    PENALTY_PER_LINE,
+    PHASE,
+    REAL,
+    Lines,
+    Signal,
+    Widths,
 )
 
 MAX_LINES = 300
@@ -36,7 +44,9 @@ def find_lines(signal: Signal, noise_is_known: bool) -> Lines:
             break
         tuned = rescaled.refined()
     # Free weights and dampings can mimic a close pair of lines, so try without them too.
-    rigid = tuned.changed(widths=tuned.widths._replace(imaginary=0, extra_damping=0, variance=0)).refined()
+    rigid = tuned.changed(
+        widths=tuned.widths._replace(imaginary=0, extra_damping=0, variance=0)
+    ).refined()
     rigid = _grown(rigid, score_to_beat=tuned.score)
     if rigid.count > tuned.count and (rigid := _settled(rigid)).score < tuned.score:
         tuned = rigid
@@ -221,7 +231,9 @@ def _additions(fit: Lines, least_gain: float) -> list[Lines]:
         weight = np.clip([real[top], imaginary[top]], -1, 1)
         if fit.count and np.abs(fit.lines[ENERGY] - energies[top]).min() * signal.span < np.pi:
             weight /= 4  # Its neighbour must give way first, which the estimate presumes.
-        starts.append(fit.changed(lines=np.column_stack([fit.lines, [energies[top], *weight, 0, 0]])))
+        starts.append(
+            fit.changed(lines=np.column_stack([fit.lines, [energies[top], *weight, 0, 0]]))
+        )
     if fit.count:
         variance, error = hidden_variance(fit)
         top = int(np.argmax(variance / error))
@@ -238,5 +250,9 @@ def hidden_variance(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
 
     Close levels multiply their line by 1 - v d^2 / 2.
     """
-    free = fit.changed(widths=fit.widths._replace(variance=0)).refined() if fit.widths.variance else fit
+    free = (
+        fit.changed(widths=fit.widths._replace(variance=0)).refined()
+        if fit.widths.variance
+        else fit
+    )
     return free.probe(-free.weights[:, None] * free.waves * fit.signal.depths**2 / 2)

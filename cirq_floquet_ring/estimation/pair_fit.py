@@ -81,6 +81,7 @@ def fit_pair(data: PairData) -> PairFit:
     stderr = np.full(5, np.inf)
     if not failure:
         stderr = goodness.widening * angle_stderr(design, values, estimate.covariance)
+        stderr = _with_frame_error(stderr, values)
     return PairFit(
         angles=angles,
         stderr=stderr,
@@ -108,7 +109,12 @@ def bootstrap_stderr(
     )
     angles = np.array([_reported_angles(data.design, values) for values in resampled])
     spread = cycle.wrap(angles - fit.angles).std(axis=0, ddof=1) * fit.goodness_of_fit.widening
-    return np.where(np.isinf(fit.stderr), np.inf, spread)
+    return np.where(np.isinf(fit.stderr), np.inf, _with_frame_error(spread, fit.parameters))
+
+
+def _with_frame_error(stderr: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """If qubit a has a frame offset, b may have one as large, and that would pass for chi."""
+    return np.hypot(stderr, np.eye(5)[2] * values[pair_model.FRAME][0])
 
 
 def angle_stderr(design: PairDesign, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -3,11 +3,11 @@
 States are 16 Pauli expectation values, and every channel is a real matrix on them.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike
 
 from cirq_floquet_ring.estimation import propagation
 from cirq_floquet_ring.estimation.likelihood import Parameters
@@ -78,7 +78,7 @@ class PairModel:
 
     lag = 0
 
-    def __init__(self, design: PairDesign, depths: Sequence[int], free_frame: bool = False) -> None:
+    def __init__(self, design: PairDesign, depths: ArrayLike, free_frame: bool = False) -> None:
         self.design = design
         self._depths = np.array(depths)
         self._rows_per_depth = len(design.probes) * len(design.settings)
@@ -91,13 +91,15 @@ class PairModel:
         alphas = np.array(design.probes)
         self._probes = _transfer(_gate_unitary(np.outer(alphas, [0, 1, 0, 0, 0])))
         centre = [design.theta if design.hidden is None else 0, 0, 0, 0, design.phi]
+        # Only the design for CZ can tell the frame of qubit b from chi.
+        free_frames = free_frame, free_frame and design.hidden == 2
         self.parameters = Parameters.from_rows(
             [(angle, 3, -np.inf, np.inf) for angle in centre]
             + [(0.002, 0.1, 0, 3)] * 7
             + [(0.02, 0.3, 0, 1)] * 4
             + [(0, 0.1, -1, 1)] * 2
             + [(0.001, 0.1, 0, 1)] * 2
-            + [(0, 0.3 * free_frame, -np.inf, np.inf)] * 2
+            + [(0, 0.3 * free, -np.inf, np.inf) for free in free_frames]
         )
 
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
@@ -156,7 +158,9 @@ def _relaxation(decay: np.ndarray, heating: np.ndarray, dephasing: np.ndarray) -
 
 def _direction(pulses: np.ndarray, stretch: np.ndarray, turn: float | np.ndarray) -> np.ndarray:
     """(1, x, y, z) of where a pulse takes +z (turn = -pi/2), or what it takes to +z (pi/2)."""
-    polar, azimuth = np.broadcast_arrays(np.pi * pulses[..., 0] * stretch, np.pi * pulses[..., 1] + turn)
+    polar, azimuth = np.broadcast_arrays(
+        np.pi * pulses[..., 0] * stretch, np.pi * pulses[..., 1] + turn
+    )
     x, y = np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth)
     return np.stack([np.ones_like(x), x, y, np.cos(polar)], axis=-1)
 

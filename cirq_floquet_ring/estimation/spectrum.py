@@ -10,6 +10,8 @@ from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle
 
 MIN_DEPTH_COUNT = 6
+# Readout correction can push a mean of +-1 somewhat past 1.
+LARGEST_MEAN = 1.5
 _RESOLVED_SIGMAS = 5
 _PULL_PER_VARIANCE = 0.15
 
@@ -86,7 +88,9 @@ def fit_spectrum(
     """
     distinct, values, shots = _averaged(depths, signal, repetitions)
     stacked = np.concatenate([values.real, values.imag])
-    noise = np.tile(shots, 2) ** -0.5 if repetitions is None else shot_noise(stacked, np.tile(shots, 2))
+    noise = (
+        np.tile(shots, 2) ** -0.5 if repetitions is None else shot_noise(stacked, np.tile(shots, 2))
+    )
     scale = float(np.abs(values).max()) or 1.0
     scaled = line_model.Signal(distinct.astype(float), stacked / scale, noise / scale)
     fit = line_search.find_lines(scaled, noise_is_known=repetitions is not None)
@@ -116,11 +120,13 @@ def _averaged(
     if values.shape != (len(cycles),):
         raise ValueError(f"There are {len(cycles)} depths, but signal has shape {values.shape}.")
     if not np.isfinite(values).all():
-        raise ValueError(f"The signal at depth {cycles[np.isfinite(values).argmin()]} is not finite.")
+        raise ValueError(
+            f"The signal at depth {cycles[np.isfinite(values).argmin()]} is not finite."
+        )
     shots = _checks.per_item(1 if repetitions is None else repetitions, "repetitions", len(cycles))
     if (shots < 1).any():
         raise ValueError("repetitions must be at least 1.")
-    if repetitions is not None and (np.abs([values.real, values.imag]) > 1.5).any():
+    if repetitions is not None and (np.abs([values.real, values.imag]) > LARGEST_MEAN).any():
         raise ValueError(
             "With repetitions, X and Y must be expectation values between -1 and 1. Rescale "
             "them, or leave the repetitions out."
@@ -168,12 +174,15 @@ def _resolved_lines(fit: line_model.Lines) -> dict[str, np.ndarray]:
     flat = slopes.reshape(len(groups), 5 * count)
     hidden = [np.ptp(energies[group]) + limits[group].min() for group in groups]
     # Levels of unequal strength pull their line off its centre, by about this much.
-    blur = np.hypot(fit.lines[line_model.VARIANCE], np.sqrt(fit.covariance.diagonal()[4 * count : -4]))
+    blur = np.hypot(
+        fit.lines[line_model.VARIANCE], np.sqrt(fit.covariance.diagonal()[4 * count : -4])
+    )
     pulls = np.array([_PULL_PER_VARIANCE * fit.signal.span * blur[group].min() for group in groups])
     order = np.argsort(centres.real)
     return {
         "energies": centres.real[order],
-        "covariance": flat[order] @ fit.covariance[:-4, :-4] @ flat[order].T + np.diag(pulls[order] ** 2),
+        "covariance": flat[order] @ fit.covariance[:-4, :-4] @ flat[order].T
+        + np.diag(pulls[order] ** 2),
         "weights": np.array([fit.weights[group].sum() for group in groups], dtype=complex)[order],
         "dampings": -centres.imag[order],
         "splitting_limits": np.minimum(hidden, 2 * np.pi / fit.signal.span)[order],

@@ -33,7 +33,9 @@ def open_checkpoint(
     Raises:
         ValueError: The file is something else, is damaged, or is in use. It is left as it is.
     """
-    header = MAGIC + f" {_records.FORMAT_VERSION}}}\n{cirq.to_json(experiment, indent=None)}\n".encode()
+    header = (
+        MAGIC + f" {_records.FORMAT_VERSION}}}\n{cirq.to_json(experiment, indent=None)}\n".encode()
+    )
     with pathlib.Path(path).open("ab") as file:
         _lock(file, path)
         content = files.read_stored(path)
@@ -84,7 +86,9 @@ def read_ledger(content: bytes, schedule: Schedule, path: files.PathLike) -> Led
             if ledger.shots[rows.start : rows.stop].max() > schedule.repetitions:
                 raise ValueError("it repeats an earlier job")
         except (ValueError, TypeError, KeyError, AttributeError) as error:
-            raise ValueError(f"Line {number} of the checkpoint {path} is damaged: {error}") from None
+            raise ValueError(
+                f"Line {number} of the checkpoint {path} is damaged: {error}"
+            ) from None
     return ledger
 
 

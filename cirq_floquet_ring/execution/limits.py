@@ -6,9 +6,9 @@ import cirq
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.gates import moments
 
-_COUNT = attrs.Converter(
-    lambda value, field: _checks.whole_number(value, field.name, 1, 10**15), takes_field=True
-)
+
+def _count(value: int, name: str) -> int:
+    return _checks.whole_number(value, name, 1, 10**15)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -27,11 +27,13 @@ class JobLimits(_records.Record):
         durations: The gate times that make up a circuit's duration.
     """
 
-    max_shots: int = attrs.field(default=5_000_000, converter=_COUNT)
-    max_bits: int = attrs.field(default=50_000_000, converter=_COUNT)
-    max_bytes: int = attrs.field(default=10_000_000, converter=_COUNT)
-    max_moments: int = attrs.field(default=10_000, converter=_COUNT)
-    max_duration: cirq.Duration = moments.duration_field(40_000)
+    max_shots: int = _records.checked_field(_count, 5_000_000)
+    max_bits: int = _records.checked_field(_count, 50_000_000)
+    max_bytes: int = _records.checked_field(_count, 10_000_000)
+    max_moments: int = _records.checked_field(_count, 10_000)
+    max_duration: cirq.Duration = _records.checked_field(
+        moments.checked_duration, cirq.Duration(micros=40)
+    )
     durations: moments.GateDurations = moments.durations_field()
 
 

@@ -38,7 +38,10 @@ def submit(
                 piece = waiting.popleft()
                 job = piece.job()
                 try:
-                    record(piece, await sampler.run_sweep_async(job.circuit, job.sweep, job.repetitions))
+                    record(
+                        piece,
+                        await sampler.run_sweep_async(job.circuit, job.sweep, job.repetitions),
+                    )
                 except Exception as error:
                     failures.append(error)
                 bar.update()

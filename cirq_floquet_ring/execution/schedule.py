@@ -72,7 +72,9 @@ class Program:
         if not self.values:
             return cirq.UnitSweep
         window = slice(points.start, points.stop)
-        return cirq.Zip(*(cirq.Points(k, list(map(float, v[window]))) for k, v in self.values.items()))
+        return cirq.Zip(
+            *(cirq.Points(k, list(map(float, v[window]))) for k, v in self.values.items())
+        )
 
     @property
     def most_moments(self) -> int:
@@ -218,7 +220,10 @@ class Schedule:
             )
         _, chunks, width = self.shape
         counts = np.zeros((len(results), chunks, width), dtype=np.int64)
-        edges = [-(-chunk * self.repetitions // chunks) - piece.shots.start for chunk in range(chunks + 1)]
+        edges = [
+            -(-chunk * self.repetitions // chunks) - piece.shots.start
+            for chunk in range(chunks + 1)
+        ]
         for row, result in zip(counts, results):
             bits = _checked_bits(result, piece)
             for chunk, (start, stop) in zip(row, itertools.pairwise(edges)):
@@ -235,7 +240,7 @@ def _checked_bits(result: cirq.Result, piece: Piece) -> np.ndarray:
     expected = len(piece.shots), 1, len(piece.task.program.measured)
     if record.shape != expected:
         raise ValueError(
-            f"{subject} has shape {record.shape}, not (repetitions, instances, qubits) = {expected}."
+            f"{subject} has shape {record.shape}, not (shots, instances, qubits) = {expected}."
         )
     # Engine gives bools, and simulators give small integers.
     if record.dtype.itemsize == 1 and record.view(np.uint8).max() <= 1:

@@ -24,13 +24,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 R = TypeVar("R", bound="ExperimentResult")
+Numbers = Sequence[float] | np.ndarray
 Executor = concurrent.futures.Executor | None
 
 _DEEPEST_FIRST_DEPTH = 4
 _MAX_LISTED_MOMENTS = 50_000_000
 
 
-@attrs.frozen(eq=False, repr=False, slots=False)
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class Experiment(_records.Record, Generic[R], abc.ABC):
     """An immutable description of circuits to run. It does no I/O of its own.
 
@@ -39,10 +40,8 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             slow drift cannot pass for a frequency.
     """
 
-    shuffle_seed: int = attrs.field(
-        default=0,
-        kw_only=True,
-        converter=lambda seed: _checks.whole_number(seed, "shuffle_seed", 0, 2**63),
+    shuffle_seed: int = _records.checked_field(
+        lambda seed, name: _checks.whole_number(seed, name, 0, 2**63), 0
     )
 
     def __attrs_post_init__(self) -> None:
@@ -64,7 +63,9 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         """What to send to a sampler, in the order to send it. Each job fits Engine's shot limit."""
         pieces = self._schedule.pieces(JobLimits())
         if sum(len(p.task.program.cycle) * p.task.depth for p in pieces) > _MAX_LISTED_MOMENTS:
-            raise ValueError(f"These jobs hold more than the limit of {_MAX_LISTED_MOMENTS:,} moments.")
+            raise ValueError(
+                f"These jobs hold more than the limit of {_MAX_LISTED_MOMENTS:,} moments."
+            )
         return [piece.job() for piece in pieces]
 
     def cost(self, *, limits: JobLimits | None = None) -> RunCost:

@@ -34,7 +34,9 @@ class DriftReport(_records.Report):
     @property
     def p_value(self) -> float:
         """That of the most suspicious test, corrected for the number of tests."""
-        return drift.combined_p_value(np.array([self.kruskal_wallis, self.chi_square])[:, self.tested])
+        return drift.combined_p_value(
+            np.array([self.kruskal_wallis, self.chi_square])[:, self.tested]
+        )
 
     @property
     def drifted(self) -> bool:
@@ -50,7 +52,9 @@ class DriftReport(_records.Report):
         from cirq_floquet_ring.plotting import populations
 
         tests = {"Kruskal-Wallis": self.kruskal_wallis, "chi-square": self.chi_square}
-        return populations.p_values(ax, {k: p[self.tested] for k, p in tests.items()}, self._headline())
+        return populations.p_values(
+            ax, {k: p[self.tested] for k, p in tests.items()}, self._headline()
+        )
 
     def _headline(self) -> str:
         verdict = "drift" if self.drifted else "no drift seen"
@@ -86,9 +90,9 @@ def report_on(tables: Sequence[np.ndarray], significance: float) -> DriftReport:
         raise ValueError(f"significance must be between 0 and 1, got {significance}.")
     ranks = [drift.kruskal_wallis(table) for table in tables]
     return DriftReport(
-        kruskal_wallis=[test.p_value for test in ranks],
-        chi_square=[drift.chi_square(table).p_value for table in tables],
-        tested=[test.degrees_of_freedom > 0 for test in ranks],
+        kruskal_wallis=np.array([test.p_value for test in ranks]),
+        chi_square=np.array([drift.chi_square(table).p_value for table in tables]),
+        tested=np.array([test.degrees_of_freedom > 0 for test in ranks]),
         significance=float(significance),
     )
 

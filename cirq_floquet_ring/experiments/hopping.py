@@ -8,7 +8,7 @@ import cirq
 import numpy as np
 import sympy
 
-from cirq_floquet_ring import _checks
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.gates import moments, pairs
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
@@ -44,11 +44,9 @@ def calibration_field() -> Any:
 
 def source_field(size_of: Callable[[Any], int]) -> Any:
     """An attrs field for the site that is excited, given how to count the experiment's sites."""
-
-    def convert(site: Any, experiment: Any) -> int:
-        return _checks.whole_number(site, "source", 0, size_of(experiment) - 1)
-
-    return attrs.field(default=0, converter=attrs.Converter(convert, takes_self=True), kw_only=True)
+    return _records.dependent_field(
+        lambda site, self, name: _checks.whole_number(site, name, 0, size_of(self) - 1), 0
+    )
 
 
 def link_gates(links: Sequence[pairs.Pair], calibration: Any) -> list[PhasedSqrtISwap]:
@@ -69,7 +67,7 @@ def build_cycle(
     settings: Sequence[Setting],
     *,
     calibration: Any,
-    swap_angles: Sequence[float] | None = None,
+    swap_angles: Sequence[float] | np.ndarray | None = None,
 ) -> Cycle:
     """Even links, then odd links. With `swap_angles`, each link takes two gates.
 

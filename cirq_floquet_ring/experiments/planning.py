@@ -64,7 +64,9 @@ class RunPlan(_records.Report):
             "repetitions": f"{self.repetitions:,} for each circuit",
             "shots": f"{self.shots:,}",
             "time": _clock(self.seconds),
-            "precision": f"{self.precision:.1e} rad" if self.precision < math.inf else "lines not resolved",
+            "precision": f"{self.precision:.1e} rad"
+            if self.precision < math.inf
+            else "lines not resolved",
         }
         ending = f": {self.obstacle}. The best within the limits:" if self.obstacle else ":"
         return "\n".join([self._headline() + ending, *(f"  {k:12}{v}" for k, v in rows.items())])
@@ -113,7 +115,11 @@ def plan_spectroscopy(
     def option(deepest: int) -> _Option:
         depths = tuple(range(deepest + 1))
         errors = precision.spectrum_bound(
-            depths, energies=energies, weights=contrast * weights, damping=damping * layers / 2, repetitions=1
+            depths,
+            energies=energies,
+            weights=contrast * weights,
+            damping=damping * layers / 2,
+            repetitions=1,
         )
         with np.errstate(over="ignore"):
             least = np.max(_RESOLVED_SIGMAS * errors / spacing) ** 2
@@ -167,7 +173,9 @@ def plan_calibration(
         for values[pair_model.GATE] in typical_gates:
             jet = model.predict(values, len(model.row_depths), True)
             covariance = likelihood.covariance(model.parameters, jet, shots)
-            variances.append(shots * pair_fit.angle_stderr(design, values, covariance)[[0, 1, 3]] ** 2)
+            variances.append(
+                shots * pair_fit.angle_stderr(design, values, covariance)[[0, 1, 3]] ** 2
+            )
         depths = tuple(model.row_depths[::SETTINGS_PER_DEPTH].tolist())
         return _Option(depths, len(model.row_depths), np.sqrt(np.mean(variances)), 0)
 
@@ -186,7 +194,7 @@ def _contrast(readout_errors: tuple[float, float]) -> float:
 def _deepest(limits: JobLimits, layers: int) -> int:
     durations: moments.GateDurations = limits.durations
     by_time = (limits.max_duration - 2 * durations.microwave) / (layers * durations.two_qubit)
-    deepest = int(min(by_time, (limits.max_moments - 5) / (2 * layers), _checks.MAX_DEPTH))  # type: ignore[type-var, arg-type]
+    deepest = int(min(by_time, (limits.max_moments - 5) / (2 * layers), _checks.MAX_DEPTH))  # type: ignore[arg-type]
     if deepest < 6:
         raise ValueError("These limits leave no room for even six cycles.")
     return deepest
@@ -197,7 +205,9 @@ def _cheapest(
 ) -> RunPlan:
     target = _checks.positive_number(target, "target")
     rate = _checks.positive_number(shot_rate, "shot_rate")
-    budget = min(rate * _checks.positive_number(max_seconds, "max_seconds"), _checks.MAX_TOTAL_SHOTS)
+    budget = min(
+        rate * _checks.positive_number(max_seconds, "max_seconds"), _checks.MAX_TOTAL_SHOTS
+    )
     options = list(candidates)
 
     def needed(option: _Option) -> float:

@@ -16,7 +16,9 @@ def save(value: Any, path: files.PathLike, *, overwrite: bool = False) -> None:
         FileExistsError: The file exists, and `overwrite` is false.
     """
     if not isinstance(value, _records.Record):
-        raise TypeError(f"save takes this package's values; use cirq.to_json for {type(value).__name__}.")
+        raise TypeError(
+            f"save takes this package's values; use cirq.to_json for {type(value).__name__}."
+        )
     files.write_atomically(path, cirq.to_json(value).encode() + b"\n", overwrite=overwrite)
 
 

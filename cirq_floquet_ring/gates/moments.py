@@ -25,12 +25,6 @@ def checked_duration(value: Any, name: str) -> cirq.Duration:
     return duration
 
 
-def duration_field(nanos: int) -> Any:
-    """An attrs field for a duration, with this default."""
-    convert = attrs.Converter(lambda v, field: checked_duration(v, field.name), takes_field=True)
-    return attrs.field(default=cirq.Duration(nanos=nanos), converter=convert)
-
-
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class GateDurations(_records.Record):
     """How long operations take. A moment lasts as long as its slowest operation.
@@ -45,10 +39,10 @@ class GateDurations(_records.Record):
         physical_z: A Z tagged `cirq_google.PhysicalZTag`.
     """
 
-    two_qubit: cirq.Duration = duration_field(32)
-    microwave: cirq.Duration = duration_field(25)
-    virtual_z: cirq.Duration = duration_field(0)
-    physical_z: cirq.Duration = duration_field(20)
+    two_qubit: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=32))
+    microwave: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=25))
+    virtual_z: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=0))
+    physical_z: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=20))
 
     def of(self, moments: Iterable[cirq.Moment]) -> cirq.Duration:
         """The total duration of a circuit, or of any sequence of moments."""

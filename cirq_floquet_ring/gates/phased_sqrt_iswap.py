@@ -16,16 +16,13 @@ from cirq_floquet_ring.theory import cycle
 ANGLE_NAMES = ("theta", "zeta", "chi", "gamma", "phi")
 
 
-def _angle(value: Any, field: Any) -> Any:
+def _angle(value: Any, name: str) -> Any:
     if isinstance(value, sympy.Expr):
         if value.free_symbols:
             return value
         value = float(value)
-    number = _checks.real_number(value, field.name)
+    number = _checks.real_number(value, name)
     return number if -math.pi <= number < math.pi else float(cycle.wrap(number))
-
-
-_ANGLE = attrs.Converter(_angle, takes_field=True)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -44,11 +41,11 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
         phi: The conditional phase of two excitations.
     """
 
-    theta: Any = attrs.field(default=math.pi / 4, converter=_ANGLE)
-    zeta: Any = attrs.field(default=0.0, converter=_ANGLE)
-    chi: Any = attrs.field(default=0.0, converter=_ANGLE)
-    gamma: Any = attrs.field(default=0.0, converter=_ANGLE)
-    phi: Any = attrs.field(default=0.0, converter=_ANGLE)
+    theta: Any = _records.checked_field(_angle, math.pi / 4)
+    zeta: Any = _records.checked_field(_angle, 0.0)
+    chi: Any = _records.checked_field(_angle, 0.0)
+    gamma: Any = _records.checked_field(_angle, 0.0)
+    phi: Any = _records.checked_field(_angle, 0.0)
 
     @classmethod
     def from_phased_fsim(cls, gate: cirq.PhasedFSimGate) -> "PhasedSqrtISwap":

@@ -38,7 +38,8 @@ def checked_lifetime(value: Any, name: str) -> cirq.Duration:
     return duration
 
 
-_TIMES = attrs.Converter(lambda v, field: per_qubit(v, field.name, checked_lifetime), takes_field=True)
+def _times(value: Times, name: str) -> Times:
+    return per_qubit(value, name, checked_lifetime)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -55,8 +56,8 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
         durations: How long each kind of operation takes.
     """
 
-    t1: Times = attrs.field(default=None, converter=_TIMES)
-    t_phi: Times = attrs.field(default=None, converter=_TIMES)
+    t1: Times = _records.checked_field(_times, None)
+    t_phi: Times = _records.checked_field(_times, None)
     durations: moment_tools.GateDurations = moment_tools.durations_field()
 
     def noisy_moments(

@@ -131,7 +131,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     @property
     def native_gate(self) -> cirq.Gate | None:
         """The gate that `gates` replaces, if one was named."""
-        return self._native and self._native.gate
+        return None if self._native is None else self._native.gate
 
     def gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
         """The gate that the coupler really applies, as it acts on (a, b)."""

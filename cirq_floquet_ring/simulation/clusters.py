@@ -167,11 +167,11 @@ def _cut(runs: list[Run], steps: frozenset[Step]) -> tuple[list[Run], tuple[Step
     """
     measuring = sum(count for period, count in runs for step in period if step.measurements)
     coupled = _linked_qubits(frozenset().union(*(step.links for step in steps)))
-    seen = length = 0
-    for step in (s for period, count in reversed(runs) for _ in range(count) for s in period[::-1]):
+    length = 0
+    backwards = (s for period, count in reversed(runs) for _ in range(count) for s in period[::-1])
+    for seen, step in enumerate(backwards, start=1):
         if not coupled and not measuring:
             break
-        seen += 1
         measuring -= bool(step.measurements)
         if step.measurements or not coupled.isdisjoint(step.rotated):
             length = seen

@@ -35,9 +35,12 @@ class DenseSpace:
                 if len(qubits) <= 2:
                     tensor = _multiply(channel.superoperator, tensor, rows + columns)
                 else:
-                    tensor = sum(
-                        _multiply(k.conj(), _multiply(k, tensor, rows), columns)
-                        for k in channel.kraus
+                    tensor = np.sum(
+                        [
+                            _multiply(k.conj(), _multiply(k, tensor, rows), columns)
+                            for k in channel.kraus
+                        ],
+                        axis=0,
                     )
             return tensor.reshape(state.shape)
 

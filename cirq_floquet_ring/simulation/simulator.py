@@ -1,6 +1,5 @@
 """The sampler."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
@@ -43,7 +42,6 @@ class SubspaceSimulator(cirq.Sampler):
         if method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}, got {method!r}.")
         self._noise = cirq.NoiseModel.from_noise_model_like(noise)
-        self._method = method
         # Sampling reads raw 64-bit words, which not every bit generator has.
         self._rng = np.random.default_rng(np.random.default_rng(seed).integers(2**63, size=2))
         self._compiler = Compiler(self._noise)
@@ -96,7 +94,10 @@ class SubspaceSimulator(cirq.Sampler):
         projectors = dict.fromkeys(order, sampling.PROJECTORS)
         parts = [cluster.expectations(projectors) for cluster in clusters]
         axes = [q for cluster in clusters for q in cluster.space.qubits if q in projectors]
-        table = functools.reduce(np.kron, parts, np.ones(1)).reshape((2,) * len(order))
+        table: np.ndarray = np.ones(1)
+        for part in parts:
+            table = np.kron(table, part)
+        table = table.reshape((2,) * len(order))
         table = table.transpose([axes.index(qubit) for qubit in order])
         for op in measurements:
             table = _confused(table, op.gate, order.index(op.qubits[0]))
@@ -123,7 +124,7 @@ class SubspaceSimulator(cirq.Sampler):
             factors = [cluster.expectations(paulis)[0] for cluster in clusters]
             return complex(term.coefficient * np.prod(factors))
 
-        listed = observables if isinstance(observables, list | tuple) else [observables]
+        listed: Any = observables if isinstance(observables, list | tuple) else [observables]
         return [sum(map(expectation, cirq.PauliSum.wrap(item)), 0j) for item in listed]
 
     def _states(
@@ -150,7 +151,7 @@ class SubspaceSimulator(cirq.Sampler):
         return {key: _record(key, parts) for key, parts in instances.items()}
 
     def __repr__(self) -> str:
-        return f"<cirq_floquet_ring.SubspaceSimulator: {type(self._noise).__name__}, {self._method}>"
+        return f"<cirq_floquet_ring.SubspaceSimulator with {type(self._noise).__name__}>"
 
 
 def _record(key: str, instances: list[np.ndarray]) -> np.ndarray:
@@ -164,5 +165,7 @@ def _confused(table: np.ndarray, gate: Any, first_axis: int) -> np.ndarray:
     for indices, matrix in gate.confusion_map.items():
         axes, ends = [first_axis + index for index in indices], range(-len(indices), 0)
         moved = np.moveaxis(table, axes, ends)
-        table = np.moveaxis((moved.reshape(-1, len(matrix)) @ matrix).reshape(moved.shape), ends, axes)
+        table = np.moveaxis(
+            (moved.reshape(-1, len(matrix)) @ matrix).reshape(moved.shape), ends, axes
+        )
     return np.flip(table, tuple(first_axis + np.flatnonzero(gate.full_invert_mask())))

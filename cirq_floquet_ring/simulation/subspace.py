@@ -151,4 +151,4 @@ class _AnyChannel:
             product[inside] = operator[basis[:, None], basis] @ matrix[inside]
             return product
 
-        return sum(from_left(k, from_left(k, state).conj().T) for k in kraus)
+        return np.sum([from_left(k, from_left(k, state).conj().T) for k in kraus], axis=0)

@@ -1,7 +1,8 @@
 """Cancelling the measured Z phases of two-qubit gates."""
 
 import warnings
-from typing import Literal
+from collections.abc import Callable
+from typing import Literal, TypeVar, cast
 
 import cirq
 import pandas as pd
@@ -10,10 +11,14 @@ from cirq_floquet_ring.gates import native, pairs
 from cirq_floquet_ring.gates.phased_sqrt_iswap import z_dressing
 from cirq_floquet_ring.transformers import dressing, known_gates
 
+F = TypeVar("F")
+# Cirq's annotations allow a transformer no required keyword, though Cirq itself does.
+_transformer = cast(Callable[[F], F], cirq.transformer)
+
 Residuals = dict[tuple[str, str, float, float], None]
 
 
-@cirq.transformer
+@_transformer
 def compensate(
     circuit: cirq.AbstractCircuit,
     *,
@@ -54,7 +59,9 @@ def compensate(
     if problems:
         warnings.warn(f"Left uncompensated: {problems}.", stacklevel=3)
     for pair, gate, theta, phi in residuals:
-        context.logger.log(f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {phi:+.5f} in phi")
+        context.logger.log(
+            f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {phi:+.5f} in phi"
+        )
     return compensated
 
 

@@ -9,7 +9,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring.gates import native, pairs
-from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.theory import cycle
 
@@ -120,7 +120,7 @@ class KnownGates:
 def agree(entries: Sequence[KnownGate]) -> bool:
     """Whether results for one pair are of the same gate, and equal within their errors."""
     for first, second in itertools.combinations(entries, 2):
-        difference = np.subtract(*(list(e.actual._fields().values()) for e in (first, second)))
+        difference = [getattr(first.actual, n) - getattr(second.actual, n) for n in ANGLE_NAMES]
         allowed = _AGREEMENT_SIGMAS * np.hypot(first.stderr, second.stderr)
         if first.asked is not second.asked or (np.abs(cycle.wrap(difference)) > allowed).any():
             return False

@@ -8,7 +8,9 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, z_dressin
 from cirq_floquet_ring.theory import cycle
 
 
-def link_phases(actual: PhasedSqrtISwap, *, chi: np.ndarray, theta: float | None = None) -> np.ndarray:
+def link_phases(
+    actual: PhasedSqrtISwap, *, chi: np.ndarray, theta: float | None = None
+) -> np.ndarray:
     """Z phases that turn uses of `actual` into a link with each given chi and no zeta or gamma.
 
     Without `theta`, the link is one gate and keeps the swap angle it has. With `theta`, it is

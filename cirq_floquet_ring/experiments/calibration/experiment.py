@@ -1,7 +1,7 @@
 """The Floquet calibration experiment."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import attrs
@@ -58,7 +58,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     _gate: native.Native = attrs.field(
         default=native.Native.SQRT_ISWAP_INV, converter=native.require_native, kw_only=True
     )
-    depths: tuple[int, ...] = base.depths_field(base.geometric_depths(400, DEPTH_COUNT))
+    depths: Sequence[int] = base.depths_field(base.geometric_depths(400, DEPTH_COUNT))
     repetitions: int = base.repetitions_field(500_000 // (DEPTH_COUNT * SETTINGS_PER_DEPTH))
     layers: tuple[layering.Layer, ...] = attrs.field(
         default=attrs.Factory(lambda self: layering.pack(self.pairs, self._gate), takes_self=True),
@@ -68,7 +68,11 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
 
     @classmethod
     def for_circuit(
-        cls, circuit: cirq.AbstractCircuit, *, tags_to_ignore: Iterable[Hashable] = (), **options: Any
+        cls,
+        circuit: cirq.AbstractCircuit,
+        *,
+        tags_to_ignore: Iterable[Hashable] = (),
+        **options: Any,
     ) -> "FloquetCalibration":
         """Calibrates each distinct layer of native two-qubit gates just as the circuit runs it.
 
@@ -132,7 +136,9 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         for layer, layer_counts, layer_times in zip(self.layers, by_layer, times):
             for index, (a, b, gate) in enumerate(layer):
                 own = layer_counts[:, :, index]
-                yield pair_fit.PairData(_design(gate), self.depths, own, layer_times, (str(a), str(b)))
+                yield pair_fit.PairData(
+                    _design(gate), self.depths, own, layer_times, (str(a), str(b))
+                )
 
     def _analyze(self, counts: np.ndarray, executor: base.Executor) -> FloquetCalibrationResult:
         fits = likelihood.map_over(executor, pair_fit.fit_pair, self._pair_data(counts))

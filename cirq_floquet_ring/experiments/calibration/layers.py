@@ -34,16 +34,22 @@ def _grid_stripes(pairs: Sequence[Any]) -> list[list[Pair]]:
     """The four layers that cover any square grid, or none if this is not one."""
     stripes: dict[tuple[bool, int], list[Pair]] = {}
     for a, b in pairs:
-        if not (isinstance(a, cirq.GridQubit) and isinstance(b, cirq.GridQubit) and a.is_adjacent(b)):
+        if not (
+            isinstance(a, cirq.GridQubit) and isinstance(b, cirq.GridQubit) and a.is_adjacent(b)
+        ):
             return []
         stripes.setdefault((a.row == b.row, (a.row + a.col) % 2), []).append((a, b))
     return list(stripes.values())
 
 
-def layers_of(circuit: cirq.AbstractCircuit, tags_to_ignore: Iterable[Hashable]) -> tuple[Layer, ...]:
+def layers_of(
+    circuit: cirq.AbstractCircuit, tags_to_ignore: Iterable[Hashable]
+) -> tuple[Layer, ...]:
     """The distinct layers of native two-qubit gates, in order of first use."""
     found: dict[Layer, None] = {}
-    for moment, _ in moments.distinct_moments(moments.unrolled(_once(circuit, set(tags_to_ignore)))):
+    for moment, _ in moments.distinct_moments(
+        moments.unrolled(_once(circuit, set(tags_to_ignore)))
+    ):
         gates = [(op, native.recognise(op.gate)) for op in moment]
         found[tuple(sorted((*sorted_pair(op.qubits), gate) for op, gate in gates if gate))] = None
     return tuple(layer for layer in found if layer)

@@ -79,12 +79,16 @@ class FloquetCalibrationResult(base.ExperimentResult):
         problems = (self._entries[index].problem for index in self._indices(a, b, layer))
         return next(filter(None, problems), None)
 
-    def undetermined(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> tuple[str, ...]:
+    def undetermined(
+        self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None
+    ) -> tuple[str, ...]:
         """The names of the angles that were not measured: chi for CZ, and zeta for SYC."""
         errors = self.stderr(a, b, layer=layer)
         return tuple(name for name, error in zip(ANGLE_NAMES, errors) if np.isinf(error))
 
-    def goodness_of_fit(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> GoodnessOfFit:
+    def goodness_of_fit(
+        self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None
+    ) -> GoodnessOfFit:
         """How well one noisy gate explains the pair's counts."""
         return self._fits[self._index(a, b, layer)].goodness_of_fit
 
@@ -96,7 +100,11 @@ class FloquetCalibrationResult(base.ExperimentResult):
         rows = []
         for layer, entry, fit in zip(self._layer_of_entry, self._entries, self._fits):
             angles = np.where(np.isinf(fit.stderr), np.nan, fit.angles)
-            row = {"pair": pairs.pair_label(entry.pair), "layer": layer, "gate": str(entry.asked.gate)}
+            row = {
+                "pair": pairs.pair_label(entry.pair),
+                "layer": layer,
+                "gate": str(entry.asked.gate),
+            }
             row |= dict(zip(ANGLE_NAMES, angles))
             row |= {f"{name}_stderr": error for name, error in zip(ANGLE_NAMES, fit.stderr)}
             row["theta_error"] = angles[0] - entry.asked.ideal.theta
@@ -142,7 +150,10 @@ class FloquetCalibrationResult(base.ExperimentResult):
         A qubit gets the mean over its pairs. Fitted depolarising error and heating are left
         out. `durations` converts rates per gate into times. Raises as `to_phased_fsim_gates`.
         """
-        chosen, durations = self._chosen(layer, skip_unreliable), durations or moments.GateDurations()
+        chosen, durations = (
+            self._chosen(layer, skip_unreliable),
+            durations or moments.GateDurations(),
+        )
         if len({self._entries[index].asked.family for index in chosen}) != 1:
             raise ValueError("A noise model holds one kind of gate; choose a layer with only one.")
         kinds = pair_model.DECAY, pair_model.DEPHASING, pair_model.FALSE_ONE, pair_model.FALSE_ZERO
@@ -155,7 +166,9 @@ class FloquetCalibrationResult(base.ExperimentResult):
 
         def times(kind: int) -> dict[cirq.Qid, cirq.Duration]:
             nanos = durations.two_qubit.total_nanos()
-            return {q: cirq.Duration(nanos=nanos / m[kind]) for q, m in means.items() if m[kind] > 1e-12}
+            return {
+                q: cirq.Duration(nanos=nanos / m[kind]) for q, m in means.items() if m[kind] > 1e-12
+            }
 
         return ProcessorNoiseModel(
             gates={self._entries[index].pair: self._entries[index].actual for index in chosen},
@@ -191,10 +204,11 @@ class FloquetCalibrationResult(base.ExperimentResult):
         depths = np.union1d(np.arange(min(max(data.depths), 40)), data.depths)
         model = pair_model.PairModel(data.design, depths)
         curves = model.predict(fit.parameters, len(model.row_depths), False)[0]
+        verdict = fit.problem or fit.goodness_of_fit
         shape = -1, len(data.design.probes), len(data.design.settings)
         return calibration.pair_fit(
             ax,
-            title=f"{pairs.pair_label(self._entries[index].pair)}: {fit.problem or fit.goodness_of_fit}",
+            title=f"{pairs.pair_label(pairs.sorted_pair((a, b)))}: {verdict}",
             settings=data.design.settings,
             probes=data.design.probes,
             depths=np.array(data.depths),
@@ -280,7 +294,9 @@ class FloquetCalibrationResult(base.ExperimentResult):
     def _notes(self) -> list[str]:
         notes = ["Angles in rad; (n) is the standard error in the last digits."]
         unreliable = (entry for entry in self._entries if entry.problem)
-        return notes + [f"{pairs.pair_label(e.pair)} is unreliable: {e.problem}." for e in unreliable]
+        return notes + [
+            f"{pairs.pair_label(e.pair)} is unreliable: {e.problem}." for e in unreliable
+        ]
 
 
 def _with_error(value: float, error: float) -> str:

@@ -1,14 +1,14 @@
 """The chain calibration experiment."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring import _checks
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices import ring_device
 from cirq_floquet_ring.estimation import chain_fit, readout
 from cirq_floquet_ring.estimation.chain_model import ChainDesign
@@ -32,12 +32,14 @@ def _chain_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
 
 def _default_biases(experiment: Any) -> tuple[tuple[float, ...], ...]:
     # The golden ratio gives a pattern with no symmetry and no period, at any length.
-    pattern = np.round(_BIAS * np.cos(np.pi * (5**0.5 - 1) * np.arange(len(experiment.qubits)) + 0.7), 3)
+    pattern = np.round(
+        _BIAS * np.cos(np.pi * (5**0.5 - 1) * np.arange(len(experiment.qubits)) + 0.7), 3
+    )
     return tuple(tuple((sign * pattern + 0.0).tolist()) for sign in (0, 1, -1))
 
 
-def _biases(biases: Any, experiment: Any) -> tuple[tuple[float, ...], ...]:
-    rows = _checks.bounded_tuple(biases, "biases", _MAX_BIASES)
+def _biases(biases: Any, experiment: Any, name: str) -> tuple[tuple[float, ...], ...]:
+    rows = _checks.bounded_tuple(biases, name, _MAX_BIASES)
     if not rows:
         raise ValueError("biases is empty. For no bias, give one row of zeros.")
     return tuple(_checks.real_tuple(row, "each bias", len(experiment.qubits)) for row in rows)
@@ -62,12 +64,10 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
     """
 
     qubits: tuple[cirq.Qid, ...] = attrs.field(converter=_chain_qubits)
-    depths: tuple[int, ...] = base.depths_field((0, *base.geometric_depths(400, 23)))
+    depths: Sequence[int] = base.depths_field((0, *base.geometric_depths(400, 23)))
     repetitions: int = base.repetitions_field(50_000 // 3)
-    biases: tuple[tuple[float, ...], ...] = attrs.field(
-        default=attrs.Factory(_default_biases, takes_self=True),
-        converter=attrs.Converter(_biases, takes_self=True),
-        kw_only=True,
+    biases: Sequence[base.Numbers] = _records.dependent_field(
+        _biases, attrs.Factory(_default_biases, takes_self=True)
     )
     source: int = hopping.source_field(lambda self: len(self.qubits))
     post_select: bool = base.flag_field()

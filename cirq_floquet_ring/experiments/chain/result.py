@@ -121,15 +121,21 @@ class ChainCalibrationResult(base.ExperimentResult):
 
         design = self.experiment._design
         depths = np.union1d(np.arange(min(design.depths[-1], 40)), design.depths)
-        model = ChainModel(design._replace(depths=depths, biases=design.biases[:1], post_select=False))
+        model = ChainModel(
+            design._replace(depths=depths, biases=design.biases[:1], post_select=False)
+        )
         curve = model.populations if design.has_references else model.predict
-        fitted = curve(self._fit.parameters, len(model.row_depths), False)[0, model.reference_rows :]
+        fitted = curve(self._fit.parameters, len(model.row_depths), False)[
+            0, model.reference_rows :
+        ]
         fitted = fitted[:, : model.size + 1]
         if design.post_select:
             fitted = _post_selected(fitted, fitted)
         value, stderr = self.populations()
         measured = Measured(value[:, 0, 1:], stderr[:, 0, 1:])
-        return populations.chain_fit(ax, design.depths, measured, depths, fitted[:, 1:], design.source)
+        return populations.chain_fit(
+            ax, design.depths, measured, depths, fitted[:, 1:], design.source
+        )
 
     def _quantity(self, name: str) -> Measured:
         parts = self._fit.values, self._fit.stderr
@@ -146,7 +152,9 @@ class ChainCalibrationResult(base.ExperimentResult):
             known_gates.KnownGate(
                 pair=pairs.sorted_pair(link),
                 asked=hopping.GATE,
-                actual=pairs.oriented(attrs.evolve(gate, theta=theta, zeta=gate.zeta + zeta), *link),
+                actual=pairs.oriented(
+                    attrs.evolve(gate, theta=theta, zeta=gate.zeta + zeta), *link
+                ),
                 problem=problem,
             )
             for link, gate, theta, zeta in zip(links, earlier, self.swap_angles.value, zetas)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from cirq_floquet_ring import _records
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation import projection
 from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.schedule import Program, Schedule
@@ -65,7 +65,12 @@ class BandStructureResult(base.ExperimentResult):
         """One row for each momentum, with the energy that perfect gates would give."""
         ideal = uniform.band(len(self.energies), flux=self.experiment.flux)
         return pd.DataFrame(
-            {"momentum": self.momenta, "energy": self.energies, "stderr": self.stderr, "ideal": ideal}
+            {
+                "momentum": self.momenta,
+                "energy": self.energies,
+                "stderr": self.stderr,
+                "ideal": ideal,
+            }
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -83,7 +88,8 @@ class BandStructureResult(base.ExperimentResult):
         )
 
     def _headline(self) -> str:
-        return f"{len(self.energies)} momenta, rms error {self.rms_error:.1e} rad, {self.goodness_of_fit}"
+        error = f"rms error {self.rms_error:.1e} rad"
+        return f"{len(self.energies)} momenta, {error}, {self.goodness_of_fit}"
 
     def _notes(self) -> list[str]:
         if self.goodness_of_fit.is_acceptable:
@@ -100,7 +106,7 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
     `RingSpectroscopy`, without `potentials` and `swap_angles`.
     """
 
-    flux: float = ring.flux_field()
+    flux: float = _records.checked_field(_checks.real_number, 0.0)
 
     def _build_schedule(self) -> Schedule:
         qubits = self.device.qubits
@@ -132,5 +138,9 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
         ]
         energies, stderr, goodness = projection.fit_channels(channels, executor)
         return BandStructureResult(
-            experiment=self, counts=counts, energies=energies, stderr=stderr, goodness_of_fit=goodness
+            experiment=self,
+            counts=counts,
+            energies=energies,
+            stderr=stderr,
+            goodness_of_fit=goodness,
         )

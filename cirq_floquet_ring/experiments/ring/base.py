@@ -10,7 +10,7 @@ import cirq
 import numpy as np
 import sympy
 
-from cirq_floquet_ring import _checks
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation import levels, likelihood, pair_model, spectrum
 from cirq_floquet_ring.execution.schedule import Program, Schedule, count_ones
@@ -32,23 +32,10 @@ def _ring(device: Any) -> RingDevice:
 def per_site_field() -> Any:
     """An attrs field for one number for each site or link, or None."""
 
-    def convert(values: Any, self: Any, field: Any) -> tuple[float, ...] | None:
-        size = len(self.device.qubits)
-        return None if values is None else _checks.real_tuple(values, field.name, size)
+    def check(values: Any, self: Any, name: str) -> tuple[float, ...] | None:
+        return None if values is None else _checks.real_tuple(values, name, self._size)
 
-    converter = attrs.Converter(convert, takes_self=True, takes_field=True)
-    return attrs.field(default=None, converter=converter, kw_only=True)
-
-
-def flux_field() -> Any:
-    """An attrs field for one total flux."""
-    return attrs.field(default=0.0, converter=lambda f: _checks.real_number(f, "flux"), kw_only=True)
-
-
-def sweep_field(default: Any) -> Any:
-    """An attrs field for the values that an experiment sweeps."""
-    converter = attrs.Converter(lambda v, field: _checks.real_tuple(v, field.name), takes_field=True)
-    return attrs.field(default=default, converter=converter, kw_only=True)
+    return _records.dependent_field(check, None)
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -56,7 +43,7 @@ class RingExperiment(base.Experiment[R]):
     """Puts one site in |+>, repeats the ring's cycle, and reads X and Y."""
 
     device: RingDevice = attrs.field(converter=_ring)
-    depths: tuple[int, ...] = base.depths_field(range(81))
+    depths: Sequence[int] = base.depths_field(range(81))
     repetitions: int = base.repetitions_field(100_000)
     calibration: Any = hopping.calibration_field()
     correct_swap_angles: bool = base.flag_field()
@@ -74,7 +61,7 @@ class RingExperiment(base.Experiment[R]):
         self,
         settings: Sequence[hopping.Setting],
         measured: Sequence[cirq.Qid],
-        swap_angles: Sequence[float] | None = None,
+        swap_angles: base.Numbers | None = None,
     ) -> Program:
         """Its sweep runs over the settings, then over X and Y."""
         if len(self.depths) < spectrum.MIN_DEPTH_COUNT:
@@ -119,7 +106,7 @@ class RingExperiment(base.Experiment[R]):
 class ReturnExperiment(RingExperiment[R]):
     """A ring experiment that reads only the site it excited, at one or more settings."""
 
-    swap_angles: tuple[float, ...] | None = per_site_field()
+    swap_angles: base.Numbers | None = per_site_field()
 
     @abc.abstractmethod
     def _settings(self) -> list[hopping.Setting]:
@@ -129,7 +116,9 @@ class ReturnExperiment(RingExperiment[R]):
         measured = [self.device.qubits[self.source]]
         return self._schedule_of(self._program(self._settings(), measured, self.swap_angles))
 
-    def _fit_spectra(self, counts: np.ndarray, executor: base.Executor) -> list[spectrum.SpectrumFit]:
+    def _fit_spectra(
+        self, counts: np.ndarray, executor: base.Executor
+    ) -> list[spectrum.SpectrumFit]:
         x, y = 1 - 2 * counts.reshape(len(self.depths), -1, 2).T / self.repetitions
         fit = functools.partial(spectrum.fit_spectrum, self.depths, repetitions=self.repetitions)
         return likelihood.map_over(executor, fit, x + 1j * y)

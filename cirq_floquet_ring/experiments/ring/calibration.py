@@ -159,7 +159,9 @@ def calibrate_ring(
             "the flux shows only once the excitation has circled the ring."
         )
     given: dict[str, Any] = {"depths": link_depths, "repetitions": link_repetitions}
-    calibration = FloquetCalibration(device.links, **{k: v for k, v in given.items() if v is not None})
+    calibration = FloquetCalibration(
+        device.links, **{k: v for k, v in given.items() if v is not None}
+    )
 
     def run(experiment: base.Experiment[base.R], stage: str) -> base.R:
         path = None if checkpoint is None else f"{os.fspath(checkpoint)}.{stage}"

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from cirq_floquet_ring import _checks
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, pooled
 from cirq_floquet_ring.estimation.spectrum import SpectrumFit
 from cirq_floquet_ring.experiments import base, hopping
@@ -29,11 +29,15 @@ class DisorderSweepResult(base.ExperimentResult):
     def sweeps(self) -> tuple[FluxSweepResult, ...]:
         """The flux sweep at each strength."""
         experiment, count = self.experiment, len(self.experiment.fluxes)
-        shared = {k: v for k, v in experiment._fields().items() if k not in ("pattern", "strengths")}
+        shared = {
+            k: v for k, v in experiment._fields().items() if k not in ("pattern", "strengths")
+        }
         counts = self.counts.reshape(len(experiment.depths), -1, 2 * count)
         return tuple(
             FluxSweepResult(
-                experiment=FluxSweep(**shared, potentials=np.multiply(strength, experiment.pattern)),
+                experiment=FluxSweep(
+                    **shared, potentials=np.multiply(strength, experiment.pattern)
+                ),
                 counts=counts[:, index].reshape(-1, 1, 1),
                 spectra=self._spectra[index * count : (index + 1) * count],
             )
@@ -54,7 +58,9 @@ class DisorderSweepResult(base.ExperimentResult):
         for strength, sweep in zip(self.experiment.strengths, self.sweeps):
             columns = {"strength": strength, "level": np.arange(self.experiment._size)}
             columns |= dict(zip(("curvature", "curvature_stderr"), sweep.curvatures()))
-            columns |= dict(zip(("conductance", "conductance_stderr"), sweep.thouless_conductance()))
+            columns |= dict(
+                zip(("conductance", "conductance_stderr"), sweep.thouless_conductance())
+            )
             tables.append(pd.DataFrame(columns | {"ideal_conductance": self._ideal(strength)}))
         return pd.concat(tables, ignore_index=True)
 
@@ -97,9 +103,11 @@ class DisorderSweep(ring.ReturnExperiment[DisorderSweepResult]):
     """
 
     repetitions: int = base.repetitions_field(30_000)
-    pattern: tuple[float, ...] = ring.sweep_field(attrs.NOTHING)
-    strengths: tuple[float, ...] = ring.sweep_field(attrs.NOTHING)
-    fluxes: tuple[float, ...] = ring.sweep_field(tuple(np.linspace(-1.5, 1.5, 9).tolist()))
+    pattern: base.Numbers = _records.checked_field(_checks.real_tuple)
+    strengths: base.Numbers = _records.checked_field(_checks.real_tuple)
+    fluxes: base.Numbers = _records.checked_field(
+        _checks.real_tuple, tuple(np.linspace(-1.5, 1.5, 9).tolist())
+    )
 
     def _settings(self) -> list[hopping.Setting]:
         pattern = np.array(_checks.real_tuple(self.pattern, "pattern", self._size))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cirq_floquet_ring import _checks
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation import crossing as crossing_fits
 from cirq_floquet_ring.estimation.crossing import AvoidedCrossing
 from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, Measured, pooled
@@ -49,7 +49,7 @@ class FluxSweepResult(base.ExperimentResult):
 
     @property
     def stderr(self) -> np.ndarray:
-        """For levels that are not `resolved`, it covers the splitting that their line could hide."""
+        """For levels not `resolved`, it covers the splitting that their line could hide."""
         return self._by_momentum("stderr")
 
     @property
@@ -103,7 +103,9 @@ class FluxSweepResult(base.ExperimentResult):
                 is_open = bool(fit and fit.is_open)
                 rows.append([*where, *gap, is_open, *amplitude / coupling, *amplitude / 2])
         columns = ["flux", "lower_level", "ideal_energy", "harmonic", "gap", "gap_stderr", "open"]
-        columns += [f"{kind}_amplitude{s}" for kind in ("potential", "swap") for s in ("", "_stderr")]
+        columns += [
+            f"{kind}_amplitude{s}" for kind in ("potential", "swap") for s in ("", "_stderr")
+        ]
         return pd.DataFrame(rows, columns=columns)
 
     def curvatures(self) -> Measured:
@@ -161,7 +163,10 @@ class FluxSweepResult(base.ExperimentResult):
         table = table[table.level.isin(pair) & ((table.flux - flux).abs() <= _WINDOW)]
         # An even number of points misses the crossing itself, where no current may be defined.
         fluxes = flux + np.linspace(-1, 1, 120) * (table.flux - flux).abs().max()
-        ideal = {"theta": self.experiment._ideal_theta, "potentials": self.experiment.potentials or 0}
+        ideal = {
+            "theta": self.experiment._ideal_theta,
+            "potentials": self.experiment.potentials or 0,
+        }
         exact = np.array([transport.currents(flux=f, **ideal)[pair] for f in fluxes])
         return plots.avoided_crossing(ax, fit, table, fluxes, exact)
 
@@ -187,9 +192,13 @@ class FluxSweepResult(base.ExperimentResult):
         for crossing in uniform.crossings(size, flux=flux, theta=self._theta):
             if level in crossing.levels:
                 return crossing
-        raise ValueError(f"Level {level} is at the edge of the band, and meets none at flux {flux:g}.")
+        raise ValueError(
+            f"Level {level} is at the edge of the band, and meets none at flux {flux:g}."
+        )
 
-    def _usable(self, wanted: tuple[int, ...], flux: float) -> list[tuple[float, SpectrumFit, np.ndarray]]:
+    def _usable(
+        self, wanted: tuple[int, ...], flux: float
+    ) -> list[tuple[float, SpectrumFit, np.ndarray]]:
         """Each nearby flux that resolves these levels, with its spectrum and their lines."""
         return [
             (at, fit, levels.lines[list(wanted)])
@@ -212,13 +221,18 @@ class FluxSweepResult(base.ExperimentResult):
         terms = [Measured(0.0, 0.0)]
         for level in (0, len(weights) - 1):
             if weights[level]:
-                points = [(at, fit.energies[i], fit.stderr[i]) for at, fit, (i,) in self._usable((level,), 0)]
+                points = [
+                    (at, fit.energies[i], fit.stderr[i])
+                    for at, fit, (i,) in self._usable((level,), 0)
+                ]
                 value, stderr = crossing_fits.lone_curvature(*np.reshape(points, (-1, 3)).T)
                 terms.append(Measured(weights[level] * value, weights[level] * stderr))
         for lower in range(1, len(weights) - 1, 2):
             if weights[lower : lower + 2].any():
                 fit = self._fit_crossing((lower, lower + 1), 0.0)
-                terms.append(fit.curvature(*weights[lower : lower + 2]) if fit else Measured(np.nan, np.inf))
+                terms.append(
+                    fit.curvature(*weights[lower : lower + 2]) if fit else Measured(np.nan, np.inf)
+                )
         values, errors = np.array(terms).T
         return Measured(float(values.sum()), float(np.linalg.norm(errors)))
 
@@ -247,8 +261,10 @@ class FluxSweep(ring.ReturnExperiment[FluxSweepResult]):
     """
 
     repetitions: int = base.repetitions_field(30_000)
-    fluxes: tuple[float, ...] = ring.sweep_field(tuple((np.pi * np.arange(-6, 19) / 12).tolist()))
-    potentials: tuple[float, ...] | None = ring.per_site_field()
+    fluxes: base.Numbers = _records.checked_field(
+        _checks.real_tuple, tuple((np.pi * np.arange(-6, 19) / 12).tolist())
+    )
+    potentials: base.Numbers | None = ring.per_site_field()
 
     def _settings(self) -> list[hopping.Setting]:
         return [self._setting(flux, self.potentials) for flux in self.fluxes]

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation import levels as level_tools
 from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
 from cirq_floquet_ring.estimation.spectrum import SpectrumFit
@@ -85,7 +86,9 @@ class RingSpectroscopyResult(base.ExperimentResult):
         experiment = self.experiment
         k = np.linspace(-np.pi, np.pi, 201)
         is_uniform = not (experiment.swap_angles or any(experiment.potentials or ()))
-        band = (k, uniform.dispersion(k - experiment.flux / experiment._size)) if is_uniform else None
+        band = (
+            (k, uniform.dispersion(k - experiment.flux / experiment._size)) if is_uniform else None
+        )
         return spectra.ring_spectrum(ax, self.fit, self.levels(), band)
 
     @functools.cached_property
@@ -128,8 +131,8 @@ class RingSpectroscopy(ring.ReturnExperiment[RingSpectroscopyResult]):
         source: The site that is excited and read.
     """
 
-    flux: float = ring.flux_field()
-    potentials: tuple[float, ...] | None = ring.per_site_field()
+    flux: float = _records.checked_field(_checks.real_number, 0.0)
+    potentials: base.Numbers | None = ring.per_site_field()
 
     def _settings(self) -> list[hopping.Setting]:
         return [self._setting(self.flux, self.potentials)]

@@ -1,0 +1,44 @@
+"""The folder that a command writes to."""
+
+import io
+import itertools
+import pathlib
+from collections.abc import Sequence
+from typing import Any
+
+from cirq_floquet_ring.execution import files
+from cirq_floquet_ring.experiments import storage
+
+_ROOT = pathlib.Path("floquet-results")
+
+
+class Output:
+    """Checks at once that `names` can be written, so that no finished run is refused."""
+
+    def __init__(self, options: Any, command: str, names: Sequence[str]) -> None:
+        self._overwrite = options.overwrite
+        numbered = (_ROOT / f"{command}-{number}" for number in itertools.count(1))
+        self.folder: pathlib.Path = options.output or next(p for p in numbered if not p.exists())
+        for path in (self.folder / name for name in names):
+            if path.exists() and not self._overwrite:
+                raise ValueError(f"{path} already exists. Pass --overwrite, or another --output.")
+        self.folder.mkdir(parents=True, exist_ok=options.output is not None)
+
+    def save(self, value: Any, name: str) -> None:
+        storage.save(value, self.folder / name, overwrite=self._overwrite)
+
+    def save_figure(self, ax: Any, name: str, title: str) -> None:
+        import matplotlib.pyplot as plt
+
+        image = io.BytesIO()
+        ax.figure.suptitle(title, parse_math=False)
+        ax.figure.savefig(image, format="png", dpi=110)
+        plt.close(ax.figure)
+        files.write_atomically(self.folder / name, image.getvalue(), overwrite=self._overwrite)
+
+    def save_beside(self, value: Any, stem: str) -> pathlib.Path:
+        """Saves under the first free name."""
+        names = (self.folder / f"{stem}-{number}.json" for number in itertools.count(1))
+        path = next(path for path in names if not path.exists())
+        storage.save(value, path)
+        return path

@@ -1,0 +1,66 @@
+"""What all figures share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+ENERGY = "energy (rad per cycle)"
+EXACT: dict[str, Any] = {"color": "0.55", "linewidth": 1, "zorder": 1}
+
+
+def panels(ax: Axes | None, count: int, main: int = 0, columns: int = 3) -> list[Axes | None]:
+    """`count` panels of a new figure; or, given `ax`, that as the main one and no others."""
+    if ax is not None:
+        return [ax if index == main else None for index in range(count)]
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    size = (6.4, 4.4) if count == 1 else (4.4 * columns, 3.6 * rows)
+    figure = plt.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def single(ax: Axes | None) -> Axes:
+    """`ax`, or the only panel of a new figure."""
+    return required(panels(ax, 1)[0])
+
+
+def required(ax: Axes | None) -> Axes:
+    """The main panel, which always exists."""
+    assert ax is not None
+    return ax
+
+
+def error_points(ax: Axes, x: Any, y: Any, error: Any, **style: Any) -> None:
+    """Points with error bars. Those with no value or an infinite error are left out."""
+    x, y, error = map(np.asarray, (x, y, error))
+    shown = np.isfinite(y) & np.isfinite(error)
+    if shown.any():
+        ax.errorbar(x[shown], y[shown], error[shown], fmt="o", markersize=4, **style)
+
+
+def levels(ax: Axes, x: Any, table: Any) -> None:
+    """The energy column of a table: filled where a level is resolved, hollow where it is not."""
+    x, y, resolved = np.asarray(x), np.asarray(table.energy), np.asarray(table.resolved)
+    error = np.asarray(table.stderr)
+    error_points(ax, x[resolved], y[resolved], error[resolved], color="C0", label="measured")
+    if not resolved.all():
+        ax.plot(
+            x[~resolved], y[~resolved], "o", ms=5, color="C0", mfc="none", label="shares a line"
+        )
+
+
+def depth_axis(ax: Axes, deepest: float) -> None:
+    """Linear where depths are dense, and logarithmic beyond."""
+    ax.set_xscale("symlog", linthresh=10, linscale=1.2)
+    ticks = [tick for tick in (0, 2, 5, 10, 30, 100, 300, 1000, 10_000) if tick <= deepest]
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.set(xlabel="depth", xlim=(-0.5, 1.15 * deepest))
+
+
+def fitted_curve(ax: Axes, depths: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    """A line while the depths are consecutive; beyond, where it oscillates too fast, dashes."""
+    dense = depths == np.arange(len(depths))
+    ax.plot(depths[dense], values[dense], linewidth=0.8, alpha=0.6, **style)
+    ax.plot(depths[~dense], values[~dense], "_", markersize=12, color=style.get("color"))

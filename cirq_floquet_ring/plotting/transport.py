@@ -1,0 +1,64 @@
+"""Levels against flux, currents and conductance."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from cirq_floquet_ring.estimation.crossing import AvoidedCrossing
+from cirq_floquet_ring.plotting import canvas
+
+_FLUX = "flux (rad)"
+
+
+def flux_spectrum(
+    ax: Axes | None, table: pd.DataFrame, fluxes: np.ndarray, exact: np.ndarray
+) -> Axes:
+    """Measured levels over the exact ones, which have shape (fluxes, levels)."""
+    ax = canvas.single(ax)
+    ax.plot(fluxes, exact, **canvas.EXACT)[0].set_label("exact")
+    canvas.levels(ax, table.flux, table)
+    ax.set(xlabel=_FLUX, ylabel=canvas.ENERGY, title="Levels against flux")
+    ax.margins(y=0.12)
+    ax.legend(loc="lower center", ncols=3, fontsize="small")
+    return ax
+
+
+def avoided_crossing(
+    ax: Axes | None,
+    fit: AvoidedCrossing,
+    table: pd.DataFrame,
+    fluxes: np.ndarray,
+    exact: np.ndarray,
+) -> Axes:
+    """Two levels with their fit, and their currents over the `exact` ones."""
+    level_ax, current_ax = canvas.panels(ax, 2, main=1)
+    if level_ax:
+        level_ax.plot(fluxes, fit.energies(fluxes).value.T, color="C1", lw=1)[0].set_label("fit")
+        canvas.levels(level_ax, table.flux, table)
+        level_ax.set(xlabel=_FLUX, ylabel=canvas.ENERGY, title="Avoided crossing")
+        level_ax.legend(fontsize="small")
+    main = canvas.required(current_ax)
+    main.plot(fluxes, exact, **canvas.EXACT)[0].set_label("exact")
+    measured = np.unique(table.flux)
+    for name, value, stderr in zip(("lower level", "upper level"), *fit.currents(measured)):
+        canvas.error_points(main, measured, value, stderr, label=name)
+    main.set(xlabel=_FLUX, ylabel="d energy / d flux", title="Persistent current")
+    main.legend(fontsize="small")
+    return main
+
+
+def conductance(
+    ax: Axes | None, table: pd.DataFrame, strengths: np.ndarray, exact: np.ndarray
+) -> Axes:
+    """One level's Thouless conductance against the strength of disorder."""
+    ax = canvas.single(ax)
+    ax.plot(strengths, exact, label="exact", **canvas.EXACT)
+    canvas.error_points(
+        ax, table.strength, table.conductance, table.conductance_stderr, label="measured"
+    )
+    if (highest := table.conductance.max()) > 0:  # The exact curve diverges at zero disorder.
+        ax.set_ylim(0, 1.4 * highest)
+    ax.set(xlabel="disorder strength (rad per cycle)", ylabel="|curvature| / level spacing")
+    ax.set_title(f"Thouless conductance of level {table.level.iloc[0]}")
+    ax.legend()
+    return ax
