@@ -107,9 +107,8 @@ def large_phases(trials):
         distance = np.abs(cirq.unitary(result.gate(A, B)) - cirq.unitary(noise.gate(A, B))).max()
         flagged += not result.is_reliable(A, B)
         recovered += result.is_reliable(A, B) and distance < 0.02
-    print(
-        f"  recovered {recovered}, flagged {flagged}, wrong {len(trials(300)) - recovered - flagged}"
-    )
+    wrong = len(trials(300)) - recovered - flagged
+    print(f"  recovered {recovered}, flagged {flagged}, wrong {wrong}")
 
 
 @attrs.frozen

@@ -114,9 +114,9 @@ def chains(trials):
     study("post-selected", 4, 100, post_select=True)
     study("readout corrected", 4, 100, correct_readout=True)
     study("8 qubits", 8, 20)
-    for deepest in (25, 50, 100, 200, 400):
-        depths = np.maximum(np.geomspace(1, deepest, 23).round(), np.arange(1, 24))
-        study(f"depths up to {deepest}", 4, 40, depths=[0, *depths])
+    depths = cfr.ChainCalibration(cirq.LineQubit.range(4)).depths
+    for count in range(9, len(depths) + 1, 3):
+        study(f"depths up to {depths[count - 1]}", 4, 40, depths=depths[:count])
     result, _ = run_chain(4, 0, correct_readout=True)
     for name, spread in result.bootstrap_stderr(samples=len(trials(200))).items():
         row(f"bootstrap / Fisher, {name[:13]}", spread / getattr(result, name).stderr, "{:6.2f}")

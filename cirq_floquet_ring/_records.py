@@ -70,7 +70,7 @@ def array_field() -> Any:
 
 
 class Record:
-    """Base of every stored type. Its content is its attrs fields, unless `_fields` says more."""
+    """Base of every stored type. Its content is its attrs fields."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -79,8 +79,7 @@ class Record:
 
     def _fields(self) -> dict[str, Any]:
         """The constructor arguments that rebuild this value."""
-        fields = attrs.fields(type(self))  # type: ignore[arg-type]
-        return {field.alias: getattr(self, field.name) for field in fields if field.init}
+        return {field.alias: getattr(self, field.name) for field in _init_fields(type(self))}
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
@@ -93,7 +92,7 @@ class Record:
         return hash((type(self).__name__, *plain))
 
     def __repr__(self) -> str:
-        defaults = {f.alias: _default(f, self) for f in attrs.fields(type(self))}  # type: ignore[arg-type]
+        defaults = {f.alias: _default(f, self) for f in _init_fields(type(self))}
         given = {name: v for name, v in self._fields().items() if not _equal(v, defaults[name])}
         arguments = ", ".join(f"{name}={_source(value)}" for name, value in given.items())
         return f"{public_name(type(self))}({arguments})"
@@ -110,10 +109,13 @@ class Record:
     def _from_json_dict_(cls, **stored: Any) -> Self:
         stored.pop("cirq_type", None)
         check_version(stored.pop("format_version", None), f"This stored {cls.__name__}")
+        # A default must never stand in for what was lost.
+        if missing := {field.alias for field in _init_fields(cls)} - stored.keys():
+            raise ValueError(f"This stored {cls.__name__} lacks {', '.join(sorted(missing))}.")
         try:
             return cls(**{name: decode(value) for name, value in stored.items()})
         except (TypeError, KeyError, AttributeError, OverflowError) as error:
-            raise ValueError(f"This stored {cls.__name__} is damaged: {error}") from error
+            raise ValueError(f"This stored {cls.__name__} is malformed: {error!r}") from error
 
 
 class Report(Record):
@@ -178,6 +180,10 @@ def decode(value: Any) -> Any:
     words = value["array"].split()
     items = [word == "True" for word in words] if value["dtype"] == "bool" else words
     return frozen_array(np.array(items, dtype=value["dtype"]).reshape(value["shape"]))
+
+
+def _init_fields(cls: Any) -> list[Any]:
+    return [field for field in attrs.fields(cls) if field.init]
 
 
 def _default(field: Any, instance: Record) -> Any:

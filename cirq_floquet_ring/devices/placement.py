@@ -1,22 +1,21 @@
 """Finding rings in a graph of couplers."""
 
+import itertools
 import math
 import statistics
-import time
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import cirq
 import networkx as nx
 import numpy as np
-import scipy.optimize
-import scipy.sparse
 
+from cirq_floquet_ring.devices import ring_program
 from cirq_floquet_ring.devices.processors import Processor
-from cirq_floquet_ring.gates.pairs import Pair
 
-_SEARCH_SECONDS = 8.0
+_SEARCH_STEPS = 1_500_000
+_PROGRAM_SECONDS = 6.0
 _CYCLE_NANOS = 64.0
 # Readout error costs contrast once, and only on some qubits; decoherence acts in every cycle.
 _READOUT_WEIGHT = 0.02
@@ -46,53 +45,107 @@ def cost_graph(processor: Processor) -> nx.Graph:
 
 def ring_cost(graph: nx.Graph, ring: list[cirq.Qid]) -> float:
     """The summed cost of a ring's qubits and couplers."""
-    links = nx.utils.pairwise(ring, cyclic=True)
-    return sum(graph.nodes[a].get("cost", 0) + graph.edges[a, b].get("cost", 0) for a, b in links)
+    return sum(_hop_cost(graph, *link) for link in nx.utils.pairwise(ring, cyclic=True))
+
+
+def _hop_cost(graph: nx.Graph, a: cirq.Qid, b: cirq.Qid) -> float:
+    return graph.edges[a, b].get("cost", 0.0) + graph.nodes[b].get("cost", 0.0)
 
 
 def cheapest_ring(graph: nx.Graph, size: int, where: str) -> list[cirq.Qid]:
-    """The cycle of `size` qubits with the least total cost, by integer programming.
+    """The cycle of `size` qubits with the least total cost.
 
-    Every chosen qubit has two chosen couplers. Solutions that fall apart into several loops
-    are ruled out as they turn up.
+    Short rings yield to a direct search, and long ones to an integer program. If neither
+    finishes, the best ring seen is returned with a warning.
 
     Raises:
         ValueError: There is no such ring, or the time ran out before one was found.
     """
     core = nx.k_core(graph, 2)
+    impossible = f"There is no ring of {size} qubits on {where}"
     if len(core) < size:
         raise ValueError(
-            f"There is no ring of {size} qubits on {where}: only {len(core)} of its available "
-            "qubits could lie on a loop."
+            f"{impossible}: only {len(core)} of its available qubits could lie on a loop."
         )
-    program = _RingProgram(core, size)
-    deadline = time.monotonic() + _SEARCH_SECONDS
-    while (remaining := deadline - time.monotonic()) > 0:
-        solution = program.solve(remaining)
-        if solution.status == 2:
-            raise ValueError(
-                f"There is no ring of {size} qubits on {where}: its available couplers close "
-                "no loop of that length."
+    search = _Search(core, size)
+    if 3 * size < 2 * len(core) and search.run():
+        ring = search.best
+    else:
+        try:
+            ring = ring_program.solve(core, size, _PROGRAM_SECONDS)
+        except TimeoutError:
+            if not (ring := search.best):
+                raise ValueError(
+                    f"The search found no ring of {size} qubits on {where} in time. Ask for a "
+                    "shorter one, or pass its qubits to RingDevice."
+                ) from None
+            warnings.warn(
+                f"The search on {where} timed out: this ring is good, but may not be the best.",
+                stacklevel=3,
             )
-        if solution.status != 0:
-            break
-        chosen = nx.Graph(pair for pair, x in zip(program.couplers, solution.x) if x > 0.5)
-        loops = list(nx.connected_components(chosen))
-        if len(loops) == 1:
-            return [a for a, _ in nx.find_cycle(chosen)]
-        for loop in loops:
-            program.forbid(loop)
-    rings = list(grown_rings(core, size))
-    if not rings:
-        raise ValueError(
-            f"Found no ring of {size} qubits on {where} in {_SEARCH_SECONDS:.0f} s. Ask for a "
-            "shorter one, or pass its qubits to RingDevice."
-        )
-    warnings.warn(
-        f"The search on {where} ran out of time: this ring is good, but may not be the best.",
-        stacklevel=3,
-    )
-    return min(rings, key=lambda ring: ring_cost(core, ring))
+    if not ring:
+        raise ValueError(f"{impossible}: its available couplers close no loop of that length.")
+    return ring
+
+
+class _Search:
+    """Branch and bound over paths, through each qubit in turn and then without it.
+
+    The bound is the cheapest way home in the remaining steps that never turns straight back.
+    """
+
+    def __init__(self, graph: nx.Graph, size: int) -> None:
+        self._graph, self._size, self._steps_left = graph, size, _SEARCH_STEPS
+        grown = itertools.islice(grown_rings(graph, size), 3)
+        self.best = min(grown, key=lambda ring: ring_cost(graph, ring), default=None)
+        self._least = ring_cost(graph, self.best) if self.best else math.inf
+
+    def run(self) -> bool:
+        """Improves `best`, and returns whether the search was complete."""
+        graph = self._graph.copy()
+        # Cheap qubits go first: the good rings turn up early, and later bounds grow tight.
+        for root in sorted(graph, key=lambda qubit: (graph.nodes[qubit].get("cost", 0), qubit)):
+            if root in graph:
+                self._through(graph, root)
+                graph.remove_node(root)
+                graph = nx.k_core(graph, 2)
+        return self._steps_left > 0
+
+    def _through(self, graph: nx.Graph, root: cirq.Qid) -> None:
+        qubits = [root, *sorted(set(graph) - {root})]
+        number = {qubit: index for index, qubit in enumerate(qubits)}
+        hops = [(number[a], number[b]) for a in qubits for b in sorted(graph[a])]
+        tails, heads = np.array(hops).T
+        costs = np.array([_hop_cost(graph, qubits[a], qubits[b]) for a, b in hops])
+        follows = (heads[:, None] == tails) & (tails[:, None] != heads) & (tails != 0)
+        # home[k][hop] is the least cost of that hop and k more, ending on the root.
+        home = [np.where(heads == 0, costs, np.inf)]
+        for _ in range(self._size - 1):
+            home.append(costs + np.where(follows, home[-1], np.inf).min(axis=1))
+        bounds = np.array(home).tolist()
+        exits: list[list[tuple[int, int, float]]] = [[] for _ in qubits]
+        for hop, (tail, head) in enumerate(hops):
+            exits[tail].append((hop, head, float(costs[hop])))
+        path, is_used = [0], [False] * len(qubits)
+
+        def extend(cost: float, remaining: int) -> None:
+            self._steps_left -= 1
+            for hop, head, price in exits[path[-1]]:
+                if (
+                    is_used[head]
+                    or cost + bounds[remaining][hop] >= self._least
+                    or self._steps_left <= 0
+                ):
+                    continue
+                if not remaining:
+                    self._least, self.best = cost + price, [qubits[index] for index in path]
+                    continue
+                is_used[head] = True
+                path.append(head)
+                extend(cost + price, remaining - 1)
+                is_used[path.pop()] = False
+
+        extend(0.0, self._size - 1)
 
 
 def grown_rings(graph: nx.Graph, size: int) -> Iterator[list[cirq.Qid]]:
@@ -119,49 +172,6 @@ def canonical_order(ring: list[cirq.Qid], start: cirq.Qid | None = None) -> list
     index = ring.index(min(ring) if start is None else start)
     turned = ring[index:] + ring[:index]
     return turned if turned[1] < turned[-1] else [turned[0], *turned[:0:-1]]
-
-
-class _RingProgram:
-    """One binary variable for each coupler, then one for each qubit."""
-
-    def __init__(self, graph: nx.Graph, size: int) -> None:
-        self._graph = graph
-        self.couplers: list[Pair] = list(graph.edges)
-        items = [*map(frozenset, self.couplers), *graph]
-        self._column = {item: index for index, item in enumerate(items)}
-        costs = [graph.edges[pair].get("cost", 0.0) for pair in self.couplers]
-        costs += [graph.nodes[qubit].get("cost", 0.0) for qubit in graph]
-        self._costs = np.array(costs) / (np.mean(costs) or 1.0)
-        self._rows: list[tuple[dict[Any, int], float, float]] = []
-        self._rows.append((dict.fromkeys(graph, 1), size, size))
-        for qubit in graph:
-            touching = [frozenset(pair) for pair in graph.edges(qubit)]
-            self._rows.append((dict.fromkeys(touching, 1) | {qubit: -2}, 0, 0))
-            self._rows += [({coupler: 1, qubit: -1}, -1, 0) for coupler in touching]
-        for loop in nx.simple_cycles(graph, min(6, size - 2)):
-            self.forbid(loop)
-
-    def forbid(self, loop: Collection[cirq.Qid]) -> None:
-        """A ring through any qubit of a shorter loop must leave that loop and come back."""
-        exits = dict.fromkeys(map(frozenset, nx.edge_boundary(self._graph, loop)), 1)
-        self._rows += [(exits | {qubit: -2}, 0, np.inf) for qubit in sorted(loop)]
-
-    def solve(self, seconds: float) -> Any:
-        entries = [
-            (value, row, self._column[item])
-            for row, (terms, _, _) in enumerate(self._rows)
-            for item, value in terms.items()
-        ]
-        values, rows, columns = np.array(entries).T
-        _, lower, upper = zip(*self._rows)
-        matrix = scipy.sparse.csr_array((values, (rows, columns)))
-        return scipy.optimize.milp(
-            self._costs,
-            constraints=scipy.optimize.LinearConstraint(matrix, lower, upper),
-            integrality=1,
-            bounds=scipy.optimize.Bounds(0, 1),
-            options={"time_limit": seconds, "mip_rel_gap": 1e-9},
-        )
 
 
 def _or_typical(values: Mapping[Any, float], key: Any) -> float:

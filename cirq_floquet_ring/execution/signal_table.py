@@ -111,7 +111,7 @@ def _role(heading: str) -> str | None:
 
 
 def _is_skipped(line: str) -> bool:
-    return bool(_COMMENT.match(line)) or not line.strip(" \t;,|\"'-:=")
+    return bool(_COMMENT.match(line)) or not line.strip(" \t;,|\"'-:=`")
 
 
 def _is_data(line: str) -> bool:

@@ -120,6 +120,7 @@ def plan_spectroscopy(
             weights=contrast * weights,
             damping=damping * layers / 2,
             repetitions=1,
+            free_offset=True,
         )
         with np.errstate(over="ignore"):
             least = np.max(_RESOLVED_SIGMAS * errors / spacing) ** 2

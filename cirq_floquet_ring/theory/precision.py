@@ -18,17 +18,26 @@ def isolated_line_bound(
 
 
 def spectrum_bound(
-    depths: ArrayLike, *, energies: ArrayLike, weights: ArrayLike, damping: float, repetitions: int
+    depths: ArrayLike,
+    *,
+    energies: ArrayLike,
+    weights: ArrayLike,
+    damping: float,
+    repetitions: int,
+    free_offset: bool = False,
 ) -> np.ndarray:
     """The standard error of each line when energies, real weights and one damping are all free.
 
     The signal is e^{-G d} sum_k A_k e^{-i omega_k d}, and each quadrature has variance 1 / M.
+    `free_offset` also frees the constant, alike in X and Y, that readout error adds.
     Lines that these depths cannot separate get huge or infinite errors.
     """
     d = np.asarray(depths, dtype=float)[:, None]
     amplitudes = np.asarray(weights, dtype=float)
     waves = np.exp(-(damping + 1j * np.asarray(energies)) * d)
     columns = np.hstack([-1j * d * waves * amplitudes, waves, -d * waves @ amplitudes[:, None]])
+    if free_offset:
+        columns = np.hstack([columns, np.full(d.shape, 1 + 1j)])
     jacobian = np.vstack([columns.real, columns.imag]) * np.sqrt(repetitions)
     if jacobian.shape[0] < jacobian.shape[1]:
         return np.full(len(amplitudes), np.inf)
