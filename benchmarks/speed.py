@@ -63,7 +63,7 @@ def circuit_of_depth(size, depth):
 def sampling():
     jobs = cfr.RingSpectroscopy(line_ring(18)).jobs()
     ours, least = seconds(lambda: sample(jobs), 5), floor(162, 100_000)
-    yield f"ours, with noise: {ours:.3f} s = {ours / least:.1f} x the floor of {least:.3f} s (target 5)"
+    yield f"with noise: {ours:.3f} s = {ours / least:.1f} x the floor of {least:.3f} s (target 5)"
     whole = seconds(lambda: run(cfr.RingSpectroscopy(line_ring(18))), 5)
     yield f"with jobs and fit: {whole:.3f} s = {whole / least:.1f} x the floor (target 15)"
 
@@ -108,7 +108,7 @@ def one_pair():
         run(cfr.FloquetCalibration([PAIR]), m, seed).gate(*PAIR) for seed, m in enumerate(models)
     ]
     our_error = rms(list(map(errors, gates, models)))
-    yield f"ours: {ours:.3f} s, rms error {our_error:.1e} rad in theta, zeta, gamma, phi over 20 gates"
+    yield f"ours: {ours:.3f} s, rms error {our_error:.1e} rad over 20 gates, chi left out"
 
     flags = {f"characterize_{name}": True for name in ANGLES}
     options = cirq.experiments.xeb_fitting.XEBPhasedFSimCharacterizationOptions(**flags)
@@ -126,7 +126,7 @@ def one_pair():
         misses.append(errors(found[PAIR], noise))
     theirs, error = np.median(times), rms(misses)
     yield f"calibrate_z_phases: {theirs:.0f} s = {theirs / ours:.0f} x ours (target 200)"
-    yield f"its rms error over 3 gates: {error:.1e} rad = {error / our_error:.0f} x ours (target 100)"
+    yield f"its rms over 3 gates: {error:.1e} rad = {error / our_error:.0f} x ours (target 100)"
 
 
 def whole_chip():
@@ -152,7 +152,7 @@ def more_shots():
         experiment = cfr.RingSpectroscopy(line_ring(18), repetitions=shots)
         times.append(seconds(lambda e=experiment: run(e)))
         yield f"{shots:,} shots: {times[-1]:.2f} s, peak {peak_megabytes():.0f} MB"
-    yield f"ten times the shots: {times[1] / times[0]:.1f} and {times[2] / times[1]:.1f} x (target 10)"
+    yield f"10 x shots: {times[1] / times[0]:.1f} and {times[2] / times[1]:.1f} x (target 10)"
 
 
 def importing():

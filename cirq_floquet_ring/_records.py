@@ -3,6 +3,7 @@
 Cirq's JSON protocol is duck-typed, so nothing here imports Cirq.
 """
 
+import abc
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, TypeVar
@@ -95,7 +96,7 @@ class Record:
         defaults = {f.alias: _default(f, self) for f in _init_fields(type(self))}
         given = {name: v for name, v in self._fields().items() if not _equal(v, defaults[name])}
         arguments = ", ".join(f"{name}={_source(value)}" for name, value in given.items())
-        return f"{public_name(type(self))}({arguments})"
+        return f"{_dotted_name(type(self))}({arguments})"
 
     @classmethod
     def _json_namespace_(cls) -> str:
@@ -118,14 +119,15 @@ class Record:
             raise ValueError(f"This stored {cls.__name__} is malformed: {error!r}") from error
 
 
-class Report(Record):
+class Report(Record, abc.ABC):
     """A record too large to spell out: its repr is one line, and notebooks show its table."""
 
+    @abc.abstractmethod
     def _headline(self) -> str:
-        raise NotImplementedError
+        """The gist, in one line."""
 
     def __repr__(self) -> str:
-        return f"<{public_name(type(self))}: {self._headline()}>"
+        return f"<{type(self).__name__}: {self._headline()}>"
 
     def __str__(self) -> str:
         return self._headline()
@@ -134,10 +136,10 @@ class Report(Record):
         printer.text(str(self))
 
 
-def public_name(cls: type) -> str:
-    """The dotted name under which users import a class."""
+def _dotted_name(cls: type) -> str:
+    """A name by which the class can be reached after importing the package."""
     in_estimation = cls.__module__.startswith(f"{NAMESPACE}.estimation")
-    return f"{NAMESPACE}{'.estimation' if in_estimation else ''}.{cls.__name__}"
+    return f"{cls.__module__ if in_estimation else NAMESPACE}.{cls.__name__}"
 
 
 def check_version(version: Any, subject: str) -> None:
@@ -205,7 +207,7 @@ def _equal(left: Any, right: Any) -> bool:
 
 def _source(value: Any) -> str:
     if isinstance(value, np.ndarray):
-        return f"np.array({_source(value.tolist())})"
+        return f"np.array({_source(value.tolist())})" if value.size else f"np.zeros({value.shape})"
     if isinstance(value, float) and not math.isfinite(value):
         return f"float('{value}')"
     if isinstance(value, list):

@@ -23,7 +23,12 @@ _STAGES = {"raw": "raw", "Z-compensated": "compensated", "fully corrected": "cor
 
 def spectrum(options: argparse.Namespace) -> None:
     """Place and calibrate a ring, and measure its spectrum before and after correction."""
-    depths = range(_checks.whole_number(options.max_depth, "--max-depth", options.size, 10_000) + 1)
+    depths = range(
+        _checks.whole_number(
+            options.max_depth, "--max-depth", _checks.ring_size(options.size), 10_000
+        )
+        + 1
+    )
     backend = Backend(options, Native.SQRT_ISWAP_INV)
     ring = backend.ring(options.size)
     raw = cfr.RingSpectroscopy(ring, depths=depths, repetitions=options.shots)

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-PENALTY_PER_LINE = 22.0
+# The fall in chi-square that a line must earn. Noise alone gives one in about 1% of fits.
+PENALTY_PER_LINE = 24.0
 
 ENERGY, REAL, IMAGINARY, EXTRA_DAMPING, VARIANCE = range(5)
 DAMPING, PHASE, OFFSET, SKEW = range(4)

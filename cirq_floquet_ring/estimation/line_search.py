@@ -31,26 +31,50 @@ def find_lines(signal: Signal, noise_is_known: bool) -> Lines:
 
     The returned signal's noise is what the residuals show, unless a larger one is known.
     """
-    least_noise = signal.noise if noise_is_known else np.full(len(signal.noise), _LEAST_NOISE)
+    least_noise = _least_noise(signal, noise_is_known)
     evenly_spaced = signal.span == signal.stride * (len(signal.depths) - 1)
     start = _pencil_start if evenly_spaced else _greedy_start
-    tuned = _renormalised(start(signal, noise_is_known), least_noise).refined()
+    proposal = _renormalised(start(signal, noise_is_known), least_noise).refined()
+    tuned = _settled(proposal)
+    # Too many lines make the noise look small, and too few make it look large.
     for _ in range(6):
-        tuned = _settled(tuned)
         rescaled = _renormalised(tuned, least_noise)
-        change = rescaled.signal.noise[0] / tuned.signal.noise[0]
-        # Raising a known noise after each removal would let one removal justify the next.
-        if change > 0.9 and (noise_is_known or change < 1.1):
+        if abs(np.log(rescaled.signal.noise[0] / tuned.signal.noise[0])) < 0.03:
             break
-        tuned = rescaled.refined()
+        rescaled = _settled(rescaled.refined())
+        if _merit(rescaled, least_noise) > _merit(tuned, least_noise) + PENALTY_PER_LINE / 2:
+            break
+        tuned = rescaled
     # Free weights and dampings can mimic a close pair of lines, so try without them too.
-    rigid = tuned.changed(
-        widths=tuned.widths._replace(imaginary=0, extra_damping=0, variance=0)
-    ).refined()
-    rigid = _grown(rigid, score_to_beat=tuned.score)
+    rigid = _grown(_rigid(tuned), score_to_beat=tuned.score)
     if rigid.count > tuned.count and (rigid := _settled(rigid)).score < tuned.score:
         tuned = rigid
+    # In a crowded spectrum they also let neighbours cover for each line in turn, until too
+    # few are left.
+    if noise_is_known and _misfits(tuned, least_noise):
+        rigid = _settled(_grown(_pruned(_rigid(proposal.changed(signal=signal)))))
+        tuned = min(tuned, rigid, key=lambda f: (_misfits(f, least_noise), _merit(f, least_noise)))
     return _renormalised(tuned.refined(1e-4), least_noise).refined(1e-5)
+
+
+def _least_noise(signal: Signal, noise_is_known: bool) -> np.ndarray:
+    return signal.noise if noise_is_known else np.full(len(signal.noise), _LEAST_NOISE)
+
+
+def _rigid(fit: Lines) -> Lines:
+    widths = fit.widths._replace(imaginary=0, extra_damping=0, variance=0)
+    return fit.changed(widths=widths).refined()
+
+
+def _misfits(fit: Lines, known_noise: np.ndarray) -> bool:
+    excess = (_renormalised(fit, known_noise).signal.noise[0] / known_noise[0]) ** 2
+    return bool(excess > 1 + 6 / np.sqrt(max(fit.freedom, 1)))
+
+
+def _merit(fit: Lines, least_noise: np.ndarray) -> float:
+    """Compares fits that assumed different noise. Lower is better."""
+    shown = _renormalised(fit, least_noise).signal.noise
+    return float(2 * np.log(shown).sum() + PENALTY_PER_LINE * fit.count)
 
 
 def _capacity(signal: Signal) -> int:
@@ -100,17 +124,14 @@ def _greedy_start(signal: Signal, noise_is_known: bool) -> Lines:
     """For uneven depths: add the strongest remaining line, past the need, and keep the best."""
     if not noise_is_known:
         signal = signal._replace(noise=np.full(len(signal.noise), 1e-3))
+    least_noise = _least_noise(signal, noise_is_known)
     best = fit = _with_linear_weights(signal, np.zeros(0), np.zeros(0))
-
-    def information_criterion(of: Lines) -> float:
-        misfit = max(of.chi_square / max(of.freedom, 1), 1 if noise_is_known else 1e-12)
-        return len(of.residuals) * np.log(misfit) + PENALTY_PER_LINE * of.count
 
     while fit.count < min(_capacity(signal), 2 * best.count + 20):
         fit = min((trial.refined() for trial in _additions(fit, 0)), key=lambda t: t.cost)
         skew = _skew_width(signal, fit.shared[DAMPING])
         fit = fit.changed(widths=fit.widths._replace(skew=skew))
-        best = min(best, fit, key=information_criterion)
+        best = min(best, fit, key=lambda option: _merit(option, least_noise))
         if fit.chi_square < (1.2 * fit.freedom if noise_is_known else 1e-9):
             return fit
     return best
@@ -161,6 +182,8 @@ def _pruned(fit: Lines) -> Lines:
     while fit.count:
         variances = fit.covariance.diagonal()[:-4].reshape(5, -1)
         strength = np.abs(fit.weights) ** 2 / (variances[REAL] + variances[IMAGINARY])
+        # A line that never changes may be the offset, however strong it looks.
+        strength[np.hypot(fit.lines[ENERGY], fit.dampings) * fit.signal.span < 0.03] = 0
         doubtful = [
             index
             for index in np.argsort(strength)

@@ -87,7 +87,7 @@ def fit_pair(data: PairData) -> PairFit:
         stderr=stderr,
         parameters=values,
         goodness_of_fit=goodness,
-        problem=failure or _implausible(design, angles, stderr),
+        problem=failure or _wrong_gate(design, angles) or _too_vague(stderr),
     )
 
 
@@ -181,17 +181,23 @@ def _failure(model: PairModel, estimate: likelihood.Estimate, data: PairData) ->
     if likelihood.score_test(model, estimate, counts, trends) < drift.CERTAIN:
         return "drift: the angles changed in the course of the run"
     if estimate.is_ambiguous:
-        return likelihood.AMBIGUITY
+        # A wrong gate can hide an angle, which then looks like a leap in depth.
+        angles = _reported_angles(data.design, values)
+        return _wrong_gate(data.design, angles) or likelihood.AMBIGUITY
     return None
 
 
-def _implausible(design: PairDesign, angles: np.ndarray, stderr: np.ndarray) -> str | None:
+def _wrong_gate(design: PairDesign, angles: np.ndarray) -> str | None:
     theta, zeta, chi, gamma, phi = angles
     errors = np.abs(cycle.wrap([theta - design.theta, phi - design.phi]))
     if (errors > [_LARGEST_THETA_ERROR, _LARGEST_PHI_ERROR]).any():
         return f"wrong gate: the coupler applies theta = {theta:.3f} and phi = {phi:.3f}"
     if design.hidden is None and np.abs(cycle.wrap([zeta, chi - np.pi, gamma])).max() < 0.5:
         return "wrong gate: the coupler applies the other sign of sqrt-iSWAP"
+    return None
+
+
+def _too_vague(stderr: np.ndarray) -> str | None:
     if (worst := stderr[np.isfinite(stderr)].max()) > _LARGEST_STDERR:
         return f"too little signal: an angle is known only to {worst:.2f} rad"
     return None

@@ -74,7 +74,7 @@ def fit_spectrum(
     """Finds the lines e^{-i energy d} in a damped signal. Their number comes from the data.
 
     A matrix pencil (or, for uneven depths, a greedy search) proposes lines, and weighted least
-    squares refines them. A line stays only if it lowers chi-square by 22. Complex weights and
+    squares refines them. A line stays only if it lowers chi-square by 24. Complex weights and
     one damping for each line are used as far as the data call for them.
 
     Args:

@@ -9,7 +9,7 @@ import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring import _checks
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
 
 MEASUREMENT_KEY = "m"
@@ -18,19 +18,17 @@ MEASUREMENT_KEY = "m"
 _BYTES_PER_OPERATION, _BYTES_PER_MOMENT, _BYTES_PER_VALUE, _BYTES_PER_KEY = 150, 4, 9, 60
 
 
-@attrs.frozen(eq=False, repr=False)
-class Job:
+@attrs.frozen(eq=False, repr=False, slots=False)
+class Job(_records.Report):
     """The arguments of one call to `sampler.run_sweep`."""
 
     circuit: cirq.Circuit
     sweep: cirq.Sweep
     repetitions: int
 
-    def __repr__(self) -> str:
-        return (
-            f"<cirq_floquet_ring.Job: {len(self.circuit)} moments, {len(self.sweep)} sweep "
-            f"points, {self.repetitions} repetitions>"
-        )
+    def _headline(self) -> str:
+        points = len(self.sweep)
+        return f"{len(self.circuit)} moments, {points} sweep points, {self.repetitions} repetitions"
 
 
 @attrs.frozen(eq=False)

@@ -25,7 +25,7 @@ _HEADINGS = {
     "shots": rf"{_COUNT}(shots?|repetitions?|reps|samples)(count|perdepth|perpoint)?",
 }
 # Patterns for runs of blanks come last, because any of the others may be padded with blanks.
-_SEPARATORS = ("\t", ";", ",", "|", r"\s{2,}", r"\s+")
+_SEPARATORS = ("\t", ";", ",", "|", r"\s{2,}", r"\s+(?![\s(\[])")
 _COMMENT = re.compile(r"""\s*["']?(#|%|//|!)+""")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _LOOKALIKES = str.maketrans(

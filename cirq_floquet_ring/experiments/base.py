@@ -259,7 +259,7 @@ def format_table(table: pd.DataFrame) -> str:
 
 def depths_field(default: Sequence[int]) -> Any:
     """An attrs field for distinct depths, which it sorts."""
-    return attrs.field(default=tuple(default), converter=_checks.depth_tuple, kw_only=True)
+    return attrs.field(default=default, converter=_checks.depth_tuple, kw_only=True)
 
 
 def repetitions_field(default: int) -> Any:

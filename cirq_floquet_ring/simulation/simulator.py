@@ -151,7 +151,7 @@ class SubspaceSimulator(cirq.Sampler):
         return {key: _record(key, parts) for key, parts in instances.items()}
 
     def __repr__(self) -> str:
-        return f"<cirq_floquet_ring.SubspaceSimulator with {type(self._noise).__name__}>"
+        return f"<SubspaceSimulator with {type(self._noise).__name__}>"
 
 
 def _record(key: str, instances: list[np.ndarray]) -> np.ndarray:
