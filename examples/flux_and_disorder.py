@@ -17,7 +17,7 @@ for amplitude, ax in zip((0, 0.08), axes):
     sweep = cfr.FluxSweep(
         ring,
         fluxes=np.linspace(-np.pi / 2, 3 * np.pi / 2, flux_count),
-        potentials=amplitude * np.cos(2 * np.pi * harmonic * np.arange(size) / size),
+        potentials=amplitude * np.cos(2 * np.pi * harmonic * np.arange(size) / size + 1),
         calibration=calibration,
         correct_swap_angles=True,
     ).run(sampler)

@@ -72,7 +72,7 @@ class AvoidedCrossing(_records.Report):
         return Measured(np.where(apart, value, np.nan), np.where(apart, stderr, np.inf))
 
     def curvature(self, lower: float, upper: float) -> Measured:
-        """lower x omega_-'' + upper x omega_+'' at the crossing, where omega'' = k -+ v / sqrt(h).
+        """The weighted sum of the two curvatures at the crossing, k -+ v / sqrt(h).
 
         Unless the two weights are equal, it diverges as the gap closes, and is NaN with an
         infinite error if the gap is not `is_open`.

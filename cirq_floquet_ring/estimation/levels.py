@@ -6,6 +6,8 @@ import numpy as np
 
 from cirq_floquet_ring.estimation.spectrum import SpectrumFit
 
+_FAINT = 0.1
+
 
 class Levels(NamedTuple):
     """The N levels of a ring in ascending order, as far as one spectrum shows them.
@@ -44,14 +46,15 @@ def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -
         ),
         key=lambda match: match[0],
     )[1]
-    sharing = np.bincount(lines)[lines]
-    others = np.bincount(lines, weights)[lines] - weights
-    lever = np.sqrt(np.maximum(others / np.maximum(weights, 1e-12), 1))
-    totals = np.maximum(others + weights, 1e-12)
-    expected_offsets = np.abs(expected - np.bincount(lines, weights * expected)[lines] / totals)
-    hidden = np.clip(fit.splitting_limits[lines] / 2 * lever, expected_offsets, np.pi)
-    stderr = np.hypot(fit.stderr[lines], np.where(sharing > 1, hidden, 0))
-    return Levels(lines, fit.energies[lines], stderr, sharing == 1)
+    totals = np.maximum(np.bincount(lines, weights)[lines], 1e-12)
+    shares = np.maximum(weights / totals, 1e-12)
+    offsets = np.abs(expected - np.bincount(lines, weights * expected)[lines] / totals)
+    # A faint level that should lie far outside its line is unseen, and leaves that line alone.
+    unseen = (shares < _FAINT) & (offsets * np.ptp(fit.depths) > np.pi)
+    resolved = ~unseen & (np.bincount(lines, ~unseen)[lines] == 1)
+    inside = fit.splitting_limits[lines] / 2 * np.sqrt(np.maximum(1 / shares - 1, 1))
+    stderr = np.hypot(fit.stderr[lines], np.where(resolved, 0, np.clip(inside, offsets, np.pi)))
+    return Levels(lines, fit.energies[lines], stderr, resolved)
 
 
 def _ordered_match(distances: np.ndarray, skip_costs: np.ndarray) -> tuple[float, np.ndarray]:

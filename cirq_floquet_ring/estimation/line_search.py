@@ -51,8 +51,9 @@ def find_lines(signal: Signal, noise_is_known: bool) -> Lines:
         tuned = rigid
     # In a crowded spectrum they also let neighbours cover for each line in turn, until too
     # few are left.
-    if noise_is_known and _misfits(tuned, least_noise):
-        rigid = _settled(_grown(_pruned(_rigid(proposal.changed(signal=signal)))))
+    near_known_noise = noise_is_known and proposal.signal.noise[0] < 2 * signal.noise[0]
+    if near_known_noise and _misfits(tuned, least_noise):
+        rigid = _settled(_pruned(_grown(_rigid(proposal.changed(signal=signal)))))
         tuned = min(tuned, rigid, key=lambda f: (_misfits(f, least_noise), _merit(f, least_noise)))
     return _renormalised(tuned.refined(1e-4), least_noise).refined(1e-5)
 

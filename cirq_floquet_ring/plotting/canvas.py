@@ -46,9 +46,7 @@ def levels(ax: Axes, x: Any, table: Any) -> None:
     error = np.asarray(table.stderr)
     error_points(ax, x[resolved], y[resolved], error[resolved], color="C0", label="measured")
     if not resolved.all():
-        ax.plot(
-            x[~resolved], y[~resolved], "o", ms=5, color="C0", mfc="none", label="shares a line"
-        )
+        ax.plot(x[~resolved], y[~resolved], "o", ms=5, color="C0", mfc="none", label="not resolved")
 
 
 def depth_axis(ax: Axes, deepest: float) -> None:

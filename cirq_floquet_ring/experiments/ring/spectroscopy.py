@@ -47,7 +47,11 @@ class RingSpectroscopyResult(base.ExperimentResult):
 
     @property
     def rms_error(self) -> float:
-        """The rms distance of the N levels from those of perfect gates, in rad."""
+        """The rms distance of the N levels from those of perfect gates, in rad.
+
+        Levels that are not resolved count at the centre of their line, so a splitting that
+        hides inside a line is not included.
+        """
         return float(np.sqrt(np.mean((self._levels.energies - self._ideal) ** 2)))
 
     def levels(self) -> pd.DataFrame:
@@ -108,7 +112,7 @@ class RingSpectroscopyResult(base.ExperimentResult):
     def _notes(self) -> list[str]:
         notes = []
         if shared := np.count_nonzero(~self._levels.resolved):
-            notes.append(f"{shared} levels are not resolved: they share a line with a neighbour.")
+            notes.append(f"{shared} levels are not resolved: they share a line, or are too faint.")
         if not self.goodness_of_fit.is_acceptable:
             notes.append("Poor fit: damped lines do not explain this signal. Suspect drift.")
         return notes

@@ -1,0 +1,21 @@
+"""Sphinx settings. `make docs` builds the manual into build/docs."""
+
+import re
+
+project = "cirq_floquet_ring"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3
+default_role = "code"
+napoleon_use_ivar = True
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+html_show_copyright = False
+
+
+def keep_bars_as_text(app, what, name, obj, options, lines):
+    """Docstrings write |x| and |+>, which reStructuredText would take for substitutions."""
+    lines[:] = [line if line.startswith("    ") else re.sub(r"\|", r"\\|", line) for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", keep_bars_as_text)
