@@ -98,6 +98,10 @@ class Record:
         arguments = ", ".join(f"{name}={_source(value)}" for name, value in given.items())
         return f"{_dotted_name(type(self))}({arguments})"
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """Notebooks show the readable form; an evaluable repr can run to pages."""
+        printer.text(str(self))
+
     @classmethod
     def _json_namespace_(cls) -> str:
         return NAMESPACE
@@ -120,7 +124,7 @@ class Record:
 
 
 class Report(Record, abc.ABC):
-    """A record too large to spell out: its repr is one line, and notebooks show its table."""
+    """A record too large to spell out: its repr is one line."""
 
     @abc.abstractmethod
     def _headline(self) -> str:
@@ -131,9 +135,6 @@ class Report(Record, abc.ABC):
 
     def __str__(self) -> str:
         return self._headline()
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
 
 
 def _dotted_name(cls: type) -> str:

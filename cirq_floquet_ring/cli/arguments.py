@@ -2,8 +2,11 @@
 
 import argparse
 import pathlib
+import re
 from collections.abc import Callable
 from typing import Any
+
+import cirq
 
 from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.cli import commands
@@ -80,9 +83,23 @@ def _add(
     return added
 
 
+def _grid_qubit(text: str) -> cirq.GridQubit:
+    if not (match := re.fullmatch(r"(\d+)[,_] ?(\d+)", text)):
+        raise argparse.ArgumentTypeError(f"expected a row and a column, as in 4,5; got {text!r}")
+    return cirq.GridQubit(int(match[1]), int(match[2]))
+
+
 def _add_processor_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--processor", default="weber", help="weber, rainbow, willow_pink, or an Engine ID (weber)")
+    add(
+        "--avoid-qubit",
+        type=_grid_qubit,
+        action="append",
+        default=[],
+        metavar="ROW,COL",
+        help="may be repeated",
+    )
     add("--seed", type=int, help="makes a simulation repeatable")
     add("--project", help="run on Quantum Engine in this Cloud project, instead of simulating")
     add("--device-config", help="the name of the Engine processor's device configuration")

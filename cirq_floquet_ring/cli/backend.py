@@ -16,6 +16,7 @@ from cirq_floquet_ring.devices import processors
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.experiments import storage
 from cirq_floquet_ring.gates.native import Native
+from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 
@@ -27,8 +28,9 @@ class Backend:
         noise: The simulated truth, or None on Engine.
     """
 
-    def __init__(self, options: Any, gate: str | None) -> None:
+    def __init__(self, options: Any, command: str, gate: str | None) -> None:
         self._options = options
+        self._prefix = f"{urllib.parse.quote(options.processor, safe='')}.{command}.checkpoint."
         self.noise: ProcessorNoiseModel | None = None
         if options.project is None:
             if options.device_config:
@@ -66,15 +68,24 @@ class Backend:
     def ring(self, size: int) -> RingDevice:
         """The best ring. A resumed run keeps its own, though the calibration has changed since."""
         earlier = self._options.output and self.checkpoint(self._options.output, "ring")
-        if earlier and earlier.exists() and len((ring := storage.load(earlier)).qubits) == size:
-            return ring
-        return RingDevice.on_processor(self._source, size)
+        if earlier and earlier.exists():
+            ring = storage.load(earlier)
+            if len(ring.qubits) == size and set(ring.qubits).isdisjoint(self._options.avoid_qubit):
+                return ring
+        return RingDevice.on_processor(self._source, size, avoid_qubits=self._options.avoid_qubit)
+
+    def couplers(self) -> list[Pair]:
+        """All of the processor's, but for those of the qubits to avoid."""
+        avoided = set(self._options.avoid_qubit)
+        if unknown := avoided.difference(*self.chip.couplers):
+            raise ValueError(f"Cannot avoid {min(unknown)}: not on {self._options.processor}.")
+        return [pair for pair in self.chip.couplers if avoided.isdisjoint(pair)]
 
     def checkpoint(self, folder: pathlib.Path, stage: str) -> pathlib.Path | None:
         """A simulation has none: it is quick, and its counts must never mix with measured ones."""
         if self.noise is not None:
             return None
-        return folder / f"{urllib.parse.quote(self._options.processor, safe='')}.checkpoint.{stage}"
+        return folder / (self._prefix + stage)
 
     @contextlib.contextmanager
     def running(self, output: Output, ring: RingDevice | None) -> Iterator[None]:
@@ -85,16 +96,19 @@ class Backend:
         try:
             yield
         except BaseException as error:
-            if placement:
+            partial_run = getattr(error, "partial_run", None)
+            if placement and partial_run and partial_run.is_complete:
+                print(f"The counts are kept in {output.folder}", file=sys.stderr)
+            elif placement:
                 again = f"repeat the command with --output {shlex.quote(str(output.folder))}"
                 print(f"Finished jobs are saved. To resume, {again}", file=sys.stderr)
-            elif hasattr(error, "partial_run"):
-                path = output.save_beside(error.partial_run, "partial-run")
+            elif partial_run:
+                path = output.save_beside(partial_run, "partial-run")
                 print(f"The counts so far are in {path}", file=sys.stderr)
             raise
         if placement:
             for path in list(output.folder.iterdir()):
-                if path.name.startswith(placement.name.removesuffix("ring")):
+                if path.name.startswith(self._prefix):
                     path.unlink()
 
 

@@ -29,7 +29,7 @@ def spectrum(options: argparse.Namespace) -> None:
         )
         + 1
     )
-    backend = Backend(options, Native.SQRT_ISWAP_INV)
+    backend = Backend(options, "spectrum", Native.SQRT_ISWAP_INV)
     ring = backend.ring(options.size)
     raw = cfr.RingSpectroscopy(ring, depths=depths, repetitions=options.shots)
     longest = attrs.evolve(raw, swap_angles=[np.pi / 4] * options.size)
@@ -76,10 +76,10 @@ def spectrum(options: argparse.Namespace) -> None:
 def calibrate(options: argparse.Namespace) -> None:
     """Measure the five angles of every coupler of a ring or of a whole processor."""
     deepest = _checks.whole_number(options.max_depth, "--max-depth", 2, _checks.MAX_DEPTH)
-    backend = Backend(options, options.gate)
+    backend = Backend(options, "calibrate", options.gate)
     ring = None if options.size is None else backend.ring(options.size)
     experiment = cfr.FloquetCalibration(
-        ring.links if ring else backend.chip.couplers,
+        ring.links if ring else backend.couplers(),
         gate=backend.gate,
         depths=base.geometric_depths(deepest, DEPTH_COUNT),
     )

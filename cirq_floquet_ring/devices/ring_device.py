@@ -179,6 +179,3 @@ class RingDevice(_records.Record, cirq.Device):
 
     def __str__(self) -> str:
         return drawing.text_diagram(self.links)
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))

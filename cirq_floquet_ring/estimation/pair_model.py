@@ -89,7 +89,8 @@ class PairModel:
         self._preparations = np.array([[PREPARATIONS[s] for s in state] for state in states])
         self._bases = np.array([[BASES[b] for b in basis] for _, basis in design.settings])
         alphas = np.array(design.probes)
-        self._probes = _transfer(_gate_unitary(np.outer(alphas, [0, 1, 0, 0, 0])))
+        # A strided view would round differently from its copy in an executor's worker.
+        self._probes = _transfer(_gate_unitary(np.outer(alphas, [0, 1, 0, 0, 0]))).copy()
         centre = [design.theta if design.hidden is None else 0, 0, 0, 0, design.phi]
         # Only the design for CZ can tell the frame of qubit b from chi.
         free_frames = free_frame, free_frame and design.hidden == 2

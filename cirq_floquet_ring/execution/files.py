@@ -4,6 +4,7 @@ import json
 import os
 import pathlib
 import secrets
+import shutil
 from typing import Any
 
 import cirq
@@ -20,12 +21,15 @@ def write_atomically(path: PathLike, content: bytes, *, overwrite: bool) -> None
         raise FileExistsError(f"{target} already exists, and overwriting it was not asked for.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {target}: there is no folder {target.parent}.")
+    target = target.resolve()  # Through a link, not over it.
     scratch = target.with_name(f".{secrets.token_hex(6)}.partial")
     try:
         with scratch.open("xb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)

@@ -99,16 +99,16 @@ class Task(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """The part of a task that one job does: some rows, and some of their shots."""
+    """The part of a task that one job does: some rows, and this many shots of each."""
 
     task: Task
     rows: range
-    shots: range
+    shots: int
 
     def job(self) -> Job:
         program, depth, first_row = self.task
         points = range(self.rows.start - first_row, self.rows.stop - first_row)
-        return Job(program.circuit(depth), program.sweep(points), len(self.shots))
+        return Job(program.circuit(depth), program.sweep(points), self.shots)
 
 
 class Schedule:
@@ -195,8 +195,8 @@ class Schedule:
         for taken, group in itertools.groupby(all_rows, key=lambda row: int(done[row])):
             rows = list(group)
             for start in range(taken, self.repetitions, most_shots):
-                shots = range(start, min(start + most_shots, self.repetitions))
-                stride = min(most_shots // len(shots), most_points)
+                shots = min(most_shots, self.repetitions - start)
+                stride = min(most_shots // shots, most_points)
                 for row in rows[::stride]:
                     yield Piece(task, range(row, min(row + stride, rows[-1] + 1)), shots)
 
@@ -208,8 +208,11 @@ class Schedule:
             longest_duration=max(program.longest_duration(limits) for program in self.programs),
         )
 
-    def reduce(self, piece: Piece, results: Any) -> np.ndarray:
-        """The counts of one job, after checking that its results have the right form."""
+    def reduce(self, piece: Piece, results: Any, done: np.ndarray) -> np.ndarray:
+        """The counts of one job, after checking that its results have the right form.
+
+        Its shots follow the `done` ones of each row, in whatever order jobs happen to finish.
+        """
         if isinstance(results, cirq.Result) or len(results) != len(piece.rows):
             given = "a bare Result" if isinstance(results, cirq.Result) else len(results)
             raise ValueError(
@@ -218,13 +221,10 @@ class Schedule:
             )
         _, chunks, width = self.shape
         counts = np.zeros((len(results), chunks, width), dtype=np.int64)
-        edges = [
-            -(-chunk * self.repetitions // chunks) - piece.shots.start
-            for chunk in range(chunks + 1)
-        ]
-        for row, result in zip(counts, results):
+        edges = -(-np.arange(chunks + 1) * self.repetitions // chunks)
+        for row, result, earlier in zip(counts, results, done[piece.rows.start :]):
             bits = _checked_bits(result, piece)
-            for chunk, (start, stop) in zip(row, itertools.pairwise(edges)):
+            for chunk, (start, stop) in zip(row, itertools.pairwise((edges - earlier).tolist())):
                 tallied = self._tally(bits[max(start, 0) : max(stop, 0)])
                 chunk[: len(tallied)] = tallied
         return counts
@@ -235,7 +235,7 @@ def _checked_bits(result: cirq.Result, piece: Piece) -> np.ndarray:
     if MEASUREMENT_KEY not in result.records:
         raise ValueError(f"{subject} lacks the measurement key {MEASUREMENT_KEY!r}.")
     record = np.asarray(result.records[MEASUREMENT_KEY])
-    expected = len(piece.shots), 1, len(piece.task.program.measured)
+    expected = piece.shots, 1, len(piece.task.program.measured)
     if record.shape != expected:
         raise ValueError(
             f"{subject} has shape {record.shape}, not (shots, instances, qubits) = {expected}."

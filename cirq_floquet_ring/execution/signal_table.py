@@ -3,7 +3,6 @@
 import csv
 import json
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,21 +11,13 @@ import numpy as np
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.estimation import spectrum
 from cirq_floquet_ring.execution import files
+from cirq_floquet_ring.execution.table_headings import REQUIRED, roles_of
 
-ROLES = ("depth", "x", "y", "shots")
-
-_COUNT = r"(n|num|number|no|nr)?(of)?"
-_MEAN = "exp|ev|expval|expectation(value)?|mean|avg|average"
-_QUADRATURE = f"({_MEAN}|e|s|sigma|\u03c3|pauli)?{{}}({_MEAN}|value)?"
-_HEADINGS = {
-    "depth": rf"d|(circuit|cycle)?depths?|{_COUNT}(cycles?|steps?)(count|number|index)?",
-    "x": _QUADRATURE.format("x") + "|re|real",
-    "y": _QUADRATURE.format("y") + "|im|imag|imaginary",
-    "shots": rf"{_COUNT}(shots?|repetitions?|reps|samples)(count|perdepth|perpoint)?",
-}
 # Patterns for runs of blanks come last, because any of the others may be padded with blanks.
 _SEPARATORS = ("\t", ";", ",", "|", r"\s{2,}", r"\s+(?![\s(\[])")
-_COMMENT = re.compile(r"""\s*["']?(#|%|//|!)+""")
+# A spreadsheet's error values start with # too.
+_COMMENT = re.compile(r"""\s*["']?(?!#(DIV/0|N/A|NAME\?|[A-Z]+!))(#|%|//|!)+""")
+_PROSE = {"vs", "vs.", "versus", "against", "and", "as", "for", "at", "is", "are", "the"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _LOOKALIKES = str.maketrans(
     {chr(0xFF01 + i): chr(0x21 + i) for i in range(94)}
@@ -36,7 +27,8 @@ _LOOKALIKES = str.maketrans(
     | {"\u2019": "'"}
 )
 _LONGEST_LINE = 100_000
-_MOST_LINES_ABOVE_HEADER = 1_000
+_MOST_LINES_ABOVE_DATA = 1_000
+_DECIMAL_COMMAS = "Decimal commas need another separator, or quotes"
 
 
 class SignalTable(NamedTuple):
@@ -93,52 +85,53 @@ def _split(line: str, separator: str) -> list[str]:
         cells = re.split(separator, line.strip())
     else:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    cells = [cell.strip().strip("\"'").strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return [cell.strip().strip("\"'").strip() for cell in cells]
 
 
-def _role(heading: str) -> str | None:
-    name = unicodedata.normalize("NFKC", heading).casefold()
-    # With a unit in brackets, or without: "depth (cycles)", but also "E(X)".
-    for candidate in (name, re.sub(r"[(\[].*[)\]]", "", name)):
-        letters = re.sub(r"[\W_]", "", candidate)
-        for role, pattern in _HEADINGS.items():
-            if re.fullmatch(pattern, letters):
-                return role
-    return None
+def _filled(cells: list[str]) -> list[str]:
+    """Without the empty cells at the end."""
+    return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
 
 
 def _is_skipped(line: str) -> bool:
     return bool(_COMMENT.match(line)) or not line.strip(" \t;,|\"'-:=`")
 
 
-def _is_data(line: str) -> bool:
-    numbers = re.findall(r"(?<![\w.])\d[\d.]*(?:e[+-]?\d+)?(?!\w)", line, re.IGNORECASE)
-    return not _is_skipped(line) and len(numbers) >= 3 and not re.search(r"[^\W\deE]|:|\d-\d", line)
+def _is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text.replace(",", ".")))
+
+
+def _fitting_separator(line: str, count: int, preferred: str = "") -> str:
+    """The separator that gives `count` cells or, failing that, the most."""
+    options = sorted(_SEPARATORS, key=lambda separator: separator != preferred)
+    sizes = {separator: len(_filled(_split(line, separator))) for separator in options}
+    return max(options, key=lambda separator: (sizes[separator] == count, sizes[separator]))
+
+
+def _starts_data(line: str, headings: Sequence[str], separator: str) -> bool:
+    """Whether a number stands where depth, X or Y belongs, so that this cannot be a title."""
+    cells = _split(line, separator)
+    wanted = (cell for cell, role in zip(cells, roles_of(headings)) if role in REQUIRED)
+    return not _is_skipped(line) and len(cells) >= len(headings) and any(map(_is_number, wanted))
 
 
 def _find_header(lines: list[str]) -> tuple[int, list[str], str]:
-    """Its position, its cells and its separator. A comment serves only if no other line does."""
-    commented, closest = None, (0, 0, {"depth", "x", "y"})
-    for index, line in enumerate(lines[:_MOST_LINES_ABOVE_HEADER]):
-        mark = _COMMENT.match(line)
-        if commented and _is_data(line):
+    """The last line above the data that names the columns: its position, cells and separator."""
+    header, closest = None, (0, 0, REQUIRED)
+    for index, line in enumerate(lines[:_MOST_LINES_ABOVE_DATA]):
+        if header and not _is_skipped(line) and any(map(_is_number, re.split(r"[\s;,|\"]+", line))):
             break
+        mark = _COMMENT.match(line)
         for separator in _SEPARATORS:
-            cells = _split(line[mark.end() :] if mark else line, separator)
-            missing = {"depth", "x", "y"}.difference(map(_role, cells))
-            if not missing:
-                following = next((l for l in lines[index + 1 :] if not _is_skipped(l)), "")
-                # A title may mention all three names, but no numbers come right below it.
-                if not mark and (len(separator) == 1 or _is_data(following)):
-                    return index, cells, separator
-                commented = index, cells, separator
+            cells = _filled(_split(line[mark.end() :] if mark else line, separator))
+            if _PROSE.intersection(map(str.casefold, cells)):
+                continue
+            if not (missing := REQUIRED.difference(roles_of(cells))):
+                header = index, cells, separator
                 break
-            closest = max(closest, (3 - len(missing), index, missing), key=lambda c: c[0])
-    if commented:
-        return commented
+            closest = max(closest, (len(REQUIRED - missing), index, missing), key=lambda c: c[0])
+    if header:
+        return header
     found, index, missing = closest
     problem = f"row {index + 1} has no column for {' or '.join(sorted(missing))}"
     raise ValueError(
@@ -147,61 +140,68 @@ def _find_header(lines: list[str]) -> tuple[int, list[str], str]:
     )
 
 
+def _checked_roles(headings: Sequence[str], where: str) -> list[str | None]:
+    roles = roles_of(headings)
+    for role in (*sorted(REQUIRED), "shots"):
+        matches = [f"column {i + 1} ({h})" for i, h in enumerate(headings) if roles[i] == role]
+        if len(matches) > 1:
+            raise ValueError(f"{where} is ambiguous: {' and '.join(matches)} could each be {role}")
+        if not matches and role in REQUIRED:
+            raise ValueError(f"{where} has no column for {role}")
+    return roles
+
+
 def _parse(lines: list[str], columns: Sequence[str] | None) -> SignalTable:
     if all(map(_is_skipped, lines)):
         raise ValueError("the file holds no data")
     if columns is None:
-        header, headings, preferred = _find_header(lines)
+        header, headings, separator = _find_header(lines)
+        roles = _checked_roles(headings, f"row {header + 1}")
     else:
-        headings, preferred = list(columns), _SEPARATORS[0]
-        header = _line_above_data(lines)
-    where = f"row {header + 1}" if columns is None else "--columns"
-    roles = [_role(heading) for heading in headings]
-    for role in ROLES:
-        matches = [f"column {i + 1} ({h})" for i, h in enumerate(headings) if roles[i] == role]
-        if len(matches) > 1:
-            raise ValueError(f"{where} is ambiguous: {' and '.join(matches)} could each be {role}")
-        if not matches and role != "shots":
-            raise ValueError(f"{where} has no column for {role}")
-
+        headings, separator = list(columns), ""
+        roles = _checked_roles(headings, "--columns")
+        data = (
+            index
+            for index, line in enumerate(lines[:_MOST_LINES_ABOVE_DATA])
+            if _starts_data(line, headings, _fitting_separator(line, len(headings)))
+        )
+        header = next(data, 0) - 1
     rows = [
         (number, line.split(" #")[0])
         for number, line in enumerate(lines[header + 1 :], start=header + 2)
         if not _is_skipped(line) and (header < 0 or line != lines[header])
     ]
-    if rows and not re.search(r"\d|nan", rows[0][1], re.IGNORECASE):  # A row of units.
+    if rows and not re.search(r"\d|nan|#", rows[0][1], re.IGNORECASE):  # A row of units.
         rows.pop(0)
     if not rows:
         raise ValueError("there are no rows below the header")
-    fitting = (s for s in (preferred, *_SEPARATORS) if len(_split(rows[0][1], s)) == len(headings))
-    separator = (
-        preferred if columns is None and preferred in rows[0][1] else next(fitting, preferred)
-    )
+    if len(separator) != 1 or separator not in rows[0][1]:
+        separator = _fitting_separator(rows[0][1], len(headings), separator)
 
     cells: dict[str, list[_Cell]] = {role: [] for role in roles if role}
     for number, line in rows:
-        texts = _split(line, separator)
-        if len(texts) > len(headings):
-            raise ValueError(
-                f"row {number}, column {len(headings) + 1}: there are {len(texts)} values for "
-                f"{len(headings)} columns. Decimal commas need another separator, or quotes"
-            )
-        if len(separator) > 1 and len(texts) < len(headings):
-            raise ValueError(
-                f"row {number}, column {len(texts) + 1}: a value is missing from this row"
-            )
-        for index, (known, text) in enumerate(zip(roles, texts + [""] * len(headings))):
-            if known:
-                cells[known].append(_Cell(text, number, index + 1, headings[index][:30]))
+        for index, text in enumerate(_row_texts(line, number, separator, len(headings))):
+            if role := roles[index]:
+                cells[role].append(_Cell(text, number, index + 1, headings[index][:30]))
     unused = tuple(heading for heading, role in zip(headings, roles) if heading and not role)
+    whole = all(re.fullmatch(r"[+-]?\d+", cell.text) for cell in cells["x"] + cells["y"])
+    if whole and separator == "," and len(unused) > 1:
+        raise cells["x"][0].error(f"X and Y hold only whole numbers. {_DECIMAL_COMMAS}")
     return _numbers(cells, unused)
 
 
-def _line_above_data(lines: list[str]) -> int:
-    first = next((index for index, line in enumerate(lines) if _is_data(line)), None)
-    if first is None:
-        raise ValueError("no row holds only numbers")
-    return first - 1
+def _row_texts(line: str, number: int, separator: str, count: int) -> list[str]:
+    texts = _split(line, separator)
+    if len(separator) > 1 and len(texts) < count:  # A minus sign may take up a blank.
+        texts = _split(line, _SEPARATORS[-1])
+    size = len(texts) if len(texts) < count else max(len(_filled(texts)), count)
+    if size != count:
+        advice = "A value is missing" if size < count else _DECIMAL_COMMAS
+        raise ValueError(
+            f"row {number}, column {min(size, count) + 1}: there are {size} values for {count} "
+            f"columns. {advice}"
+        )
+    return texts[:count]
 
 
 def _numbers(cells: dict[str, list[_Cell]], unused: tuple[str, ...]) -> SignalTable:

@@ -59,34 +59,50 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
     def _schedule(self) -> Schedule:
         return self._build_schedule()
 
-    def jobs(self) -> list[Job]:
-        """What to send to a sampler, in the order to send it. Each job fits Engine's shot limit."""
-        pieces = self._schedule.pieces(JobLimits())
+    def jobs(self, *, limits: JobLimits | None = None) -> list[Job]:
+        """What to send to a sampler, in the order to send it, split to fit `limits`.
+
+        A circuit that is too long for them, and that `run` would refuse, causes a warning.
+        """
+        pieces = self._schedule.pieces(limits := limits or JobLimits())
         if sum(len(p.task.program.cycle) * p.task.depth for p in pieces) > _MAX_LISTED_MOMENTS:
             raise ValueError(
                 f"These jobs hold more than the limit of {_MAX_LISTED_MOMENTS:,} moments."
             )
+        try:
+            self._schedule.check(limits)
+        except ValueError as error:
+            warnings.warn(str(error), stacklevel=2)
         return [piece.job() for piece in pieces]
 
     def cost(self, *, limits: JobLimits | None = None) -> RunCost:
         """The number of circuits, jobs and shots, and the longest duration."""
         return self._schedule.cost(limits or JobLimits())
 
-    def analyze(self, results: Sequence[Sequence[cirq.Result]], *, executor: Executor = None) -> R:
+    def analyze(
+        self,
+        results: Sequence[Sequence[cirq.Result]],
+        *,
+        limits: JobLimits | None = None,
+        executor: Executor = None,
+    ) -> R:
         """Analyses results that were fetched in any way, at any time.
 
         Args:
             results: Item i is what `sampler.run_sweep` gave for `jobs()[i]`.
+            limits: The same as were given to `jobs`.
             executor: Runs independent fits; the numbers are the same without it.
 
         Raises:
             ValueError: The number or the shape of the results is not that of the jobs.
         """
-        pieces, ledger = self._schedule.pieces(JobLimits()), Ledger.empty(self._schedule)
+        pieces, ledger = self._schedule.pieces(limits or JobLimits()), Ledger.empty(self._schedule)
         if len(results) != len(pieces):
             raise ValueError(f"There are {len(pieces)} jobs, but results for {len(results)}.")
         for piece, job_results in zip(pieces, results):
-            ledger.add(piece.rows, len(piece.shots), self._schedule.reduce(piece, job_results))
+            ledger.add(
+                piece.rows, piece.shots, self._schedule.reduce(piece, job_results, ledger.shots)
+            )
         with _keeping(self, ledger):
             return self._analyze(ledger.counts, executor)
 
@@ -102,8 +118,8 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
     ) -> R:
         """Submits the jobs, then analyses their counts.
 
-        Any exception, Ctrl-C and a failed analysis included, carries the counts so far as its
-        attribute `partial_run`.
+        Once submission has begun, any exception carries the counts so far as its attribute
+        `partial_run`. That includes Ctrl-C and a failed analysis.
 
         Args:
             sampler: Any `cirq.Sampler`.
@@ -119,6 +135,8 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         """
         if not hasattr(sampler, "run_sweep"):
             raise TypeError(f"sampler must be a cirq.Sampler, got {type(sampler).__name__}.")
+        if not isinstance(resume, PartialRun | None):
+            raise TypeError("resume must be a PartialRun; cfr.load reads one from a file.")
         if resume is not None and (checkpoint is not None or resume.experiment != self):
             raise ValueError("resume takes a partial run of this experiment, and no checkpoint.")
         schedule, limits = self._schedule, limits or JobLimits()
@@ -132,10 +150,10 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
                 )
 
             def record(piece: Piece, results: Sequence[cirq.Result]) -> None:
-                counts = schedule.reduce(piece, results)
-                ledger.add(piece.rows, len(piece.shots), counts)
+                counts = schedule.reduce(piece, results, ledger.shots)
+                ledger.add(piece.rows, piece.shots, counts)
                 if save:
-                    save(piece.rows, len(piece.shots), counts)
+                    save(piece.rows, piece.shots, counts)
 
             with _keeping(self, ledger):
                 pieces = schedule.pieces(limits, ledger.shots)
@@ -149,9 +167,6 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
 
     def __str__(self) -> str:
         return f"{type(self).__name__}: {self.cost()}"
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)

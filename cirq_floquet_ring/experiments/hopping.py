@@ -56,7 +56,7 @@ def link_gates(links: Sequence[pairs.Pair], calibration: Any) -> list[PhasedSqrt
     known = known_gates.KnownGates(calibration)
     layers = [frozenset(map(pairs.sorted_pair, links[parity::2])) for parity in (0, 1)]
     try:
-        return [known.find(link, GATE, layers[j % 2]) for j, link in enumerate(links)]
+        return [known.find(link, GATE, layers) for link in links]
     except known_gates.UncalibratedPairError as error:
         raise ValueError(f"Cannot use this calibration: {error}.") from None
 

@@ -2,7 +2,6 @@
 
 import collections
 import datetime
-import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -57,7 +56,9 @@ class GateDurations(_records.Record):
         if not op.qubits or is_virtual(op) or isinstance(gate, cirq.MeasurementGate):
             return 0.0
         if isinstance(gate, cirq.WaitGate):
-            duration = checked_duration(gate.duration, "A WaitGate's time")
+            if cirq.is_parameterized(gate):
+                raise ValueError(f"The duration of {op} is a symbol. Resolve it first.")
+            duration = gate.duration
         elif isinstance(gate, cirq.ZPowGate):
             # Matching by name spares every simulation the import of cirq_google.
             physical = any(type(tag).__name__ == "PhysicalZTag" for tag in op.tags)
@@ -106,7 +107,11 @@ def unrolled(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
 
 def block_body(block: cirq.CircuitOperation) -> cirq.Circuit:
     """One repetition of a block, on its outer qubits, with its own parameters resolved."""
-    body = block.circuit.unfreeze().transform_qubits(lambda q: block.qubit_map.get(q, q))
+    body = block.circuit.unfreeze()
+    if block.qubit_map:
+        mapped = body.transform_qubits(lambda qubit: block.qubit_map.get(qubit, qubit))
+        tagged = (new.with_tags(*old.tags) for new, old in zip(mapped, body))
+        body = cirq.Circuit.from_moments(*tagged, tags=body.tags)
     if block.param_resolver:
         body = cirq.resolve_parameters(body, block.param_resolver, recursive=False)
     backwards = not cirq.is_parameterized(block.repetitions) and block.repetitions < 0
@@ -137,12 +142,24 @@ def _block_moments(block: cirq.CircuitOperation) -> list[cirq.Moment]:
 
 
 def _side_by_side(tracks: list[list[cirq.Moment]]) -> Iterator[cirq.Moment]:
+    queues = [collections.deque(track) for track in tracks]
     merged: dict[tuple[int, ...], cirq.Moment] = {}
-    for parts in itertools.zip_longest(*tracks, fillvalue=cirq.Moment()):
+    while queues := [queue for queue in queues if queue]:
+        # Z layers take no time, so they must not push one track behind the others.
+        instant = [queue for queue in queues if is_z_layer(queue[0])]
+        parts = [queue.popleft() for queue in instant or queues]
         key = tuple(map(id, parts))
         if key not in merged:
             merged[key] = cirq.Moment(op for part in parts for op in part)
         yield merged[key]
+
+
+def is_z_layer(moment: cirq.Moment) -> bool:
+    """Whether the moment holds untagged Z gates on qubits, and nothing else."""
+    return bool(moment) and all(
+        isinstance(op.gate, cirq.ZPowGate) and not op.tags and op.gate.dimension == 2
+        for op in moment
+    )
 
 
 def wrapped_exponent(exponent: Any) -> Any:

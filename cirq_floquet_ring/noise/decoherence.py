@@ -30,6 +30,11 @@ def value_for(setting: Any, qubit: cirq.Qid) -> Any:
     return setting.get(qubit) if isinstance(setting, Mapping) else setting
 
 
+def describe(setting: Any) -> str:
+    """A `per_qubit` setting in a few words."""
+    return f"for {len(setting)} qubits" if isinstance(setting, Mapping) else f"= {setting}"
+
+
 def checked_lifetime(value: Any, name: str) -> cirq.Duration:
     """Returns a duration above zero."""
     duration = moment_tools.checked_duration(value, name)
@@ -78,6 +83,12 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
         flat, qubits = moment_tools.unrolled([moment]), tuple(system_qubits)
         noisy = {id(m): self._with_noise(m, qubits) for m, _ in moment_tools.distinct_moments(flat)}
         return [part for inner in flat for part in noisy[id(inner)]]
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}: {', '.join(self._summary())}"
+
+    def _summary(self) -> list[str]:
+        return [f"t1 {describe(self.t1)}", f"t_phi {describe(self.t_phi)}"]
 
     def _with_noise(self, moment: cirq.Moment, qubits: tuple[cirq.Qid, ...]) -> list[cirq.Moment]:
         if self.is_virtual_moment(moment) or not moment:

@@ -134,9 +134,20 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         return None if self._native is None else self._native.gate
 
     def gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
-        """The gate that the coupler really applies, as it acts on (a, b)."""
+        """The gate that the coupler really applies, as it acts on (a, b).
+
+        Asked for the other sign of sqrt-iSWAP, the coupler applies this with theta negated.
+        """
         actual = self.gates.get(pairs.sorted_pair((a, b)), self._default_native.ideal)
         return pairs.oriented(actual, a, b)
+
+    def _summary(self) -> list[str]:
+        flips = decoherence.describe(self.readout_errors)
+        return [
+            f"gates for {len(self.gates)} couplers",
+            *super()._summary(),
+            f"readout_errors {flips}",
+        ]
 
     @property
     def _default_native(self) -> native.Native:

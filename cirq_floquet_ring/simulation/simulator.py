@@ -1,5 +1,6 @@
 """The sampler."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
@@ -42,10 +43,23 @@ class SubspaceSimulator(cirq.Sampler):
         if method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}, got {method!r}.")
         self._noise = cirq.NoiseModel.from_noise_model_like(noise)
+        if isinstance(seed, np.random.RandomState):
+            seed = int(seed.randint(2**63, dtype=np.int64))
         # Sampling reads raw 64-bit words, which not every bit generator has.
         self._rng = np.random.default_rng(np.random.default_rng(seed).integers(2**63, size=2))
-        self._compiler = Compiler(self._noise)
-        self._evolver = Evolver(method)
+        self._method = method
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The caches hold closures, which cannot cross into another process.
+        return {"_noise": self._noise, "_rng": self._rng, "_method": self._method}
+
+    @functools.cached_property
+    def _compiler(self) -> Compiler:
+        return Compiler(self._noise)
+
+    @functools.cached_property
+    def _evolver(self) -> Evolver:
+        return Evolver(self._method)
 
     @property
     def noise(self) -> cirq.NoiseModel:
@@ -94,11 +108,12 @@ class SubspaceSimulator(cirq.Sampler):
         projectors = dict.fromkeys(order, sampling.PROJECTORS)
         parts = [cluster.expectations(projectors) for cluster in clusters]
         axes = [q for cluster in clusters for q in cluster.space.qubits if q in projectors]
-        table: np.ndarray = np.ones(1)
+        idle = [qubit for qubit in order if qubit not in axes]  # As in a block repeated 0 times.
+        table: np.ndarray = np.eye(1, 2 ** len(idle))[0]
         for part in parts:
             table = np.kron(table, part)
         table = table.reshape((2,) * len(order))
-        table = table.transpose([axes.index(qubit) for qubit in order])
+        table = table.transpose([(idle + axes).index(qubit) for qubit in order])
         for op in measurements:
             table = _confused(table, op.gate, order.index(op.qubits[0]))
         return np.maximum(table.ravel(), 0)

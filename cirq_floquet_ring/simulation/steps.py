@@ -109,14 +109,19 @@ class Compiler:
         self, circuit: cirq.AbstractCircuit, resolvers: Sequence[cirq.ParamResolver]
     ) -> Iterator[list[Run]]:
         """The circuit at each point of a sweep."""
-        listed = moment_tools.unrolled(circuit) if self._is_per_moment else list(circuit)
+        listed, is_per_moment = list(circuit), self._is_per_moment
+        if is_per_moment:
+            try:
+                listed = moment_tools.unrolled(listed)
+            except ValueError:  # A block's length may be a symbol; any other fault recurs below.
+                is_per_moment = False
         surveys = {id(m): self._survey(m) for m, _ in moment_tools.distinct_moments(listed)}
         distinct = set(surveys.values())
         qubits = frozenset().union(*(survey.moment.qubits for survey in distinct))
         sequence = [surveys[key] for key in map(id, listed)]
-        runs = find_runs(sequence) if self._is_per_moment else []
+        runs = find_runs(sequence) if is_per_moment else []
         for resolver in resolvers:
-            if self._is_per_moment:
+            if is_per_moment:
                 steps = {survey: self._step(survey, resolver, qubits) for survey in distinct}
                 yield [(tuple(steps[s] for s in period), count) for period, count in runs]
             else:
@@ -125,7 +130,7 @@ class Compiler:
                 yield find_runs(self._steps_under_any_noise(moments, sorted(qubits)))
 
     def _survey(self, moment: cirq.Moment) -> "_Survey":
-        return self._surveys.recall(moment, lambda: _Survey(moment))
+        return self._surveys.recall(_ordered(moment), lambda: _Survey(moment))
 
     def _step(
         self, survey: "_Survey", resolver: cirq.ParamResolver, qubits: frozenset[cirq.Qid]
@@ -151,7 +156,7 @@ class Compiler:
 
     def _plain_step(self, moment: cirq.Moment) -> Step:
         return self._steps.recall(
-            moment, lambda: Step(i for op in moment for i in self._instructions(op))
+            _ordered(moment), lambda: Step(i for op in moment for i in self._instructions(op))
         )
 
     def _instructions(self, op: cirq.Operation) -> list[Instruction]:
@@ -179,6 +184,11 @@ class Compiler:
             return Channel(np.array(kraus, dtype=complex))
 
         return [Instruction(op, op.qubits, self._channels.recall(op.gate or op, build))]
+
+
+def _ordered(moment: cirq.Moment) -> tuple[cirq.Moment, tuple[tuple[cirq.Qid, ...], ...]]:
+    """A cache key. Equal moments may order their measurements differently, and results too."""
+    return moment, tuple(op.qubits for op in moment.operations)
 
 
 class _Survey:

@@ -96,12 +96,15 @@ def _compensated(
     residuals: Residuals = {}
     problems: dict[str, None] = {}
 
-    def tailor(op: cirq.Operation, layer: frozenset[pairs.Pair]) -> dressing.Dressing | None:
-        asked = native.recognise(op.gate)
+    def tailor(op: cirq.Operation, layers: dressing.Layers) -> dressing.Dressing | None:
+        asked = native.recognise(op.without_classical_controls().gate)
         if asked is None or not known.covers(asked):
             return None
+        if op.classical_controls:
+            problems[f"{op} is classically controlled"] = None
+            return None
         try:
-            actual = known.find(op.qubits, asked, layer)
+            actual = known.find(op.qubits, asked, layers)
         except known_gates.UncalibratedPairError as error:
             problems[str(error)] = None
             return None

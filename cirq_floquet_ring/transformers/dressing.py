@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import cirq
 
-from cirq_floquet_ring.gates import moments, native
-from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
+from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.gates.layers import layers_of
+from cirq_floquet_ring.gates.pairs import Pair
 
 
 class Dressing(NamedTuple):
@@ -18,21 +19,26 @@ class Dressing(NamedTuple):
     after: tuple[Any, Any]
 
 
-# It receives a two-qubit operation and the pairs with native gates in its moment, and returns
-# None to leave the operation alone.
-Tailor = Callable[[cirq.Operation, frozenset[Pair]], Dressing | None]
+Layers = list[frozenset[Pair]]
+# It receives a two-qubit operation and the layers that it may run in: one, unless it is in a
+# block with company. It returns None to leave the operation alone.
+Tailor = Callable[[cirq.Operation, Layers], Dressing | None]
 
 
 def dress(
-    circuit: cirq.AbstractCircuit, tailor: Tailor, tags_to_ignore: Collection[Hashable]
+    circuit: cirq.AbstractCircuit,
+    tailor: Tailor,
+    tags_to_ignore: Collection[Hashable],
+    outer: Layers | None = None,
 ) -> cirq.Circuit:
     """Rewrites two-qubit gates, inside `cirq.CircuitOperation` too.
 
     Every moment stays. New Z gates get moments of their own, which take no time, or join a
     neighbouring moment of untagged Z gates. The result holds up to a global phase.
+    `outer` holds the layers of the moment around a block.
     """
     dressed = {
-        id(moment): _dress_moment(moment, tailor, tags_to_ignore)
+        id(moment): _dress_moment(moment, tailor, tags_to_ignore, outer)
         for moment, _ in moments.distinct_moments(circuit)
     }
     result: list[cirq.Moment] = []
@@ -42,7 +48,7 @@ def dress(
         for part, is_new in zip(dressed[id(moment)], (True, False, True)):
             if is_new and not part:
                 continue
-            if result and (is_new or last_is_new) and _is_z_layer(result[-1]) and _is_z_layer(part):
+            if result and (is_new or last_is_new) and _can_join(result[-1]) and _can_join(part):
                 # Holding on to both halves keeps their ids from being reused.
                 halves = result.pop(), part
                 key = id(halves[0]), id(halves[1])
@@ -58,18 +64,20 @@ def dress(
 
 
 def _dress_moment(
-    moment: cirq.Moment, tailor: Tailor, tags_to_ignore: Collection[Hashable]
+    moment: cirq.Moment, tailor: Tailor, tags_to_ignore: Collection[Hashable], outer: Layers | None
 ) -> tuple[cirq.Moment, cirq.Moment, cirq.Moment]:
     before: dict[cirq.Qid, Any] = {}
     after: dict[cirq.Qid, Any] = {}
     operations = []
-    layer = frozenset(sorted_pair(op.qubits) for op in moment if native.recognise(op.gate))
+    layers = outer or [frozenset(c[:2] for c in own) for own in layers_of([moment], tags_to_ignore)]
+    # A block that has its moment to itself tells its layers apart better from within.
+    inherited = layers if outer or len(moment) > 1 else None
     for op in moment:
         if any(tag in tags_to_ignore for tag in op.tags):
             pass
         elif isinstance(op.untagged, cirq.CircuitOperation):
-            op = _dress_block(op.untagged, tailor, tags_to_ignore).with_tags(*op.tags)
-        elif len(op.qubits) == 2 and (dressing := tailor(op, layer)):
+            op = _dress_block(op.untagged, tailor, tags_to_ignore, inherited).with_tags(*op.tags)
+        elif len(op.qubits) == 2 and (dressing := tailor(op, layers)):
             before.update(zip(op.qubits, (phase / math.pi for phase in dressing.before)))
             after.update(zip(op.qubits, (phase / math.pi for phase in dressing.after)))
             op = dressing.operation
@@ -79,11 +87,14 @@ def _dress_moment(
 
 
 def _dress_block(
-    block: cirq.CircuitOperation, tailor: Tailor, tags_to_ignore: Collection[Hashable]
+    block: cirq.CircuitOperation,
+    tailor: Tailor,
+    tags_to_ignore: Collection[Hashable],
+    outer: Layers | None,
 ) -> cirq.CircuitOperation:
     # The corrections belong to the outer qubits and to the gates that really run.
     body = moments.block_body(block)
-    dressed = dress(body, tailor, tags_to_ignore)
+    dressed = dress(body, tailor, tags_to_ignore, outer)
     if dressed == body:
         return block
     repetitions: Any = block.repetitions
@@ -95,12 +106,8 @@ def _dress_block(
     )
 
 
-def _is_z_layer(moment: cirq.Moment) -> bool:
-    return bool(moment) and not moment.tags and all(map(_is_virtual_z, moment))
-
-
-def _is_virtual_z(op: cirq.Operation) -> bool:
-    return isinstance(op.gate, cirq.ZPowGate) and not op.tags and op.qubits[0].dimension == 2
+def _can_join(moment: cirq.Moment) -> bool:
+    return moments.is_z_layer(moment) and not moment.tags
 
 
 def _join(layers: Iterable[Any]) -> cirq.Moment:

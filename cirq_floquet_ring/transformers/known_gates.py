@@ -83,33 +83,40 @@ class KnownGates:
         return not self._families or asked.family in self._families
 
     def find(
-        self, qubits: Sequence[cirq.Qid], asked: native.Native, layer: Iterable[pairs.Pair] = ()
+        self,
+        qubits: Sequence[cirq.Qid],
+        asked: native.Native,
+        layers: Iterable[frozenset[pairs.Pair]],
     ) -> PhasedSqrtISwap:
         """The actual gate as it acts on `qubits`, with its angles nearest to those of `asked`.
 
-        A result from exactly this layer wins, then those from layers that contain it, then any.
+        For each of the `layers` that the gate runs in, a result from exactly that layer wins,
+        then those from layers that contain it, then any.
 
         Raises:
             UncalibratedPairError: It is missing or unreliable, or its results disagree.
         """
-        pair, together = pairs.sorted_pair(tuple(qubits)), frozenset(layer)
+        pair = pairs.sorted_pair(tuple(qubits))
         label = pairs.pair_label(pair)
         found = [e for e in self._by_pair.get(pair, ()) if e.asked.family == asked.family]
         if not found:
             raise UncalibratedPairError(f"{label} is missing from the calibration of {asked.gate}")
         found = [entry for entry in found if entry.asked is asked] or found
-        found = (
-            [entry for entry in found if entry.layer == together]
-            or [entry for entry in found if entry.layer >= together]
+        found = [
+            entry
+            for layer in layers
+            if pair in layer
+            for entry in [e for e in found if e.layer == layer]
+            or [e for e in found if e.layer >= layer]
             or found
-        )
+        ] or found
         for entry in found:
             if entry.problem:
                 raise UncalibratedPairError(f"{label} is unreliable: {entry.problem}")
         if not agree(found):
             raise UncalibratedPairError(
                 f"{label} was calibrated in several layers with different results, and this "
-                "moment is none of them"
+                "gate does not run in just one of them (unroll blocks that run side by side)"
             )
         actual = found[0].actual
         if found[0].asked is not asked:

@@ -7,7 +7,7 @@ from typing import Any
 import cirq
 
 from cirq_floquet_ring.gates import native
-from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
+from cirq_floquet_ring.gates.pairs import sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate, z_dressing
 from cirq_floquet_ring.transformers import dressing
 
@@ -34,8 +34,8 @@ def lower_to_native(
         ValueError: A theta or phi is symbolic, or is not that of a native gate.
     """
 
-    def tailor(op: cirq.Operation, layer: frozenset[Pair]) -> dressing.Dressing | None:
-        if isinstance(op.gate, PhasedSqrtISwap | cirq.PhasedFSimGate):
+    def tailor(op: cirq.Operation, layers: dressing.Layers) -> dressing.Dressing | None:
+        if isinstance(op.without_classical_controls().gate, PhasedSqrtISwap | cirq.PhasedFSimGate):
             target, phases = _native_and_phases(op, atol)
         elif found := native.recognise(op.gate):
             target, phases = found, (0.0, 0.0, 0.0)
@@ -49,6 +49,8 @@ def lower_to_native(
 
 
 def _native_and_phases(op: cirq.Operation, atol: float) -> tuple[native.Native, tuple[Any, ...]]:
+    if op.classical_controls:
+        raise ValueError(f"Cannot lower {op}: it is classically controlled.")
     gate = as_phased_gate(op.gate)
     if cirq.is_parameterized((gate.theta, gate.phi)):
         raise ValueError(f"Cannot lower {op}: hardware cannot sweep theta or phi.")

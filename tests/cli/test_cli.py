@@ -87,6 +87,19 @@ def test_engine_runs_resume_after_a_failure(run, monkeypatch, command):
     assert {path.suffix for path in pathlib.Path("out").iterdir()} == {".json", ".png"}
 
 
+def test_one_command_leaves_the_checkpoints_of_another(run):
+    pathlib.Path("out").mkdir()
+    other = pathlib.Path("out/weber.spectrum.checkpoint.raw")
+    other.write_text("finished jobs")
+    run(f"calibrate {SMALL} --project p --output out", get_engine=lambda project: local_engine())
+    assert other.read_text() == "finished jobs"
+
+
+def test_avoiding_a_qubit(run):
+    qubit = cfr.RingDevice.on_processor("weber", 4).qubits[0]
+    assert str(qubit) not in run(f"calibrate {SMALL} --avoid-qubit {qubit.row},{qubit.col}")
+
+
 def quick_calibrate_ring(*arguments, original=cfr.calibrate_ring, **options):
     return original(*arguments, link_depths=[1, 2, 5], **options)
 

@@ -119,6 +119,14 @@ def test_jobs_in_flight_survive_the_failure_of_one(error, path):
     assert cirq.approx_eq(result.gate(*PAIR), cfr.PhasedSqrtISwap(), atol=0.06)
 
 
+def test_shots_that_finish_out_of_order_still_fill_their_chunks(path):
+    limits = cfr.JobLimits(max_shots=100)
+    experiment = attrs.evolve(EXPERIMENT, depths=[1, 2])
+    with pytest.raises(RuntimeError):
+        experiment.run(Remote(RuntimeError()), path, limits=limits)
+    assert (experiment.run(simulator(), path, limits=limits).counts.sum(axis=2) == 50).all()
+
+
 def test_calibrate_ring_resumes_in_its_second_stage(path):
     options = {
         "link_depths": [1, 2, 5],

@@ -113,6 +113,8 @@ def test_long_circuits_are_refused_before_anything_is_sent():
     with pytest.raises(ValueError, match="3,003 moments"):
         experiment.run(spy, limits=cfr.JobLimits(max_moments=3000, max_duration=micros(50)))
     assert not spy.calls
+    with pytest.warns(UserWarning, match="limit of 40 us"):
+        experiment.jobs()
     experiment.run(spy, limits=cfr.JobLimits(max_duration=micros(50)))
     assert len(spy.calls) == 3
 

@@ -42,6 +42,10 @@ def read(tmp_path):
         "Depth (cycles) X Y shots\n" + ROWS.replace(",", " "),
         "depth,Re,Im,shots\ncycles,a.u.,a.u.,\n" + ROWS,
         "# depth X Y shots\n" + ROWS,
+        "depth,sigma_x,sigma_y,shots\n" + ROWS,
+        "depth,X,Y,shots,sigma_x,Y (fit)\n" + ROWS.replace("\n", ",0.1,0.2\n"),
+        "depth, Y, X, measured on Monday\n" + CLEAN,
+        "depth  X  Y  shots\n0  0.9  0.01  100000\n1  0.25 -0.5  100000\n2 -0.125  0.01  2000",
         "# X and Y against depth\n# 2026-12-20 12:00\n" + CLEAN + "# the end\n",
         "X and Y against depth\nrun 7, 18 qubits, 3 K\n\n" + CLEAN,
         CLEAN.replace("\n1,", "\ndepth,X,Y,shots\n1,"),
@@ -60,6 +64,9 @@ def test_columns_can_be_named_from_outside(read):
         table = read(content, ["depth", "y", "x", "skip"])
         np.testing.assert_array_equal(table.signal.imag, [0.9, 0.25, -0.125])
         assert table.shots is None
+    assert read("run 7\n0,.9,.1,12:00 Monday", ["depth", "x", "y", "skip"]).signal == 0.9 + 0.1j
+    with pytest.raises(ValueError, match="row 1, column 2"):
+        read("0,nan,0.1\n1,0.5,0.2", ["depth", "x", "y"])
 
 
 @pytest.mark.parametrize(
@@ -79,6 +86,12 @@ def test_columns_can_be_named_from_outside(read):
         (CLEAN.replace("shots", "<x>"), "row 1 is ambiguous: column 2.*column 4"),
         (CLEAN.replace("Y", "Z"), "row 1 has no column for y"),
         (ROWS, "--columns"),
+        ("# X Y vs depth\n" + ROWS, "--columns"),
+        ("depth,I,sigma_x,sigma_y\n" + ROWS, "no column for x or y"),
+        ("depth\tX\t\tY\t\terr\n" + ROWS.replace(",", "\t"), "row 2, column 5.*missing"),
+        ("depth,X,Y,err\n0,0.9,0.1,0.003\n1,0.2,0.003", "row 3, column 4.*missing"),
+        ("X,Y,depth\n0.9,0.1,0\n#DIV/0!,0.2,1", "row 3, column 1.*not a number"),
+        ("depth,X,Y,Xerr,Yerr\n0,0,9,0,1", "row 2, column 2.*Decimal commas"),
         ("depth,X,Y\n", "no rows"),
         ("", "no data"),
         (b"PK\x03\x04\x14\x00\x00\x00\xff", "not a text file"),

@@ -246,7 +246,10 @@ def test_a_pair_in_two_layers_gets_the_result_of_each():
     result = experiment.run(Crosstalk())
     with pytest.raises(ValueError, match="layer="):
         result.gate(A, B)
-    for layer, (moment, truth) in enumerate([(alone, TRUTH), (together, crowded)]):
+    blocks = [cirq.CircuitOperation(cirq.FrozenCircuit(op)) for op in together]
+    with pytest.raises(ValueError, match="unroll"):
+        cfr.compensate(cirq.Circuit(blocks[0].repeat(2), blocks[1]), calibration=result)
+    for layer, moment, truth in [(0, alone, TRUTH), (1, together, crowded), (1, blocks, crowded)]:
         assert result.gate(A, B, layer=layer).zeta == pytest.approx(truth.zeta, abs=0.005)
         actual = cfr.compensate(cirq.Circuit(moment), calibration=result)
         actual = actual.with_noise(cfr.ProcessorNoiseModel(gates={PAIR: truth}))

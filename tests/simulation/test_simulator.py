@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import cirq
 import cirq_google
@@ -225,3 +226,20 @@ def test_runs_rebuild_any_sequence():
         items = [item for part in parts for item in part]
         assert [x for period, count in steps.find_runs(items) for x in period * count] == items
     assert steps.find_runs([9, *[1, 2, 1, 3] * 50, 7]) == [((9,), 1), ((1, 2, 1, 3), 50), ((7,), 1)]
+
+
+def test_a_reused_simulator_keeps_the_order_of_measurements():
+    sampler = cfr.SubspaceSimulator()
+    for order, outcome in (((A, B), 2), ((B, A), 1)):
+        circuit = cirq.Circuit(cirq.X(A), cirq.Moment(map(cirq.measure, order)))
+        assert sampler.probabilities(circuit).argmax() == outcome
+    assert pickle.loads(pickle.dumps(sampler)).run(circuit) == sampler.run(circuit)
+
+
+def test_blocks_of_symbolic_length():
+    block = cirq.CircuitOperation(cirq.FrozenCircuit(cirq.X(B)), repetitions=sympy.Symbol("n"))
+    found = [
+        cfr.SubspaceSimulator().probabilities(cirq.Circuit(cirq.X(A), block), {"n": n})
+        for n in range(3)
+    ]
+    assert np.argmax(found, axis=1).tolist() == [2, 3, 2]

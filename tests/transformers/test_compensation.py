@@ -111,3 +111,22 @@ def test_theta_and_phi_are_reported():
 def test_an_experiment_is_not_a_calibration():
     with pytest.raises(TypeError, match="result of running"):
         cfr.compensate(cirq.Circuit(), calibration=cfr.FloquetCalibration([PAIR]))
+
+
+def test_blocks_side_by_side_stay_in_step():
+    blocks = [
+        cirq.CircuitOperation(cirq.FrozenCircuit(gate, tags=["mine"]), repetitions=20)
+        for gate in (cirq.SQRT_ISWAP_INV(*Q[:2]), cirq.CZ(*Q[2:]))
+    ]
+    compensated = cfr.compensate(cirq.Circuit(blocks), calibration=phase_errors())
+    assert cfr.GateDurations().of(compensated) == cirq.Duration(nanos=20 * 32)
+    assert compensated[0].operations[0].circuit.tags == ("mine",)
+    assert_cancels(cirq.Circuit(blocks), phase_errors(), compensated)
+
+
+def test_classically_controlled_gates_are_not_passed_over_silently():
+    circuit = cirq.Circuit(cfr.PhasedSqrtISwap()(*Q[:2]).with_classical_controls("k"))
+    with pytest.raises(ValueError, match="classically controlled"):
+        cfr.compensate(circuit, calibration=phase_errors())
+    with pytest.raises(ValueError, match="classically controlled"):
+        cfr.lower_to_native(circuit)

@@ -13,9 +13,10 @@ from cirq_floquet_ring import _checks
 from cirq_floquet_ring.estimation import likelihood, pair_fit, pair_model
 from cirq_floquet_ring.execution.schedule import Program, Schedule, count_ones
 from cirq_floquet_ring.experiments import base
-from cirq_floquet_ring.experiments.calibration import layers as layering
+from cirq_floquet_ring.experiments.calibration import packing
 from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
 from cirq_floquet_ring.gates import moments, native
+from cirq_floquet_ring.gates.layers import Layer, layers_of
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 
 DEPTH_COUNT = 12
@@ -60,9 +61,9 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     )
     depths: Sequence[int] = base.depths_field(base.geometric_depths(400, DEPTH_COUNT))
     repetitions: int = base.repetitions_field(500_000 // (DEPTH_COUNT * SETTINGS_PER_DEPTH))
-    layers: tuple[layering.Layer, ...] = attrs.field(
-        default=attrs.Factory(lambda self: layering.pack(self.pairs, self._gate), takes_self=True),
-        converter=layering.checked_layers,
+    layers: tuple[Layer, ...] = attrs.field(
+        default=attrs.Factory(lambda self: packing.pack(self.pairs, self._gate), takes_self=True),
+        converter=packing.checked_layers,
         kw_only=True,
     )
 
@@ -84,7 +85,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         Raises:
             ValueError: The circuit has no native two-qubit gate.
         """
-        layers = layering.layers_of(circuit, tags_to_ignore)
+        layers = layers_of(circuit, tuple(tags_to_ignore))
         if not layers:
             raise ValueError("The circuit has no sqrt-iSWAP, SYC or CZ gate to calibrate.")
         pairs = [(a, b) for layer in layers for a, b, _ in layer]
@@ -108,7 +109,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
             chunks=_CHUNKS,
         )
 
-    def _program(self, layer: layering.Layer) -> Program:
+    def _program(self, layer: Layer) -> Program:
         prepare, probe, rotate = [], [], []
         values: dict[str, list[float]] = {}
         for *pair, gate in layer:

@@ -1,16 +1,13 @@
-"""Which gates are calibrated at the same time."""
+"""Packing pairs into layers that are calibrated at the same time."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import cirq
 
-from cirq_floquet_ring.gates import moments, native
+from cirq_floquet_ring.gates import native
+from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
-
-# A sorted pair and its gate.
-Coupling = tuple[cirq.Qid, cirq.Qid, native.Native]
-Layer = tuple[Coupling, ...]
 
 
 def pack(pairs: Sequence[Pair], gate: native.Native) -> tuple[Layer, ...]:
@@ -40,37 +37,6 @@ def _grid_stripes(pairs: Sequence[Any]) -> list[list[Pair]]:
             return []
         stripes.setdefault((a.row == b.row, (a.row + a.col) % 2), []).append((a, b))
     return list(stripes.values())
-
-
-def layers_of(
-    circuit: cirq.AbstractCircuit, tags_to_ignore: Iterable[Hashable]
-) -> tuple[Layer, ...]:
-    """The distinct layers of native two-qubit gates, in order of first use."""
-    found: dict[Layer, None] = {}
-    for moment, _ in moments.distinct_moments(
-        moments.unrolled(_once(circuit, set(tags_to_ignore)))
-    ):
-        gates = [(op, native.recognise(op.gate)) for op in moment]
-        found[tuple(sorted((*sorted_pair(op.qubits), gate) for op, gate in gates if gate))] = None
-    return tuple(layer for layer in found if layer)
-
-
-def _once(circuit: cirq.AbstractCircuit, ignored: set[Hashable]) -> list[cirq.Moment]:
-    """Without ignored operations, and with one pass through blocks of unknown length."""
-
-    def simplified(op: cirq.Operation) -> cirq.Operation:
-        block = op.untagged
-        if not isinstance(block, cirq.CircuitOperation):
-            return op
-        body = cirq.FrozenCircuit.from_moments(*_once(moments.block_body(block), ignored))
-        known = not cirq.is_parameterized(block.repetitions)
-        return cirq.CircuitOperation(body, repetitions=abs(block.repetitions) if known else 1)  # type: ignore[arg-type]
-
-    kept = {
-        id(moment): cirq.Moment(simplified(op) for op in moment if ignored.isdisjoint(op.tags))
-        for moment, _ in moments.distinct_moments(circuit)
-    }
-    return [kept[id(moment)] for moment in circuit]
 
 
 def checked_layers(layers: Iterable[Iterable[Any]]) -> tuple[Layer, ...]:
