@@ -15,6 +15,7 @@ from cirq_floquet_ring.theory import cycle
 QUANTITIES = ("swap_angles", "potentials", "energy_differences", "decay", "dephasing")
 
 _RESTARTS = 12
+_NEAR_TIE = 25.0
 # A combination is undetermined if the data leave more than this share of its prior width.
 _UNDETERMINED = 0.3
 
@@ -51,7 +52,15 @@ def split_quantities(flat: np.ndarray) -> dict[str, np.ndarray]:
 def fit_chain(design: ChainDesign, chunked_counts: np.ndarray) -> ChainFit:
     """Fits counts with shape (rows, chunks in time, outcomes) by maximum likelihood."""
     model = ChainModel(design)
-    estimate = likelihood.fit_outward(model, model.used(chunked_counts.sum(axis=1)), _starts(model))
+    counts = model.used(chunked_counts.sum(axis=1))
+    estimate = _on_nearest_branch(model, likelihood.fit_outward(model, counts, _starts(model)))
+    # One bias alone gives the same populations for potentials nu + bias and -(nu + bias).
+    flipped = estimate.values.copy()
+    flipped[model.potentials] = (
+        -flipped[model.potentials] - 2 * (design.biases[0] - design.biases[0].mean())[:-1]
+    )
+    mirror = _on_nearest_branch(model, likelihood.fit_outward(model, counts, [flipped]))
+    estimate, mirror = sorted((estimate, mirror), key=lambda option: option.cost)
     values, dynamics = estimate.values[: model.dynamics], slice(model.dynamics)
     (jet,) = propagation.jets(lambda rows: (_quantities(model, rows),), values, True)
     spread = estimate.covariance[dynamics, dynamics]
@@ -65,14 +74,11 @@ def fit_chain(design: ChainDesign, chunked_counts: np.ndarray) -> ChainFit:
     from_loose = np.linalg.norm(_UNDETERMINED * (loose * width) @ jet[1:], axis=0)
     stderr[from_loose > 0.2 * stderr] = np.inf
 
-    if np.ptp(design.biases - design.biases.mean(axis=1, keepdims=True), axis=0).max() < 1e-9:
-        # Populations are the same for potentials nu + bias and -(nu + bias).
-        undetermined.append("the sign of the potentials, which takes two different biases")
-        mirrored = values.copy()
-        mirrored[model.potentials] = -values[model.potentials] - 2 * (
-            design.biases[0, :-1] - design.biases[0].mean()
-        )
-        stderr = np.hypot(stderr, _quantities(model, mirrored[None])[0] - jet[0])
+    apart = np.abs(_quantities(model, mirror.values[None])[0] - jet[0])
+    is_rival = mirror.cost < estimate.cost + _NEAR_TIE and (apart > 3 * stderr).any()
+    if is_rival or np.ptp(np.diff(design.biases), axis=0).max() < 1e-9:
+        undetermined.append("the sign of the potentials, which takes biases that differ more")
+        stderr = np.hypot(stderr, apart)
         split_quantities(stderr)["potentials"][:] = np.inf
 
     problem = _problem(estimate, chunked_counts)
@@ -105,6 +111,16 @@ def bootstrap_stderr(
     # Resampling stays near one solution, so what lies beyond the Fisher error carries over.
     beyond = np.sqrt(np.maximum(fit.stderr**2 - fit.covariance.diagonal(), 0))
     return np.hypot(spread, beyond)
+
+
+def _on_nearest_branch(model: ChainModel, estimate: likelihood.Estimate) -> likelihood.Estimate:
+    """Each potential is known modulo 2 pi; this takes the set that lies closest together."""
+    potentials = model.all_potentials(estimate.values)
+    branches = (potentials - potentials[:, None]) % (2 * np.pi)
+    nearest = branches[branches.var(axis=1).argmin()]
+    values = estimate.values.copy()
+    values[model.potentials] = (nearest - nearest.mean())[:-1]
+    return estimate._replace(values=values)
 
 
 def _quantities(model: ChainModel, rows: np.ndarray) -> np.ndarray:

@@ -23,11 +23,13 @@ class AvoidedCrossing(_records.Report):
     Attributes:
         parameters: (f, c, k, m, h, v, q). Noise can make h, the squared half gap, negative.
         covariance: Theirs, widened by misfit.
+        window: The fluxes between which the fit holds. Beyond, results are NaN.
         goodness_of_fit: Of both levels at all fluxes.
     """
 
     parameters: np.ndarray = _records.array_field()
     covariance: np.ndarray = _records.array_field()
+    window: tuple[float, float]
     goodness_of_fit: GoodnessOfFit
 
     @property
@@ -49,7 +51,9 @@ class AvoidedCrossing(_records.Report):
 
     def energies(self, flux: ArrayLike) -> Measured:
         """The lower and the upper level, with shape (2, ...)."""
-        return self._propagated(lambda values: _pair(values, np.asarray(flux)))
+        return _only_where(
+            self._covers(flux), self._propagated(lambda values: _pair(values, np.asarray(flux)))
+        )
 
     def currents(self, flux: ArrayLike) -> Measured:
         """The persistent current d omega / d flux of the lower and the upper level.
@@ -67,9 +71,9 @@ class AvoidedCrossing(_records.Report):
             return np.array([mean - parting, mean + parting])
 
         square, error = self._propagated(lambda v: _square(v, np.asarray(flux) - v[0]))
-        value, stderr = self._propagated(slopes)
-        apart = square > _OPEN_SIGMAS * error
-        return Measured(np.where(apart, value, np.nan), np.where(apart, stderr, np.inf))
+        return _only_where(
+            self._covers(flux) & (square > _OPEN_SIGMAS * error), self._propagated(slopes)
+        )
 
     def curvature(self, lower: float, upper: float) -> Measured:
         """The weighted sum of the two curvatures at the crossing, k -+ v / sqrt(h).
@@ -85,6 +89,9 @@ class AvoidedCrossing(_records.Report):
             return (lower + upper) * values[2] + (upper - lower) * repulsion
 
         return self._propagated(weighted)
+
+    def _covers(self, flux: ArrayLike) -> np.ndarray:
+        return np.abs(np.subtract(flux, np.mean(self.window))) <= np.ptp(self.window) / 2 + 1e-9
 
     def _propagated(self, function: Callable[[np.ndarray], Any]) -> Measured:
         steps = 1e-4 * np.sqrt(self.covariance.diagonal())
@@ -139,22 +146,36 @@ def fit_avoided_crossing(
     goodness = GoodnessOfFit(2 * solution.cost, len(solution.fun) - len(start))
     inverse = np.linalg.pinv(solution.jac, rtol=1e-14) * goodness.widening
     return AvoidedCrossing(
-        parameters=solution.x, covariance=inverse @ inverse.T, goodness_of_fit=goodness
+        parameters=solution.x,
+        covariance=inverse @ inverse.T,
+        window=(float(near - np.abs(x).max()), float(near + np.abs(x).max())),
+        goodness_of_fit=goodness,
     )
 
 
 def lone_curvature(offsets: np.ndarray, energies: np.ndarray, stderr: np.ndarray) -> Measured:
-    """omega'' at offset 0 of a level that crosses none nearby, from a quartic in the offset."""
+    """omega'' at offset 0 of a level that crosses none nearby, from an even polynomial."""
     if len(np.unique(np.abs(offsets).round(6))) < 2 or len(offsets) < MIN_FLUX_COUNT:
         return Measured(np.nan, np.inf)
-    design = np.column_stack([offsets**0, offsets, offsets**2 / 2, offsets**4]) / stderr[:, None]
-    scale = (np.ptp(energies) + stderr.max()) / np.abs(offsets).max() ** 2
-    design = np.vstack([design, [0, 1 / scale, 0, 0], [0, 0, 0, 10 / scale]])
-    target = np.append(energies / stderr, [0, 0])
+    reach = np.abs(offsets).max()
+    powers = (offsets[:, None] / reach) ** np.array([0, 2, 1, 4, 6, 8])
+    # A tilt allows for residual flux. No higher term should outweigh the whole change in energy.
+    priors = np.eye(6)[2:] / (np.ptp(energies) + stderr.max()) * np.array([[1], [2], [4], [4]])
+    design, target = (
+        np.vstack([powers / stderr[:, None], priors]),
+        np.append(energies / stderr, [0] * 4),
+    )
     inverse = np.linalg.pinv(design)
     solution = inverse @ target
-    goodness = GoodnessOfFit(np.sum((design @ solution - target) ** 2), len(target) - 4)
-    return Measured(float(solution[2]), float(np.linalg.norm(inverse[2]) * goodness.widening))
+    goodness = GoodnessOfFit(np.sum((design @ solution - target) ** 2), len(target) - 6)
+    bend = 2 / reach**2 * np.array([solution[1], np.linalg.norm(inverse[1]) * goodness.widening])
+    return Measured(*bend.tolist())
+
+
+def _only_where(known: np.ndarray, measured: Measured) -> Measured:
+    return Measured(
+        np.where(known, measured.value, np.nan), np.where(known, measured.stderr, np.inf)
+    )
 
 
 def _square(values: np.ndarray, x: np.ndarray) -> np.ndarray:

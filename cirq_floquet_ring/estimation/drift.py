@@ -63,6 +63,24 @@ def chi_square(table: ArrayLike) -> GoodnessOfFit:
         used = cumulative[last]
 
 
+def chi_square_p_value(table: np.ndarray, bits: np.ndarray | None) -> float:
+    """That of `chi_square`, joined by a test of each bit if outcomes had to be pooled.
+
+    Pooling neighbours erases the low bits, so drift in a later qubit would hide in it.
+    """
+    joint = chi_square(table)
+    pooled = joint.degrees_of_freedom < (len(table) - 1) * (table.shape[1] - 1)
+    if bits is None or not pooled:
+        return joint.p_value
+    sizes = table.sum(axis=1)
+    ones = np.add.reduceat(bits != 0, sizes.cumsum() - sizes, dtype=np.int64)
+    tests = [chi_square(np.column_stack([sizes - column, column])) for column in ones.T]
+    singles = [test.p_value for test in tests if test.degrees_of_freedom]
+    return (
+        combined_p_value([joint.p_value, combined_p_value(singles)]) if singles else joint.p_value
+    )
+
+
 def homogeneity(tables: np.ndarray) -> GoodnessOfFit:
     """Pearson's statistic for equal rows, summed over tables of shape (..., rows, outcomes)."""
     rows, columns = tables.sum(axis=-1, keepdims=True), tables.sum(axis=-2, keepdims=True)

@@ -7,6 +7,7 @@ import numpy as np
 from cirq_floquet_ring.estimation.spectrum import SpectrumFit
 
 _FAINT = 0.1
+_LARGEST_SHIFT = 0.3
 
 
 class Levels(NamedTuple):
@@ -16,13 +17,15 @@ class Levels(NamedTuple):
         lines: The line that holds each level, or -1 if there are no lines.
         energies: That line's energy.
         stderr: For a level that shares its line, this includes how far inside it could hide.
-        resolved: Whether the level has a line to itself.
+        resolved: Whether the level has a line to itself, and surely this one.
+        line_stderr: Of each line, with the pull of levels that hide in a line beside it.
     """
 
     lines: np.ndarray
     energies: np.ndarray
     stderr: np.ndarray
     resolved: np.ndarray
+    line_stderr: np.ndarray
 
 
 def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -> Levels:
@@ -34,7 +37,11 @@ def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -
     size = len(expected)
     if not len(fit.energies):
         return Levels(
-            np.full(size, -1), np.full(size, np.nan), np.full(size, np.inf), np.zeros(size, bool)
+            np.full(size, -1),
+            np.full(size, np.nan),
+            np.full(size, np.inf),
+            np.zeros(size, bool),
+            fit.stderr,
         )
     strengths = np.abs(fit.weights) / np.abs(fit.weights).sum()
     shift = strengths @ fit.energies - weights @ expected
@@ -51,10 +58,39 @@ def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -
     offsets = np.abs(expected - np.bincount(lines, weights * expected)[lines] / totals)
     # A faint level that should lie far outside its line is unseen, and leaves that line alone.
     unseen = (shares < _FAINT) & (offsets * np.ptp(fit.depths) > np.pi)
-    resolved = ~unseen & (np.bincount(lines, ~unseen)[lines] == 1)
+    shared = unseen | (np.bincount(lines, ~unseen)[lines] > 1)
     inside = fit.splitting_limits[lines] / 2 * np.sqrt(np.maximum(1 / shares - 1, 1))
-    stderr = np.hypot(fit.stderr[lines], np.where(resolved, 0, np.clip(inside, offsets, np.pi)))
-    return Levels(lines, fit.energies[lines], stderr, resolved)
+    crowding = _crowding(fit, lines[~unseen], expected[~unseen])
+    line_stderr = np.hypot(fit.stderr, crowding)
+    hidden = np.where(shared, np.clip(inside, offsets, np.pi), 0)
+    doubt = _doubt(fit, lines, expected, unseen) if len(fit.energies) != size else np.zeros(size)
+    stderr = np.linalg.norm([line_stderr[lines], hidden, doubt], axis=0)
+    resolved = ~shared & (crowding < fit.stderr)[lines] & (doubt == 0)
+    return Levels(lines, fit.energies[lines], stderr, resolved, line_stderr)
+
+
+def _crowding(fit: SpectrumFit, lines: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """How far each line may be pulled by distinct levels that share a line just beside it."""
+    count = len(fit.energies)
+    spreads = np.array([np.ptp(expected[lines == i]) if i in lines else 0 for i in range(count)])
+    beside = np.abs(fit.energies[:, None] - fit.energies) * np.ptp(fit.depths) < 2 * np.pi
+    return ((beside & ~np.eye(count, dtype=bool)) * spreads / 2).max(axis=1)
+
+
+def _doubt(
+    fit: SpectrumFit, lines: np.ndarray, expected: np.ndarray, unseen: np.ndarray
+) -> np.ndarray:
+    """With lines missing or to spare, order alone does not settle which level is which.
+
+    A level far from its line may really be on another, and then its neighbours are out of step.
+    """
+    misses = fit.energies[lines] - expected
+    aligned = np.abs(misses - np.clip(np.median(misses), -_LARGEST_SHIFT, _LARGEST_SHIFT))
+    steps = np.diff(fit.energies, prepend=-np.inf, append=np.inf)
+    room = np.minimum(np.minimum(steps[:-1], steps[1:])[lines], 2 * np.pi / len(lines))
+    astray = np.flatnonzero((aligned > room / 2) & ~unseen)
+    nearby = (np.abs(np.arange(len(lines))[:, None] - astray) <= 3).any(axis=1)
+    return nearby * np.maximum(aligned, np.abs(misses))
 
 
 def _ordered_match(distances: np.ndarray, skip_costs: np.ndarray) -> tuple[float, np.ndarray]:

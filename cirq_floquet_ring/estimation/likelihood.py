@@ -20,6 +20,8 @@ _SAFE_PHASE = 0.08
 _LARGEST_STRIDE = 6
 # ...and past this many, a neighbouring fringe could fit as well.
 _AMBIGUOUS_PHASE = 0.4
+# Up to this depth, restarts rather than small steps guard against aliases.
+_SHALLOW = 8
 _TINY = 1e-9
 
 
@@ -57,6 +59,7 @@ class Estimate(NamedTuple):
     covariance: np.ndarray
     jet: np.ndarray
     goodness: GoodnessOfFit
+    cost: float
     is_ambiguous: bool = False
 
 
@@ -96,7 +99,9 @@ def maximise(
         if gain < tolerance:
             break
     goodness = pearson(jet[0], counts, int(free.sum()))
-    return Estimate(values, covariance(model.parameters, jet, shots), jet, goodness)
+    return Estimate(
+        values, covariance(model.parameters, jet, shots), jet, goodness, cost(values, jet[0])
+    )
 
 
 def fit_outward(model: CountModel, counts: np.ndarray, starts: Iterable[np.ndarray]) -> Estimate:
@@ -104,7 +109,7 @@ def fit_outward(model: CountModel, counts: np.ndarray, starts: Iterable[np.ndarr
 
     Further `starts` are tried only while the shallow depths do not fit.
     """
-    shallow = max(8, 4 * model.lag)
+    shallow = max(_SHALLOW, 4 * model.lag)
     attempts = []
     for start in starts:
         first_rows = _rows_up_to(model, max(3, model.row_depths[model.row_depths > 0][0]))
@@ -128,6 +133,7 @@ def _extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: int
         deeper = maximise(model, counts[: _rows_up_to(model, depth)], estimate.values, 0.3)
         # A leap is harmless if the signal has died there, for it then changes nothing.
         leapt = (following - model.lag) * before > _AMBIGUOUS_PHASE and spread(deeper) < before / 2
+        leapt = leapt and following > _SHALLOW
         estimate = deeper._replace(is_ambiguous=bool(estimate.is_ambiguous or leapt))
     return estimate
 

@@ -175,7 +175,7 @@ def _failure(model: PairModel, estimate: likelihood.Estimate, data: PairData) ->
     if not estimate.goodness.is_acceptable:
         return (
             f"no single gate explains all depths ({estimate.goodness}); suspect drift during "
-            "the run, or a wrong gate"
+            "the run, a wrong gate, or too few shots"
         )
     trends = estimate.jet[1:][model.amplified] * (data.times - data.times.mean())[:, None]
     if likelihood.score_test(model, estimate, counts, trends) < drift.CERTAIN:

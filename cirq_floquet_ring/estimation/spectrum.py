@@ -5,11 +5,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation import line_model, line_search
+from cirq_floquet_ring.estimation import line_model, line_moves, line_search
 from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.estimation.line_search import MIN_DEPTH_COUNT
 from cirq_floquet_ring.theory import cycle
 
-MIN_DEPTH_COUNT = 6
+POOR_FIT = "Poor fit: there are too few depths for so many lines, or the signal drifted."
 # Readout correction can push a mean of +-1 somewhat past 1.
 LARGEST_MEAN = 1.5
 _RESOLVED_SIGMAS = 5
@@ -63,7 +64,7 @@ class SpectrumFit(_records.Report):
         if (stride := np.gcd.reduce(np.diff(self.depths))) > 1:
             notes.append(f"The depths step by {stride}, so energies are modulo 2 pi / {stride}.")
         if self.goodness_of_fit and not self.goodness_of_fit.is_acceptable:
-            notes.append("Poor fit: damped lines do not explain this signal.")
+            notes.append(POOR_FIT)
         header = f"{'energy':>10} {'stderr':>9} {'weight':>8} {'damping':>9}"
         return "\n".join([self._headline(), header, *table, *notes])
 
@@ -75,7 +76,8 @@ def fit_spectrum(
 
     A matrix pencil (or, for uneven depths, a greedy search) proposes lines, and weighted least
     squares refines them. A line stays only if it lowers chi-square by 24. Complex weights and
-    one damping for each line are used as far as the data call for them.
+    one damping for each line are used as far as the data call for them. If gaps between the
+    depths let a line sit on another fringe almost as well, its error reaches that far.
 
     Args:
         depths: Whole numbers of cycles, in any order, with repeats and gaps allowed.
@@ -93,8 +95,8 @@ def fit_spectrum(
     )
     scale = float(np.abs(values).max()) or 1.0
     scaled = line_model.Signal(distinct.astype(float), stacked / scale, noise / scale)
-    fit = line_search.find_lines(scaled, noise_is_known=repetitions is not None)
-    lines = _resolved_lines(fit)
+    fit, doubts = line_search.find_lines(scaled, noise_is_known=repetitions is not None)
+    lines = _resolved_lines(fit, doubts)
     chi_square = np.sum((fit.residuals * fit.signal.noise / scaled.noise) ** 2)
     return SpectrumFit(
         depths=distinct,
@@ -144,7 +146,7 @@ def _averaged(
     return distinct, np.add.reduceat((shots * values)[order], starts) / totals, totals
 
 
-def _resolved_lines(fit: line_model.Lines) -> dict[str, np.ndarray]:
+def _resolved_lines(fit: line_model.Lines, doubts: np.ndarray) -> dict[str, np.ndarray]:
     """Merges components whose separation the data do not pin down."""
     stride, count = fit.signal.stride, fit.count
     energies = cycle.wrap(fit.lines[line_model.ENERGY] * stride) / stride
@@ -161,7 +163,7 @@ def _resolved_lines(fit: line_model.Lines) -> dict[str, np.ndarray]:
 
     amplitudes = fit.lines[line_model.REAL] + 1j * fit.lines[line_model.IMAGINARY]
     exponents = energies - 1j * fit.dampings
-    variance, variance_error = line_search.hidden_variance(fit)
+    variance, variance_error = line_moves.hidden_variance(fit)
     limits = 2 * np.sqrt(np.maximum(variance, 0) + 2 * variance_error)
     centres = np.zeros(len(groups), dtype=complex)
     slopes = np.zeros((len(groups), 5, count))
@@ -178,6 +180,7 @@ def _resolved_lines(fit: line_model.Lines) -> dict[str, np.ndarray]:
         fit.lines[line_model.VARIANCE], np.sqrt(fit.covariance.diagonal()[4 * count : -4])
     )
     pulls = np.array([_PULL_PER_VARIANCE * fit.signal.span * blur[group].min() for group in groups])
+    pulls = np.hypot(pulls, [doubts[group].max() for group in groups])
     order = np.argsort(centres.real)
     return {
         "energies": centres.real[order],

@@ -1,6 +1,6 @@
 """One verdict on whether a processor drifted while it took its shots."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -22,6 +22,7 @@ class DriftReport(_records.Report):
     Attributes:
         kruskal_wallis: For each circuit; it sees changes of the mean rank of the outcomes.
         chi_square: For each circuit; it also sees changes that leave the mean rank alone.
+            Where outcomes are too many for the shots, it includes a test of each qubit.
         tested: False where a circuit's outcome never varied, which gives p-values of 1.
         significance: The accepted rate of false alarms, for the verdict as a whole.
     """
@@ -78,20 +79,28 @@ def check_drift(
         chunks: How many.
         significance: The accepted rate of false alarms over all circuits and both tests.
     """
-    tables = [drift.chunk_table(_shots(result, key), chunks) for result in _flatten(results)]
-    if not tables:
-        raise ValueError("There are no results to test.")
-    return report_on(tables, significance)
+    all_shots = (_shots(result, key) for result in _flatten(results))
+    return report_on(
+        ((drift.chunk_table(shots, chunks), shots) for shots in all_shots), significance
+    )
 
 
-def report_on(tables: Sequence[np.ndarray], significance: float) -> DriftReport:
-    """Tests one (chunks, outcomes) table for each circuit."""
+def report_on(
+    circuits: Iterable[tuple[np.ndarray, np.ndarray | None]], significance: float
+) -> DriftReport:
+    """Tests each circuit, given its (chunks, outcomes) table and, if they were kept, its bits."""
     if not 0 < _checks.real_number(significance, "significance") < 1:
         raise ValueError(f"significance must be between 0 and 1, got {significance}.")
-    ranks = [drift.kruskal_wallis(table) for table in tables]
+    tests = [
+        (drift.kruskal_wallis(table), drift.chi_square_p_value(table, bits))
+        for table, bits in circuits
+    ]
+    if not tests:
+        raise ValueError("There are no results to test.")
+    ranks, p_values = zip(*tests)
     return DriftReport(
         kruskal_wallis=np.array([test.p_value for test in ranks]),
-        chi_square=np.array([drift.chi_square(table).p_value for table in tables]),
+        chi_square=np.array(p_values),
         tested=np.array([test.degrees_of_freedom > 0 for test in ranks]),
         significance=float(significance),
     )

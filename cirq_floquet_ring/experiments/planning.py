@@ -9,7 +9,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation import likelihood, pair_fit, pair_model
+from cirq_floquet_ring.estimation import likelihood, line_model, pair_fit, pair_model
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.calibration.experiment import DEPTH_COUNT, SETTINGS_PER_DEPTH
@@ -24,6 +24,8 @@ _TWENTY_MICROS = cirq.Duration(micros=20)
 _LEAST_REPETITIONS = 200
 # The bound describes the fit only once every line stands this clear of its neighbours.
 _RESOLVED_SIGMAS = 25
+# ...and the faintest line lowers chi-square by several times what it must to be kept.
+_FAINTEST_GAIN = 5 * line_model.PENALTY_PER_LINE
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -108,6 +110,7 @@ def plan_spectroscopy(
     if _checks.real_number(damping, "damping") < 0:
         raise ValueError(f"damping cannot be negative, got {damping}.")
     layers = 4 if correct_swap_angles else 2
+    rate = damping * layers / 2
     energies, weights = precision.uniform_lines(size, flux=_checks.real_number(flux, "flux"))
     steps = np.diff(energies, prepend=-np.inf, append=np.inf)
     spacing, contrast = np.minimum(steps[:-1], steps[1:]), _contrast(readout_errors)
@@ -118,13 +121,15 @@ def plan_spectroscopy(
             depths,
             energies=energies,
             weights=contrast * weights,
-            damping=damping * layers / 2,
+            damping=rate,
             repetitions=1,
             free_offset=True,
         )
         with np.errstate(over="ignore"):
             least = np.max(_RESOLVED_SIGMAS * errors / spacing) ** 2
-            return _Option(depths, 2 * len(depths), np.sqrt(np.mean(errors**2)), least)
+            gain = np.sum((contrast * weights.min() * np.exp(-rate * np.array(depths))) ** 2)
+            error = np.sqrt(np.mean(errors**2))
+        return _Option(depths, 2 * len(depths), error, max(least, _FAINTEST_GAIN / gain))
 
     deepest = min(_deepest(limits, layers), _checks.MAX_DEPTH_COUNT - 1)
     candidates = np.unique(np.geomspace(min(3 * len(energies), deepest), deepest, 16).round())
@@ -220,7 +225,7 @@ def _cheapest(
     if repetitions * best.circuits > budget:
         obstacle = f"it would take {_clock(repetitions * best.circuits / rate)}"
         if best.least_repetitions >= needed(best):
-            obstacle += " just to resolve the closest levels, which BandStructure does not need"
+            obstacle += " just to resolve all levels, which BandStructure does not need"
         best = min(options, key=lambda option: option.circuits**0.5 * option.error_of_one_shot)
         repetitions = max(int(budget // best.circuits), 1)
     resolved = repetitions >= best.least_repetitions

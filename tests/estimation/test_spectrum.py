@@ -122,3 +122,19 @@ def test_order_does_not_matter_and_a_stride_is_reported():
 def test_bad_input(depths, signal, repetitions, message):
     with pytest.raises(ValueError, match=message):
         cfr.fit_spectrum(depths, signal, repetitions=repetitions)
+
+
+@pytest.mark.parametrize("shots", [100, 1000, 100_000])
+@pytest.mark.parametrize("energies", [[0.7], [-0.3, 0.7]])
+@pytest.mark.parametrize(
+    "depths", [np.r_[0:10, 200:210], np.r_[0:20, 100:120], np.r_[0, 2 ** np.arange(9)]]
+)
+def test_gaps_between_depths_give_no_confident_alias(depths, energies, shots):
+    signal = lines(energies, [0.9 / len(energies)] * len(energies), 0.003, depths)
+    fits = [
+        cfr.fit_spectrum(depths, sampled(signal, seed, shots), repetitions=shots)
+        for seed in range(6)
+    ]
+    for fit in fits:
+        assert (np.abs(fit.energies[:, None] - energies).min(axis=1) < 4.5 * fit.stderr).all()
+    assert shots < 1000 or {len(fit.energies) for fit in fits} == {len(energies)}

@@ -185,6 +185,9 @@ def test_misfit_widens_the_error_bars():
 def test_depths_that_allow_aliases():
     result = cfr.FloquetCalibration([PAIR], depths=[1, 2, 400], repetitions=1000).run(healthy())
     assert not result.is_reliable(A, B)
+    assert (
+        cfr.FloquetCalibration([PAIR], depths=[1, 4, 16, 64, 256]).run(healthy()).is_reliable(A, B)
+    )
     with pytest.raises(ValueError, match="aliases"):
         cfr.FloquetCalibration([PAIR], depths=[50, 100])
     with pytest.warns(UserWarning, match="multiple of 2"):

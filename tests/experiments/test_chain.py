@@ -139,3 +139,21 @@ def test_readout_correction_at_30_qubits():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         cfr.ChainCalibration(**({"qubits": QUBITS} | options))
+
+
+@pytest.mark.parametrize(
+    ("size", "zeta", "bias"),
+    [(3, 1.6, None), (4, 1.6, None), (4, 0.1, np.pi), (4, 0.1, 0.001), (4, 0.1, 0.01)],
+)
+def test_large_phases_and_weak_biases_give_no_wrong_potentials(size, zeta, bias):
+    options = {} if bias is None else {"biases": [[0] * 4, [bias, 0, 0, 0]]}
+    experiment = cfr.ChainCalibration(QUBITS[:size], **options)
+    gates = dict.fromkeys(experiment.links, cfr.PhasedSqrtISwap())
+    noise = cfr.ProcessorNoiseModel(
+        gates=gates | {experiment.links[0]: cfr.PhasedSqrtISwap(zeta=zeta)}, **REFERENCE
+    )
+    for seed in range(2):
+        result = experiment.run(cfr.SubspaceSimulator(noise=noise, seed=seed))
+        assert result.problem is None
+        assert np.abs(pulls(result, noise)).max() < 4.5
+        assert bias != np.pi or "sign of the potentials" in str(result)

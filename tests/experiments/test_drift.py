@@ -48,3 +48,14 @@ def test_keys_and_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             cfr.check_drift(drifting, **options)
+
+
+def test_drift_of_the_last_of_many_qubits():
+    def verdict(seed, ramp):
+        chances = np.full((5000, 18), 0.5)
+        chances[:, -1] += np.linspace(-ramp, ramp, 5000)
+        bits = np.random.default_rng(seed).random(chances.shape) < chances
+        return cfr.check_drift(cirq.ResultDict(measurements={"m": bits})).drifted
+
+    assert all(verdict(seed, 0.1) for seed in range(10))
+    assert 0.01 < np.mean([verdict(seed, 0) for seed in range(200)]) < 0.1

@@ -5,9 +5,11 @@ from helpers import PAPER_DAMPING, REFERENCE, angles_of, line_ring, micros, rms,
 import cirq_floquet_ring as cfr
 
 
-@pytest.mark.parametrize(("size", "flux"), [(8, 0.0), (10, 1.5)])
-def test_spectroscopy_delivers_the_planned_precision(size, flux):
-    plan = cfr.plan_spectroscopy(size, target=3e-4, flux=flux)
+@pytest.mark.parametrize(
+    ("size", "flux", "target"), [(8, 0.0, 3e-4), (10, 1.5, 3e-4), (18, 0.0, 0.01)]
+)
+def test_spectroscopy_delivers_the_planned_precision(size, flux, target):
+    plan = cfr.plan_spectroscopy(size, target=target, flux=flux)
     experiment = cfr.RingSpectroscopy(
         line_ring(size), flux=flux, depths=plan.depths, repetitions=plan.repetitions
     )
@@ -43,7 +45,7 @@ def test_targets_out_of_reach():
     assert not precise.is_reachable
     assert precise.seconds <= 86_400
     assert 1e-8 < precise.precision < 1e-5
-    assert "resolve the closest levels" in str(cfr.plan_spectroscopy(150, target=1e-4))
+    assert "resolve all levels" in str(cfr.plan_spectroscopy(150, target=1e-4))
 
 
 @pytest.mark.parametrize(

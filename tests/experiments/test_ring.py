@@ -9,6 +9,7 @@ from helpers import (
     Spy,
     brute_cycle,
     line_ring,
+    micros,
     one_excitation_block,
     random_gate,
     rms,
@@ -199,6 +200,7 @@ def test_currents_and_drude_weight():
     assert np.isnan(clean.drude_weight(filling).value)
     assert np.isfinite(clean.drude_weight([1, 1, 1, 0, 0, 0]).value)
     assert np.isnan(clean.crossing(1).currents(0.0).value).all()
+    assert np.isnan(sweep.crossing(2).currents(1.5).value).all()  # Beyond the swept fluxes.
     with pytest.raises(ValueError, match="edge of the band"):
         sweep.crossing(0)
 
@@ -248,3 +250,53 @@ def test_disorder_shows_as_misfit_of_the_projection():
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         cfr.RingSpectroscopy(**({"device": line_ring(4)} | options))
+
+
+@pytest.mark.parametrize("fault", ["unequal damping", "weak disorder"])
+def test_mixing_of_close_momenta_reaches_the_error_bars(fault):
+    ring, pulls = line_ring(8), []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        theta = np.pi / 4 + rng.normal(0, 0.003 * (fault == "weak disorder"), 8)
+        t_phi = {
+            q: micros(rng.uniform(5, 40) if fault == "unequal damping" else 13) for q in ring.qubits
+        }
+        gates = {link: cfr.PhasedSqrtISwap(theta=angle) for link, angle in zip(ring.links, theta)}
+        band = cfr.BandStructure(ring, flux=0.05, repetitions=10_000).run(
+            simulator(seed, gates=gates, t_phi=t_phi)
+        )
+        exact = theory.quasi_energies(theory.cycle_unitary(theta, chi=0.05 / 8))
+        order = np.argsort(band.energies)
+        pulls += list((band.energies[order] - exact) / band.stderr[order])
+    assert rms(pulls) < 1.5
+
+
+@pytest.mark.parametrize(
+    ("size", "options"),
+    [
+        (8, {"repetitions": 30}),
+        (8, {"swap_angles": [np.pi / 2] * 8}),
+        (8, {"flux": 1.0, "depths": [*range(20), *range(200, 220)]}),
+        (30, {"flux": np.pi / 2}),
+        (48, {"flux": np.pi / 2}),
+    ],
+)
+def test_levels_admit_their_doubt_when_lines_are_missing(size, options):
+    experiment = cfr.RingSpectroscopy(line_ring(size), **options)
+    for seed in range(3):
+        levels = experiment.run(simulator(seed, **PAPER_DAMPING)).levels()
+        misses = np.abs(np.angle(np.exp(1j * (levels.energy - levels.ideal))))
+        assert not (misses > 5 * levels.stderr).any()
+
+
+def test_curvature_of_a_sharp_band_edge():
+    options = {"swap_angles": [1.4] * 8, "potentials": np.cos(np.arange(8)) / 50}
+    sweep = cfr.FluxSweep(line_ring(8), fluxes=np.linspace(-1.5, 1.5, 13), **options).run(
+        simulator(**PAPER_DAMPING)
+    )
+    value, stderr = sweep.curvatures()
+    assert (
+        abs(value[0] - theory.curvatures([1.4] * 8, potentials=options["potentials"])[0])
+        < 4 * stderr[0]
+        < 0.03
+    )

@@ -104,7 +104,7 @@ class ChainCalibrationResult(base.ExperimentResult):
 
     def check_drift(self, *, significance: float = 0.05) -> drift.DriftReport:
         """`check_drift` on the stored counts, which keep ten chunks of each circuit's shots."""
-        return drift.report_on(list(self.counts), significance)
+        return drift.report_on(((table, None) for table in self.counts), significance)
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each number: quantity, index, value and stderr."""

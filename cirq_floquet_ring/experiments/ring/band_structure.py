@@ -29,7 +29,7 @@ class BandStructureResult(base.ExperimentResult):
 
     Attributes:
         energies: In the order of `momenta`, in rad per cycle.
-        stderr: Widened by misfit, as disorder causes by mixing momenta.
+        stderr: Widened for the mixing of momenta that disorder and unequal qubits cause.
         goodness_of_fit: Of one line for each momentum.
     """
 
@@ -136,7 +136,9 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
             projection.Channel(np.array(self.depths), signal, width, width / 2)
             for signal, width in zip((signals @ waves.conj()).T, noise)
         ]
-        energies, stderr, goodness = projection.fit_channels(channels, executor)
+        energies, stderr, goodness = projection.fit_channels(
+            channels, np.abs(waves[self.source]) ** 2, executor
+        )
         return BandStructureResult(
             experiment=self,
             counts=counts,

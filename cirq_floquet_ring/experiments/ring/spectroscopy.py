@@ -10,7 +10,7 @@ import pandas as pd
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation import levels as level_tools
 from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
-from cirq_floquet_ring.estimation.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.spectrum import POOR_FIT, SpectrumFit
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
 from cirq_floquet_ring.theory import uniform
@@ -37,7 +37,7 @@ class RingSpectroscopyResult(base.ExperimentResult):
     @property
     def stderr(self) -> np.ndarray:
         """The standard error of each line's centre."""
-        return self.fit.stderr
+        return self._levels.line_stderr
 
     @property
     def goodness_of_fit(self) -> GoodnessOfFit:
@@ -114,7 +114,9 @@ class RingSpectroscopyResult(base.ExperimentResult):
         if shared := np.count_nonzero(~self._levels.resolved):
             notes.append(f"{shared} levels are not resolved: they share a line, or are too faint.")
         if not self.goodness_of_fit.is_acceptable:
-            notes.append("Poor fit: damped lines do not explain this signal. Suspect drift.")
+            notes.append(POOR_FIT)
+        if len(self.energies) > self.experiment._size:
+            notes.append("There are more lines than levels, so some of them are false.")
         return notes
 
 
