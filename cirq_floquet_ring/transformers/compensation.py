@@ -37,7 +37,8 @@ def compensate(
     lists them.
 
     Args:
-        circuit: The circuit. Blocks are entered whatever `context.deep` says.
+        circuit: The circuit. Blocks are entered whatever `context.deep` says. Symbolic
+            repetitions count as positive: resolve first any that will be negative.
         calibration: The result of a `FloquetCalibration`, a `ChainCalibration` or
             `calibrate_ring`; a `ProcessorNoiseModel`; or {(a, b): the gate as it acts on (a, b)}.
         context: Operations with one of its `tags_to_ignore` are left alone.
