@@ -48,8 +48,10 @@ def open_checkpoint(
                 "Choose another path."
             )
         ledger = read_ledger(content, schedule, path)
+        whole = _whole_lines(content)
+        file.write(whole[len(content) :])
         file.flush()
-        file.truncate(content.rindex(b"\n") + 1)
+        file.truncate(len(whole))
 
         def save(rows: range, shots: int, counts: np.ndarray) -> None:
             entry = {"row": rows.start, "shots": shots, "counts": _records.encode(counts)}
@@ -75,7 +77,9 @@ def read_experiment(content: bytes, path: files.PathLike) -> Any:
 def read_ledger(content: bytes, schedule: Schedule, path: files.PathLike) -> Ledger:
     """The sum of a checkpoint's complete lines."""
     ledger = Ledger.empty(schedule)
-    for number, line in enumerate(content.split(b"\n")[2:-1], start=3):
+    for number, line in enumerate(_whole_lines(content).split(b"\n")[2:], start=3):
+        if not line.strip():
+            continue
         try:
             entry = json.loads(line)
             counts = _records.decode(entry["counts"])
@@ -90,6 +94,16 @@ def read_ledger(content: bytes, schedule: Schedule, path: files.PathLike) -> Led
                 f"Line {number} of the checkpoint {path} is damaged: {error}"
             ) from None
     return ledger
+
+
+def _whole_lines(content: bytes) -> bytes:
+    """Drops a torn last line, but finishes one that lacks only its newline."""
+    last = content.rpartition(b"\n")[2]
+    try:
+        json.loads(last)
+    except ValueError:
+        return content.removesuffix(last)
+    return content + b"\n"
 
 
 def _lock(file: IO[bytes], path: files.PathLike) -> None:

@@ -37,13 +37,24 @@ def test_a_resumed_run_repeats_nothing(error, with_file, path):
 def test_a_kill_at_any_byte_costs_at_most_one_job(path):
     EXPERIMENT.run(simulator(), path)
     content = path.read_bytes()
-    for length in [*range(0, len(content), 257), len(content) - 1, len(content)]:
+    for length in [*range(0, len(content), 257), len(content) - 2, len(content)]:
         path.write_bytes(content[:length])
         spy = Spy(simulator())
         result = EXPERIMENT.run(spy, path)
         assert len(spy.calls) == 6 - max(content[:length].count(b"\n") - 2, 0)
         assert (result.counts.sum(axis=(1, 2)) == 200).all()
         assert cfr.load(path).analyze() == result
+
+
+@pytest.mark.parametrize("ending", [b"", b"\r\n", b"\n\n \n"])
+def test_an_editors_line_ending_costs_no_job(path, ending):
+    with pytest.raises(OSError, match="quota"):
+        EXPERIMENT.run(failing_at(4, OSError("quota"), simulator()), path)
+    path.write_bytes(path.read_bytes().rstrip() + ending)
+    spy = Spy(simulator())
+    result = EXPERIMENT.run(spy, path)
+    assert len(spy.calls) == 2
+    assert cfr.load(path).analyze() == result
 
 
 def test_resuming_with_smaller_jobs(path):
