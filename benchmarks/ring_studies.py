@@ -113,7 +113,7 @@ def chains(trials):
     study("4 qubits", 4, 200)
     study("post-selected", 4, 100, post_select=True)
     study("readout corrected", 4, 100, correct_readout=True)
-    study("8 qubits", 8, 20)
+    study("8 qubits", 8, 100)
     depths = cfr.ChainCalibration(cirq.LineQubit.range(4)).depths
     for count in range(9, len(depths) + 1, 3):
         study(f"depths up to {depths[count - 1]}", 4, 40, depths=depths[:count])

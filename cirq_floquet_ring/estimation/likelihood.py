@@ -98,7 +98,10 @@ def maximise(
         jet = model.predict(values, len(counts), True)
         if gain < tolerance:
             break
-    goodness = pearson(jet[0], counts, int(free.sum()))
+    # A parameter that rests on a bound, or that only its prior fixes, absorbs no shot noise.
+    inside = np.where((lower < values) & (values < upper), width, 0)
+    left_open = covariance(model.parameters._replace(width=inside), jet, shots).diagonal()
+    goodness = pearson(jet[0], counts, np.count_nonzero(inside) - precision @ left_open)
     return Estimate(
         values, covariance(model.parameters, jet, shots), jet, goodness, cost(values, jet[0])
     )
@@ -184,7 +187,7 @@ def covariance(parameters: Parameters, jet: np.ndarray, shots: np.ndarray) -> np
     return np.linalg.inv(relative) * scale
 
 
-def pearson(probabilities: np.ndarray, counts: np.ndarray, fitted: int) -> GoodnessOfFit:
+def pearson(probabilities: np.ndarray, counts: np.ndarray, fitted: float) -> GoodnessOfFit:
     """Pearson's chi-square, softened so that a stray count of a rare outcome cannot dominate."""
     chances = np.clip(probabilities, 0, 1)
     expected = counts.sum(axis=1, keepdims=True) * chances

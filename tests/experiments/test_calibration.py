@@ -6,6 +6,7 @@ import cirq
 import cirq_google
 import numpy as np
 import pytest
+import scipy.stats
 from helpers import (
     PAIR,
     REFERENCE,
@@ -40,6 +41,13 @@ def calibrate_random(count, native=Native.SQRT_ISWAP_INV, edit=None, options=Non
     return np.angle(np.exp(1j * np.array(errors))), np.array(
         [result.stderr(*pair) for pair in gates]
     )
+
+
+def test_p_values_are_uniform_although_noise_parameters_rest_on_their_bounds():
+    pairs = PAIRS[:40]
+    result = cfr.FloquetCalibration(pairs, depths=[1, 2, 5]).run(cfr.SubspaceSimulator(seed=0))
+    p_values = [result.goodness_of_fit(*pair).p_value for pair in pairs]
+    assert scipy.stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 
 def test_precision_and_coverage_over_200_gates():
