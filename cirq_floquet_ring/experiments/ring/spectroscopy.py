@@ -105,7 +105,7 @@ class RingSpectroscopyResult(base.ExperimentResult):
 
     def _headline(self) -> str:
         return (
-            f"{len(self.energies)} lines of a {self.experiment._size}-qubit ring, "
+            f"{len(self.energies)} lines of a ring of {self.experiment._size} qubits, "
             f"rms level error {self.rms_error:.1e} rad, {self.goodness_of_fit}"
         )
 
