@@ -6,7 +6,7 @@ from cirq_floquet_ring import estimation, theory
 from cirq_floquet_ring._records import json_resolver
 from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.devices.ring_device import RingDevice
-from cirq_floquet_ring.estimation.spectrum import fit_spectrum
+from cirq_floquet_ring.estimation.lines.spectrum import fit_spectrum
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
 from cirq_floquet_ring.execution.schedule import Job
 from cirq_floquet_ring.experiments.base import PartialRun
@@ -22,7 +22,7 @@ from cirq_floquet_ring.experiments.ring.calibration import RingCalibration, cali
 from cirq_floquet_ring.experiments.ring.disorder_sweep import DisorderSweep, DisorderSweepResult
 from cirq_floquet_ring.experiments.ring.flux_sweep import FluxSweep, FluxSweepResult
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy, RingSpectroscopyResult
-from cirq_floquet_ring.experiments.storage import load, save
+from cirq_floquet_ring.experiments.saving import load, save
 from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel

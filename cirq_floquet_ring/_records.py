@@ -5,26 +5,30 @@ Cirq's JSON protocol is duck-typed, so nothing here imports Cirq.
 
 import abc
 import math
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Self, TypeVar
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ClassVar, Self, TypeVar
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 NAMESPACE = "cirq_floquet_ring"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 STORED_TYPES: dict[str, type] = {}
 _ARRAY_TYPES = ("bool", "int64", "float64", "complex128")
 
 K = TypeVar("K")
 V = TypeVar("V")
+Stored = dict[str, Any]
+Upgrade = Callable[[Stored], Stored]
 
 
 class FrozenMap(Mapping[K, V]):
     """A read-only dict that, unlike `types.MappingProxyType`, can cross into another process."""
 
-    def __init__(self, items: Any = ()) -> None:
+    def __init__(self, items: Mapping[K, V] | Iterable[tuple[K, V]] = ()) -> None:
         self._items: dict[K, V] = dict(items)
 
     def __getitem__(self, key: K) -> V:
@@ -40,7 +44,7 @@ class FrozenMap(Mapping[K, V]):
         return repr(self._items)
 
 
-def frozen_array(values: Any) -> np.ndarray:
+def frozen_array(values: ArrayLike) -> np.ndarray:
     """Returns a read-only copy."""
     array = np.array(values)
     array.flags.writeable = False
@@ -70,8 +74,19 @@ def array_field() -> Any:
     return attrs.field(converter=frozen_array)
 
 
+def adding(**fields: object) -> Upgrade:
+    """The upgrade of a class that gained these fields. Older records get these values."""
+    return lambda stored: fields | stored
+
+
 class Record:
-    """Base of every stored type. Its content is its attrs fields."""
+    """Base of every stored type. Its content is its attrs fields.
+
+    A class whose fields change lists in `_upgrades`, under the new format version, a function
+    that rewrites the decoded fields of the version before. Those of its bases run first.
+    """
+
+    _upgrades: ClassVar[Mapping[int, Upgrade]] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -113,14 +128,24 @@ class Record:
     @classmethod
     def _from_json_dict_(cls, **stored: Any) -> Self:
         stored.pop("cirq_type", None)
-        check_version(stored.pop("format_version", None), f"This stored {cls.__name__}")
-        # A default must never stand in for what was lost.
-        if missing := {field.alias for field in _init_fields(cls)} - stored.keys():
-            raise ValueError(f"This stored {cls.__name__} lacks {', '.join(sorted(missing))}.")
+        subject = f"This stored {cls.__name__}"
+        version = check_version(stored.pop("format_version", None), subject)
         try:
-            return cls(**{name: decode(value) for name, value in stored.items()})
+            fields = cls._upgraded({name: decode(item) for name, item in stored.items()}, version)
+            # A default must never stand in for what was lost.
+            if missing := {field.alias for field in _init_fields(cls)} - fields.keys():
+                raise ValueError(f"{subject} lacks {', '.join(sorted(missing))}.")
+            return cls(**fields)
         except (TypeError, KeyError, AttributeError, OverflowError) as error:
-            raise ValueError(f"This stored {cls.__name__} is malformed: {error!r}") from error
+            raise ValueError(f"{subject} is malformed: {error!r}") from error
+
+    @classmethod
+    def _upgraded(cls, fields: Stored, version: int) -> Stored:
+        for newer in range(version + 1, FORMAT_VERSION + 1):
+            for owner in reversed(cls.__mro__):
+                if upgrade := vars(owner).get("_upgrades", {}).get(newer):
+                    fields = upgrade(fields)
+        return fields
 
 
 class Report(Record, abc.ABC):
@@ -139,12 +164,13 @@ class Report(Record, abc.ABC):
 
 def _dotted_name(cls: type) -> str:
     """A name by which the class can be reached after importing the package."""
-    in_estimation = cls.__module__.startswith(f"{NAMESPACE}.estimation")
-    return f"{cls.__module__ if in_estimation else NAMESPACE}.{cls.__name__}"
+    homes = (name for name in (NAMESPACE, f"{NAMESPACE}.estimation") if name in sys.modules)
+    exporting = (name for name in homes if hasattr(sys.modules[name], cls.__name__))
+    return f"{next(exporting, cls.__module__)}.{cls.__name__}"
 
 
-def check_version(version: Any, subject: str) -> None:
-    """Refuses stored data that this release cannot read whole."""
+def check_version(version: object, subject: str) -> int:
+    """Returns the version, unless this release cannot read such data whole."""
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"{subject} has no valid format version.")
     if version > FORMAT_VERSION:
@@ -152,6 +178,7 @@ def check_version(version: Any, subject: str) -> None:
             f"{subject} has format version {version}, newer than version {FORMAT_VERSION} that "
             "this release reads. Upgrade cirq-floquet-ring."
         )
+    return version
 
 
 def encode(value: Any) -> Any:

@@ -14,7 +14,7 @@ from cirq_floquet_ring import _checks
 from cirq_floquet_ring.cli.output import Output
 from cirq_floquet_ring.devices import processors
 from cirq_floquet_ring.devices.ring_device import RingDevice
-from cirq_floquet_ring.experiments import storage
+from cirq_floquet_ring.experiments import saving
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
@@ -69,7 +69,7 @@ class Backend:
         """The best ring. A resumed run keeps its own, though the calibration has changed since."""
         earlier = self._options.output and self.checkpoint(self._options.output, "ring")
         if earlier and earlier.exists():
-            ring = storage.load(earlier)
+            ring = saving.load(earlier)
             if len(ring.qubits) == size and set(ring.qubits).isdisjoint(self._options.avoid_qubit):
                 return ring
         return RingDevice.on_processor(self._source, size, avoid_qubits=self._options.avoid_qubit)
@@ -92,7 +92,7 @@ class Backend:
         """Says how to go on after a failure. After success, the results replace the checkpoints."""
         placement = self.checkpoint(output.folder, "ring")
         if placement and ring and not placement.exists():
-            storage.save(ring, placement)
+            saving.save(ring, placement)
         try:
             yield
         except BaseException as error:

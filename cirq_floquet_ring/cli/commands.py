@@ -12,11 +12,11 @@ import cirq_floquet_ring as cfr
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.cli.backend import Backend
 from cirq_floquet_ring.cli.output import Output
-from cirq_floquet_ring.estimation.spectrum import SpectrumFit
-from cirq_floquet_ring.execution import signal_table
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.calibration.experiment import DEPTH_COUNT
 from cirq_floquet_ring.gates.native import Native
+from cirq_floquet_ring.storage import signal_table
 
 _STAGES = {"raw": "raw", "Z-compensated": "compensated", "fully corrected": "corrected"}
 
@@ -33,7 +33,7 @@ def spectrum(options: argparse.Namespace) -> None:
     ring = backend.ring(options.size)
     raw = cfr.RingSpectroscopy(ring, depths=depths, repetitions=options.shots)
     longest = attrs.evolve(raw, swap_angles=[np.pi / 4] * options.size)
-    longest._schedule.check(cfr.JobLimits())
+    longest.check()
     names = [f"{stem}.json" for stem in ("calibration", *_STAGES.values())]
     output = Output(options, "spectrum", [*names, "spectrum.png"])
     print(f"{backend.title}.\n\n{ring}\n", flush=True)
@@ -85,7 +85,7 @@ def calibrate(options: argparse.Namespace) -> None:
     )
     if options.shots is not None:
         experiment = attrs.evolve(experiment, repetitions=options.shots)
-    experiment._schedule.check(cfr.JobLimits())
+    experiment.check()
     output = Output(options, "calibrate", ["calibration.json", "calibration.png"])
     print(f"{backend.title}.", flush=True)
     with backend.running(output, ring):

@@ -6,8 +6,8 @@ import pathlib
 from collections.abc import Sequence
 from typing import Any
 
-from cirq_floquet_ring.execution import files
-from cirq_floquet_ring.experiments import storage
+from cirq_floquet_ring.experiments import saving
+from cirq_floquet_ring.storage import files
 
 _ROOT = pathlib.Path("floquet-results")
 
@@ -25,7 +25,7 @@ class Output:
         self.folder.mkdir(parents=True, exist_ok=options.output is not None)
 
     def save(self, value: Any, name: str) -> None:
-        storage.save(value, self.folder / name, overwrite=self._overwrite)
+        saving.save(value, self.folder / name, overwrite=self._overwrite)
 
     def save_figure(self, ax: Any, name: str, title: str) -> None:
         import matplotlib.pyplot as plt
@@ -40,5 +40,5 @@ class Output:
         """Saves under the first free name."""
         names = (self.folder / f"{stem}-{number}.json" for number in itertools.count(1))
         path = next(path for path in names if not path.exists())
-        storage.save(value, path)
+        saving.save(value, path)
         return path

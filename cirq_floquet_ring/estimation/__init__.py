@@ -1,15 +1,15 @@
 """Fits and statistical tests on plain arrays, for data from any platform."""
 
-from cirq_floquet_ring.estimation.crossing import AvoidedCrossing, fit_avoided_crossing
-from cirq_floquet_ring.estimation.drift import (
+from cirq_floquet_ring.estimation.chain.readout import correct_readout, outcome_counts
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit, fit_spectrum
+from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing, fit_avoided_crossing
+from cirq_floquet_ring.estimation.statistics.drift import (
     chi_square,
     chunk_table,
     combined_p_value,
     kruskal_wallis,
 )
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, Measured
-from cirq_floquet_ring.estimation.readout import correct_readout, outcome_counts
-from cirq_floquet_ring.estimation.spectrum import SpectrumFit, fit_spectrum
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
 
 __all__ = [
     "AvoidedCrossing",

@@ -16,8 +16,8 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring.execution import files
 from cirq_floquet_ring.execution.schedule import Ledger, Schedule
+from cirq_floquet_ring.storage import files
 
 MAGIC = b'{"cirq_floquet_ring_checkpoint":'
 

@@ -42,6 +42,7 @@ class Program:
         measured: The qubits of the one final measurement.
         values: For each symbol, its value at every sweep point.
         depths: One circuit each.
+        stage: All circuits of one stage are submitted before any of the next.
     """
 
     opening: Sequence[cirq.Moment]
@@ -50,6 +51,7 @@ class Program:
     measured: Sequence[cirq.Qid]
     values: Mapping[str, Sequence[float]]
     depths: Sequence[int] = (0,)
+    stage: int = 0
     _measurement: cirq.Moment = attrs.field(init=False)
 
     @_measurement.default
@@ -149,9 +151,8 @@ class Schedule:
                 row += program.points
         # In order of depth, slow drift would look like a frequency. A hash rather than a
         # random generator sets the order, because stored experiments must keep theirs forever.
-        self.tasks = sorted(
-            tasks, key=lambda t: hashlib.sha256(f"{shuffle_seed}:{t.first_row}".encode()).digest()
-        )
+        tasks.sort(key=lambda t: hashlib.sha256(f"{shuffle_seed}:{t.first_row}".encode()).digest())
+        self.tasks = sorted(tasks, key=lambda task: task.program.stage)
 
     def row_times(self) -> np.ndarray:
         """The position of each row in the order of submission."""

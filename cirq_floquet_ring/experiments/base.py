@@ -16,9 +16,10 @@ import pandas as pd
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.execution import checkpoint as checkpoints
-from cirq_floquet_ring.execution import files, runner
+from cirq_floquet_ring.execution import runner
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
 from cirq_floquet_ring.execution.schedule import Job, Ledger, Piece, Schedule
+from cirq_floquet_ring.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +46,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
     )
 
     def __attrs_post_init__(self) -> None:
-        self._schedule  # noqa: B018  Building it finds every bad argument now, not on the device.
+        self.schedule  # noqa: B018  Building it finds every bad argument now, not on the device.
 
     @abc.abstractmethod
     def _build_schedule(self) -> Schedule:
@@ -56,28 +57,40 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         """The result for complete counts."""
 
     @functools.cached_property
-    def _schedule(self) -> Schedule:
+    def schedule(self) -> Schedule:
+        """The circuits in compact form, for this package's own use.
+
+        :meta private:
+        """
         return self._build_schedule()
+
+    def check(self, *, limits: JobLimits | None = None) -> None:
+        """Makes the check that `run` makes before it sends anything.
+
+        Raises:
+            ValueError: A circuit is too long for `limits`.
+        """
+        self.schedule.check(limits or JobLimits())
 
     def jobs(self, *, limits: JobLimits | None = None) -> list[Job]:
         """What to send to a sampler, in the order to send it, split to fit `limits`.
 
         A circuit that is too long for them, and that `run` would refuse, causes a warning.
         """
-        pieces = self._schedule.pieces(limits := limits or JobLimits())
+        pieces = self.schedule.pieces(limits := limits or JobLimits())
         if sum(len(p.task.program.cycle) * p.task.depth for p in pieces) > _MAX_LISTED_MOMENTS:
             raise ValueError(
                 f"These jobs hold more than the limit of {_MAX_LISTED_MOMENTS:,} moments."
             )
         try:
-            self._schedule.check(limits)
+            self.schedule.check(limits)
         except ValueError as error:
             warnings.warn(str(error), stacklevel=2)
         return [piece.job() for piece in pieces]
 
     def cost(self, *, limits: JobLimits | None = None) -> RunCost:
         """The number of circuits, jobs and shots, and the longest duration."""
-        return self._schedule.cost(limits or JobLimits())
+        return self.schedule.cost(limits or JobLimits())
 
     def analyze(
         self,
@@ -96,12 +109,12 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         Raises:
             ValueError: The number or the shape of the results is not that of the jobs.
         """
-        pieces, ledger = self._schedule.pieces(limits or JobLimits()), Ledger.empty(self._schedule)
+        pieces, ledger = self.schedule.pieces(limits or JobLimits()), Ledger.empty(self.schedule)
         if len(results) != len(pieces):
             raise ValueError(f"There are {len(pieces)} jobs, but results for {len(results)}.")
         for piece, job_results in zip(pieces, results):
             ledger.add(
-                piece.rows, piece.shots, self._schedule.reduce(piece, job_results, ledger.shots)
+                piece.rows, piece.shots, self.schedule.reduce(piece, job_results, ledger.shots)
             )
         with _keeping(self, ledger):
             return self._analyze(ledger.counts, executor)
@@ -139,7 +152,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             raise TypeError("resume must be a PartialRun; cfr.load reads one from a file.")
         if resume is not None and (checkpoint is not None or resume.experiment != self):
             raise ValueError("resume takes a partial run of this experiment, and no checkpoint.")
-        schedule, limits = self._schedule, limits or JobLimits()
+        schedule, limits = self.schedule, limits or JobLimits()
         schedule.check(limits)
         with contextlib.ExitStack() as stack:
             save = None
@@ -162,8 +175,8 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             return self._analyze(ledger.counts, executor)
 
     def _check_counts(self, counts: np.ndarray) -> None:
-        if counts.shape != self._schedule.shape or counts.min() < 0:
-            raise ValueError(f"The counts must be non-negative, with shape {self._schedule.shape}.")
+        if counts.shape != self.schedule.shape or counts.min() < 0:
+            raise ValueError(f"The counts must be non-negative, with shape {self.schedule.shape}.")
 
     def __str__(self) -> str:
         return f"{type(self).__name__}: {self.cost()}"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation import drift
+from cirq_floquet_ring.estimation.statistics import drift
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,10 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation import likelihood, line_model, pair_fit, pair_model
+from cirq_floquet_ring.estimation.lines import model as line_model
+from cirq_floquet_ring.estimation.pair import fit as pair_fit
+from cirq_floquet_ring.estimation.pair import model as pair_model
+from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.calibration.experiment import DEPTH_COUNT, SETTINGS_PER_DEPTH

@@ -3,6 +3,7 @@
 import enum
 import functools
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import attrs
@@ -37,6 +38,20 @@ class Native(enum.StrEnum):
     def ideal(self) -> PhasedSqrtISwap:
         """The five angles of the gate without errors."""
         return _IDEAL[self]
+
+    @property
+    def tags(self) -> tuple[Hashable, ...]:
+        """A gate with a tag that chooses its pulse is another gate."""
+        return ()
+
+    @property
+    def label(self) -> str:
+        """How tables and messages write it."""
+        return str(self.gate)
+
+    def on(self, a: cirq.Qid, b: cirq.Qid) -> cirq.Operation:
+        """The operation on the sorted pair (a, b)."""
+        return self.gate.on(a, b)
 
     @property
     def family(self) -> str:

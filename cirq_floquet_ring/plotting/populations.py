@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from cirq_floquet_ring.estimation.goodness import Measured
+from cirq_floquet_ring.estimation.statistics.goodness import Measured
 from cirq_floquet_ring.plotting import canvas
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from cirq_floquet_ring.estimation.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.plotting import canvas
 
 _MOMENTUM = "momentum per site (rad)"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from cirq_floquet_ring.estimation.crossing import AvoidedCrossing
+from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing
 from cirq_floquet_ring.plotting import canvas
 
 _FLUX = "flux (rad)"

@@ -26,6 +26,12 @@ class KnownGate(NamedTuple):
         layer: The sorted pairs that ran at the same time, this one included.
         stderr: Of the five angles; zero for exact gates.
         problem: Why the gate must not be used, or None.
+        covariance: Of the five angles, 5 x 5, where it is known. Undetermined angles have zeros.
+        detuning: Of each qubit, from shot to shot: the standard deviation, in rad per gate.
+        wander: Likewise, from circuit to circuit.
+        gate_error: The average infidelity that incoherent error adds to one gate, if known.
+        swap_stands_still: False if the phase of the swap slips from gate to gate, or moves with
+            untagged Z gates, or may. Nothing may then rely on chi.
     """
 
     pair: pairs.Pair
@@ -34,13 +40,18 @@ class KnownGate(NamedTuple):
     layer: frozenset[pairs.Pair] = frozenset()
     stderr: tuple[float, ...] = (0.0,) * 5
     problem: str | None = None
+    covariance: np.ndarray | None = None
+    detuning: tuple[float, float] = (0.0, 0.0)
+    wander: tuple[float, float] = (0.0, 0.0)
+    gate_error: float | None = None
+    swap_stands_still: bool = True
 
 
 @runtime_checkable
 class HasKnownGates(Protocol):
     """A result that has measured gates."""
 
-    def _known_gates_(self) -> Sequence[KnownGate]: ...
+    def measured_gates(self) -> Sequence[KnownGate]: ...
 
 
 Calibration = HasKnownGates | ProcessorNoiseModel | Mapping[pairs.Pair, cirq.Gate]
@@ -68,7 +79,7 @@ class KnownGates:
     def __init__(self, calibration: Calibration) -> None:
         calibration = checked_calibration(calibration)
         if isinstance(calibration, HasKnownGates):
-            self.entries = list(calibration._known_gates_())
+            self.entries = list(calibration.measured_gates())
         elif isinstance(calibration, ProcessorNoiseModel):
             self.entries = _exact(calibration.gates, native.recognise(calibration.native_gate))
         else:

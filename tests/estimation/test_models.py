@@ -8,8 +8,8 @@ from helpers import PAIR, A, B, angles_of, micros, random_gate
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import estimation, theory
-from cirq_floquet_ring.estimation import pair_model
-from cirq_floquet_ring.estimation.chain_model import ChainModel
+from cirq_floquet_ring.estimation.chain.model import ChainModel
+from cirq_floquet_ring.estimation.pair import model as pair_model
 from cirq_floquet_ring.gates import native
 
 

@@ -5,7 +5,7 @@ import pytest
 from helpers import PAIR, Spy, failing_at, line_ring, simulator
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.estimation import pair_fit
+from cirq_floquet_ring.estimation.pair import fit as pair_fit
 
 EXPERIMENT = cfr.FloquetCalibration([PAIR], depths=[1, 2, 3, 5, 8, 13], repetitions=200)
 
@@ -74,7 +74,7 @@ def test_resuming_with_smaller_jobs(path):
         (lambda text: text, attrs.evolve(EXPERIMENT, repetitions=201), "different experiment"),
         (lambda text: text[:-9], attrs.evolve(EXPERIMENT, shuffle_seed=1), "different experiment"),
         (lambda text: b"my notes", EXPERIMENT, "not a checkpoint"),
-        (lambda text: text.replace(b": 1}", b": 2}", 1), EXPERIMENT, "newer"),
+        (lambda text: text.replace(b": 2}", b": 3}", 1), EXPERIMENT, "newer"),
         (lambda text: text.replace(b'"shots"', b"garbage", 1), EXPERIMENT, "Line 3"),
         (lambda text: text + text.splitlines(True)[-1], EXPERIMENT, "repeats an earlier job"),
     ],

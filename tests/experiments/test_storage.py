@@ -1,15 +1,12 @@
 import json
 import os
-import pathlib
 
 import cirq
-import numpy as np
 import pytest
-from helpers import REFERENCE, Spy, simulator, small_experiments
+from helpers import REFERENCE, simulator, small_experiments
 
 import cirq_floquet_ring as cfr
 
-FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "v1"
 VALUE = cfr.PhasedSqrtISwap(zeta=0.1)
 
 
@@ -33,35 +30,6 @@ def test_results_round_trip_as_strict_json_and_are_immutable(experiment, tmp_pat
         loaded.counts = None
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.json")), ids=lambda path: path.stem)
-def test_version_1_files_open_whole_and_their_counts_keep_their_meaning(path):
-    stored = cfr.load(path)
-    assert json.loads(cirq.to_json(stored)) == json.loads(path.read_text())
-    if hasattr(stored, "reanalyze"):
-        before, now = (r.to_dataframe().select_dtypes(float) for r in (stored, stored.reanalyze()))
-        values = [name for name in before if "stderr" not in name and "chi_square" not in name]
-        np.testing.assert_allclose(now[values], before[values], atol=0.01)
-
-
-def test_a_version_1_checkpoint_resumes(tmp_path):
-    path = tmp_path / "checkpoint"
-    path.write_bytes((FIXTURES / "checkpoint.jsonl").read_bytes())
-    experiment, spy = cfr.load(path).experiment, Spy(simulator())
-    result = experiment.run(spy, path)
-    assert len(spy.calls) == 2
-    assert cirq.approx_eq(result.gate(*experiment.pairs[0]), cfr.PhasedSqrtISwap(), atol=0.05)
-
-
-def test_version_1_experiments_keep_their_order_of_jobs():
-    """Results fetched after an upgrade are matched to jobs by position."""
-    experiment = cfr.load(FIXTURES / "RingSpectroscopyResult.json").experiment
-    layers = [
-        sum(len(moment.operations[0].qubits) == 2 for moment in job.circuit[:-1])
-        for job in experiment.jobs()
-    ]
-    assert [count // 4 for count in layers] == [10, 9, 2, 5, 7, 4, 1, 6, 3, 0, 11, 8]
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -71,7 +39,7 @@ def test_version_1_experiments_keep_their_order_of_jobs():
         (lambda text: "depth,X,Y", "not written by cirq_floquet_ring"),
         (lambda text: cirq.to_json(cirq.X), "not written by cirq_floquet_ring"),
         (lambda text: "[" * 100_000, "not written by cirq_floquet_ring"),
-        (lambda text: text.replace('version": 1', 'version": 2'), "newer"),
+        (lambda text: text.replace('version": 2', 'version": 3'), "newer"),
         (lambda text: text.replace("PhasedSqrtISwap", "Future"), "newer release"),
         (lambda text: text.replace('"zeta": 0.1,', ""), "lacks zeta"),
         (lambda text: text.replace("0.1", "\"__import__('os')\""), "damaged"),
@@ -85,7 +53,7 @@ def test_bad_files_say_what_is_wrong(change, message, tmp_path):
 
 def test_plain_read_json_refuses_a_newer_version_too():
     with pytest.raises(ValueError, match="Upgrade"):
-        cirq.read_json(json_text=cirq.to_json(VALUE).replace('version": 1', 'version": 2'))
+        cirq.read_json(json_text=cirq.to_json(VALUE).replace('version": 2', 'version": 3'))
 
 
 def test_saving_never_damages_an_earlier_file(tmp_path, monkeypatch):

@@ -10,12 +10,14 @@ import numpy as np
 import sympy
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.estimation import likelihood, pair_fit, pair_model
+from cirq_floquet_ring.estimation.pair import fit as pair_fit
+from cirq_floquet_ring.estimation.pair import model as pair_model
+from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.execution.schedule import Program, Schedule, count_ones
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.calibration import packing
 from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
-from cirq_floquet_ring.gates import moments, native
+from cirq_floquet_ring.gates import asked, moments, native  # noqa: F401
 from cirq_floquet_ring.gates.layers import Layer, layers_of
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 
@@ -133,7 +135,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     def _pair_data(self, counts: np.ndarray) -> Iterator[pair_fit.PairData]:
         """The share of the counts of each coupling, layer by layer."""
         by_layer = counts.reshape(len(self.layers), -1, _CHUNKS, counts.shape[-1] // 4, 4)
-        times = self._schedule.row_times().reshape(len(self.layers), -1)
+        times = self.schedule.row_times().reshape(len(self.layers), -1)
         for layer, layer_counts, layer_times in zip(self.layers, by_layer, times):
             for index, (a, b, gate) in enumerate(layer):
                 own = layer_counts[:, :, index]

@@ -9,8 +9,9 @@ import cirq
 import numpy as np
 import pandas as pd
 
-from cirq_floquet_ring.estimation import pair_fit, pair_model
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.estimation.pair import fit as pair_fit
+from cirq_floquet_ring.estimation.pair import model as pair_model
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.gates import moments, native, pairs
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
@@ -218,7 +219,11 @@ class FloquetCalibrationResult(base.ExperimentResult):
             model=curves[:, 2:].sum(axis=1).reshape(shape),
         )
 
-    def _known_gates_(self) -> Sequence[known_gates.KnownGate]:
+    def measured_gates(self) -> Sequence[known_gates.KnownGate]:
+        """What the transformers read.
+
+        :meta private:
+        """
         return self._entries
 
     @functools.cached_property

@@ -10,8 +10,9 @@ import numpy as np
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices import ring_device
-from cirq_floquet_ring.estimation import chain_fit, readout
-from cirq_floquet_ring.estimation.chain_model import ChainDesign
+from cirq_floquet_ring.estimation.chain import fit as chain_fit
+from cirq_floquet_ring.estimation.chain import readout
+from cirq_floquet_ring.estimation.chain.model import ChainDesign
 from cirq_floquet_ring.execution.schedule import Program, Schedule
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.chain.readout import reference_program

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from cirq_floquet_ring.estimation import readout
-from cirq_floquet_ring.estimation.goodness import Measured
+from cirq_floquet_ring.estimation.chain import readout
+from cirq_floquet_ring.estimation.statistics.goodness import Measured
 from cirq_floquet_ring.execution.schedule import Program, Schedule
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.gates import moments, pairs

@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from cirq_floquet_ring.estimation import chain_fit, readout
-from cirq_floquet_ring.estimation.chain_model import ChainModel
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, Measured
+from cirq_floquet_ring.estimation.chain import fit as chain_fit
+from cirq_floquet_ring.estimation.chain import readout
+from cirq_floquet_ring.estimation.chain.model import ChainModel
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
 from cirq_floquet_ring.experiments import base, drift, hopping
 from cirq_floquet_ring.gates import pairs
 from cirq_floquet_ring.transformers import known_gates
@@ -141,7 +142,11 @@ class ChainCalibrationResult(base.ExperimentResult):
         parts = self._fit.values, self._fit.stderr
         return Measured(*(chain_fit.split_quantities(part)[name] for part in parts))
 
-    def _known_gates_(self) -> Sequence[known_gates.KnownGate]:
+    def measured_gates(self) -> Sequence[known_gates.KnownGate]:
+        """What the transformers read.
+
+        :meta private:
+        """
         # nu_j = zeta_{j-1} - zeta_j, so these zetas stand for any phases with the same effect.
         links, problem = self.experiment.links, self.problem
         if not problem and np.isinf(self.potentials.stderr).any():

@@ -9,8 +9,8 @@ import pandas as pd
 import sympy
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation import projection
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.estimation.ring import projection
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.schedule import Program, Schedule
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.ring import base as ring

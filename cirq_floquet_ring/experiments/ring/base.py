@@ -12,11 +12,13 @@ import sympy
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices.ring_device import RingDevice
-from cirq_floquet_ring.estimation import levels, likelihood, pair_model, spectrum
+from cirq_floquet_ring.estimation.lines import spectrum
+from cirq_floquet_ring.estimation.ring import levels
+from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.execution.schedule import Program, Schedule, count_ones
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.gates import moments
-from cirq_floquet_ring.theory import cycle, uniform
+from cirq_floquet_ring.theory import cycle, pulses, uniform
 
 R = TypeVar("R", bound=base.ExperimentResult)
 
@@ -24,7 +26,7 @@ R = TypeVar("R", bound=base.ExperimentResult)
 def _ring(device: Any) -> RingDevice:
     if not isinstance(device, RingDevice):
         raise TypeError(f"device must be a RingDevice, got {type(device).__name__}.")
-    if hopping.GATE not in device._natives:
+    if hopping.GATE.gate not in device.two_qubit_gates:
         raise ValueError("Ring experiments need sqrt-iSWAP, which this device lacks.")
     return device
 
@@ -80,7 +82,7 @@ class RingExperiment(base.Experiment[R]):
         built = hopping.build_cycle(
             qubits, links, settings, calibration=self.calibration, swap_angles=swap_angles
         )
-        (tilt, x_axis), (_, y_axis) = pair_model.BASES["X"], pair_model.BASES["Y"]
+        (tilt, x_axis), (_, y_axis) = pulses.BASES["X"], pulses.BASES["Y"]
         values = {name: np.repeat(column, 2).tolist() for name, column in built.values.items()}
         rotation = cirq.Moment(moments.pulse(tilt, sympy.Symbol("axis")).on_each(measured))
         return Program(

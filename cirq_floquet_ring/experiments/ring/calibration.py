@@ -12,15 +12,15 @@ import pandas as pd
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.devices.ring_device import RingDevice
-from cirq_floquet_ring.estimation import ring_flux
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
-from cirq_floquet_ring.execution import files
+from cirq_floquet_ring.estimation.ring import flux as ring_flux
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
 from cirq_floquet_ring.experiments.calibration.result import AngleErrors, FloquetCalibrationResult
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy, RingSpectroscopyResult
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.storage import files
 from cirq_floquet_ring.transformers import known_gates
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class RingCalibration(_records.Report):
 
     def to_dataframe(self) -> pd.DataFrame:
         """The table of `links`, with the shifted chi."""
-        entries = self._known_gates_()
+        entries = self.measured_gates()
         return self.links.to_dataframe().assign(
             chi=[entry.actual.chi for entry in entries],
             reliable=[not entry.problem for entry in entries],
@@ -99,10 +99,14 @@ class RingCalibration(_records.Report):
             return f"a residual flux of {self.residual_flux:.2f} rad is too large to be unique"
         return None
 
-    def _known_gates_(self) -> Sequence[known_gates.KnownGate]:
+    def measured_gates(self) -> Sequence[known_gates.KnownGate]:
+        """What the transformers read.
+
+        :meta private:
+        """
         return [
             entry._replace(actual=self.gate(*entry.pair), problem=self.problem(*entry.pair))
-            for entry in self.links._known_gates_()
+            for entry in self.links.measured_gates()
         ]
 
     def _headline(self) -> str:
@@ -152,7 +156,7 @@ def calibrate_ring(
     spectroscopy = RingSpectroscopy(
         device, flux=_APPLIED_FLUX, depths=flux_depths, repetitions=flux_repetitions
     )
-    spectroscopy._schedule.check(limits or JobLimits())
+    spectroscopy.check(limits=limits)
     if max(spectroscopy.depths) < len(device.qubits):
         raise ValueError(
             f"flux_depths must reach {len(device.qubits)} at least, and better three times that: "

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, pooled
-from cirq_floquet_ring.estimation.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, pooled
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
 from cirq_floquet_ring.experiments.ring.flux_sweep import FluxSweep, FluxSweepResult

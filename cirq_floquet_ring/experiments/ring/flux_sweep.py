@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation import crossing as crossing_fits
-from cirq_floquet_ring.estimation.crossing import AvoidedCrossing
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, Measured, pooled
-from cirq_floquet_ring.estimation.levels import Levels
-from cirq_floquet_ring.estimation.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.ring import crossing as crossing_fits
+from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing
+from cirq_floquet_ring.estimation.ring.levels import Levels
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured, pooled
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
 from cirq_floquet_ring.theory import transport, uniform

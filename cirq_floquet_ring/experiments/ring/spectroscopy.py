@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation import levels as level_tools
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
-from cirq_floquet_ring.estimation.spectrum import POOR_FIT, SpectrumFit
+from cirq_floquet_ring.estimation.lines.spectrum import POOR_FIT, SpectrumFit
+from cirq_floquet_ring.estimation.ring import levels as level_tools
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
 from cirq_floquet_ring.theory import uniform

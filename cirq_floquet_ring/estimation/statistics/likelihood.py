@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 
 T = TypeVar("T")
 R = TypeVar("R")

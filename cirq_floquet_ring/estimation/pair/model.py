@@ -9,13 +9,10 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
-from cirq_floquet_ring.estimation import propagation
-from cirq_floquet_ring.estimation.likelihood import Parameters
+from cirq_floquet_ring.estimation.statistics import propagation
+from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 from cirq_floquet_ring.theory import cycle
-
-# A pulse is (half turns, axis in half turns from X), as in cirq.PhasedXZGate.
-PREPARATIONS = {"0": (0.0, 0.5), "+": (0.5, 0.5), "1": (1.0, 0.5)}
-BASES = {"Z": (0.0, 0.0), "X": (0.5, -0.5), "Y": (0.5, 0.0)}
+from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
 
 # Positions in the vector of parameters. Rates are per gate, and come as (qubit a, qubit b).
 GATE = slice(0, 5)

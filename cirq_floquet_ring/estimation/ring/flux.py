@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.optimize
 
-from cirq_floquet_ring.estimation import spectrum
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.estimation.lines import spectrum
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle, open_system
 
 # Qubits' damping rates scatter around the common one by about this factor, in its logarithm.

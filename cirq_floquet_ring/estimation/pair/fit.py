@@ -8,9 +8,10 @@ import attrs
 import numpy as np
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring.estimation import drift, likelihood, pair_model
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
-from cirq_floquet_ring.estimation.pair_model import PairDesign, PairModel
+from cirq_floquet_ring.estimation.pair import model as pair_model
+from cirq_floquet_ring.estimation.pair.model import PairDesign, PairModel
+from cirq_floquet_ring.estimation.statistics import drift, likelihood
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle
 
 _RESTARTS = 24

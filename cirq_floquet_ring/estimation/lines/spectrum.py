@@ -5,9 +5,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation import line_model, line_moves, line_search
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
-from cirq_floquet_ring.estimation.line_search import MIN_DEPTH_COUNT
+from cirq_floquet_ring.estimation.lines import model as line_model
+from cirq_floquet_ring.estimation.lines import moves as line_moves
+from cirq_floquet_ring.estimation.lines import search as line_search
+from cirq_floquet_ring.estimation.lines.search import MIN_DEPTH_COUNT
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle
 
 POOR_FIT = "Poor fit: there are too few depths for so many lines, or the signal drifted."

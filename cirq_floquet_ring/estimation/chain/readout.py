@@ -4,7 +4,7 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from cirq_floquet_ring.estimation.goodness import Measured
+from cirq_floquet_ring.estimation.statistics.goodness import Measured
 
 
 def outcome_counts(bits: ArrayLike) -> np.ndarray:

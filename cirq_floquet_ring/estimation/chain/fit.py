@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring.estimation import drift, likelihood, propagation
-from cirq_floquet_ring.estimation.chain_model import ChainDesign, ChainModel
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.estimation.chain.model import ChainDesign, ChainModel
+from cirq_floquet_ring.estimation.statistics import drift, likelihood, propagation
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle
 
 QUANTITIES = ("swap_angles", "potentials", "energy_differences", "decay", "dephasing")

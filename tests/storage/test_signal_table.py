@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.execution.signal_table import read_signal_table
+from cirq_floquet_ring.storage.signal_table import read_signal_table
 
 CLEAN = "depth,X,Y,shots\n0,0.9,0.01,100000\n1,0.25,-0.5,100000\n2,-0.125,1e-2,2000\n"
 ROWS = CLEAN.split("\n", 1)[1]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cirq_floquet_ring.estimation import line_model
-from cirq_floquet_ring.estimation.line_model import (
+from cirq_floquet_ring.estimation.lines import model as line_model
+from cirq_floquet_ring.estimation.lines.model import (
     DAMPING,
     ENERGY,
     IMAGINARY,

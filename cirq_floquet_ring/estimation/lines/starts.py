@@ -3,8 +3,9 @@
 import numpy as np
 import scipy.linalg
 
-from cirq_floquet_ring.estimation import line_model, line_moves
-from cirq_floquet_ring.estimation.line_model import DAMPING, Lines, Signal, Widths
+from cirq_floquet_ring.estimation.lines import model as line_model
+from cirq_floquet_ring.estimation.lines import moves as line_moves
+from cirq_floquet_ring.estimation.lines.model import DAMPING, Lines, Signal, Widths
 
 _MAX_PENCIL_ROWS = 700
 

@@ -5,7 +5,7 @@ import scipy.special
 from numpy.typing import ArrayLike
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 
 # A fit is declared unreliable only below this p-value, so that a whole chip rarely has one.
 CERTAIN = 1e-6

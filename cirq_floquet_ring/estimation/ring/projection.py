@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from cirq_floquet_ring.estimation import likelihood
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, pooled
+from cirq_floquet_ring.estimation.statistics import likelihood
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, pooled
 from cirq_floquet_ring.theory import cycle
 
 _PHASE_P_VALUE = 0.01

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation import propagation
-from cirq_floquet_ring.estimation.likelihood import Parameters
+from cirq_floquet_ring.estimation.statistics import propagation
+from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 from cirq_floquet_ring.theory import cycle, open_system
 
 

@@ -5,8 +5,9 @@ from typing import Any
 import cirq
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring.execution import checkpoint, files
+from cirq_floquet_ring.execution import checkpoint
 from cirq_floquet_ring.experiments.base import Experiment, PartialRun
+from cirq_floquet_ring.storage import files
 
 
 def save(value: Any, path: files.PathLike, *, overwrite: bool = False) -> None:
@@ -34,5 +35,5 @@ def load(path: files.PathLike) -> Any:
     experiment = checkpoint.read_experiment(content, path)
     if not isinstance(experiment, Experiment):
         raise ValueError(f"The checkpoint {path} is damaged: it holds no experiment.")
-    ledger = checkpoint.read_ledger(content, experiment._schedule, path)
+    ledger = checkpoint.read_ledger(content, experiment.schedule, path)
     return PartialRun(experiment=experiment, counts=ledger.counts, shots=ledger.shots)

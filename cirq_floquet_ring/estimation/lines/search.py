@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cirq_floquet_ring.estimation import line_moves, line_starts
-from cirq_floquet_ring.estimation.line_model import ENERGY, PENALTY_PER_LINE, Lines, Signal
+from cirq_floquet_ring.estimation.lines import moves as line_moves
+from cirq_floquet_ring.estimation.lines import starts as line_starts
+from cirq_floquet_ring.estimation.lines.model import ENERGY, PENALTY_PER_LINE, Lines, Signal
 from cirq_floquet_ring.theory import cycle
 
 MIN_DEPTH_COUNT = 6

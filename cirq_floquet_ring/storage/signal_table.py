@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.estimation import spectrum
-from cirq_floquet_ring.execution import files
-from cirq_floquet_ring.execution.table_headings import REQUIRED, roles_of
+from cirq_floquet_ring.estimation.lines import spectrum
+from cirq_floquet_ring.storage import files
+from cirq_floquet_ring.storage.table_headings import REQUIRED, roles_of
 
 # Patterns for runs of blanks come last, because any of the others may be padded with blanks.
 _SEPARATORS = ("\t", ";", ",", "|", r"\s{2,}", r"\s+(?![\s(\[])")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 
 _FAINT = 0.1
 _LARGEST_SHIFT = 0.3

@@ -9,7 +9,7 @@ import scipy.optimize
 from numpy.typing import ArrayLike
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring.estimation.goodness import GoodnessOfFit, Measured
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
 
 MIN_FLUX_COUNT = 4
 _OPEN_SIGMAS = 4

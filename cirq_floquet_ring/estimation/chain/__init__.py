@@ -1,0 +1,1 @@
+"""An open chain, from the populations of one excitation."""

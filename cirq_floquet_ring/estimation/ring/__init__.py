@@ -1,0 +1,1 @@
+"""The levels, crossings and flux of a ring, from its signals and lines."""

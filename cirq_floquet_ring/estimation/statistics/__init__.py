@@ -1,0 +1,1 @@
+"""What all fits share: likelihoods, derivatives, goodness of fit and tests for drift."""

@@ -1,0 +1,1 @@
+"""Files: writing them safely, and reading JSON and tables of measured data."""
