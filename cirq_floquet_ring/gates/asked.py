@@ -1,6 +1,7 @@
 """Any gate that a coupler can be asked for: a matrix, and the tags that choose its pulse."""
 
 import functools
+import math
 from collections.abc import Hashable, Iterable
 
 import attrs
@@ -8,11 +9,13 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring.gates import native
+from cirq_floquet_ring.gates import blocks, native
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate
 
 # Matching by name spares the import of cirq_google. Engine reads the last two on FSimGate alone.
 _PULSE_TAGS = ("CalibrationTag", "FSimViaModelTag", "TwoPulseFSimTag")
+# They have a matrix, but ask nothing of a coupler.
+IDLE_GATES = cirq.WaitGate, cirq.IdentityGate
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -38,7 +41,10 @@ class OtherGate(_records.Record):
     @property
     def label(self) -> str:
         """How tables and messages write it."""
-        return f"{self.gate}{list(map(str, self.tags)) or ''}".replace("'", "")
+        return label(self.gate, self.tags) + (" reversed" if self.is_reversed else "")
+
+    def __hash__(self) -> int:
+        return hash((self.tags, self.is_reversed, round(abs(math.sin(self.ideal.theta)), 6)))
 
     def on(self, a: cirq.Qid, b: cirq.Qid) -> cirq.Operation:
         """The operation on the sorted pair (a, b)."""
@@ -58,12 +64,29 @@ def pulse_tags(gate: cirq.Gate | None, tags: Iterable[Hashable]) -> tuple[Hashab
     return tuple(sorted((tag for tag in tags if type(tag).__name__ in names), key=repr))
 
 
+def label(gate: cirq.Gate, tags: Iterable[Hashable]) -> str:
+    """How tables and messages write a gate, with those of the tags that choose its pulse."""
+    chosen = pulse_tags(gate, tags)
+    name = type(gate).__name__ if "\n" in str(gate) else str(gate)
+    return f"{name}[{', '.join(map(str, chosen))}]" if chosen else name
+
+
 def identify(op: cirq.Operation) -> Asked | None:
     """What the operation asks of its coupler; None unless it is a numeric, conserving gate."""
-    gate = op.gate
-    if gate is None or cirq.qid_shape(gate) != (2, 2):
+    if len(op.qubits) != 2:
         return None
-    tags = pulse_tags(gate, op.tags)
+    bare = blocks.uncontrolled(op)
+    gate = bare.gate
+    if gate is None or isinstance(gate, IDLE_GATES) or cirq.qid_shape(gate) != (2, 2):
+        return None
+    question = gate, pulse_tags(gate, bare.tags), op.qubits[1] < op.qubits[0]
+    try:
+        return _identify_cached(*question)
+    except TypeError:  # The gate is unhashable.
+        return _identify(*question)
+
+
+def _identify(gate: cirq.Gate, tags: tuple[Hashable, ...], is_reversed: bool) -> Asked | None:
     if not tags and (known := native.recognise(gate)):
         return known
     try:
@@ -73,7 +96,10 @@ def identify(op: cirq.Operation) -> Asked | None:
     if cirq.is_parameterized(angles):
         return None
     is_symmetric = _same_matrix(angles, angles.with_qubits_swapped())
-    return OtherGate(gate, tags, op.qubits[1] < op.qubits[0] and not is_symmetric)
+    return OtherGate(gate, tags, is_reversed and not is_symmetric)
+
+
+_identify_cached = functools.lru_cache(maxsize=1024, typed=True)(_identify)
 
 
 def require_gate(gate: GateLike) -> Asked:
@@ -99,6 +125,19 @@ def require_gate(gate: GateLike) -> Asked:
 def same_gate(first: Asked, second: Asked) -> bool:
     """Whether the two have the same matrix and the same pulse, however they are spelled."""
     return first.tags == second.tags and _same_matrix(first.ideal, second.ideal)
+
+
+class FirstSpellings:
+    """Remembers how each gate was first spelled."""
+
+    def __init__(self) -> None:
+        self._first: dict[Hashable, Asked] = {}
+
+    def of(self, gate: Asked) -> Asked:
+        """The first gate seen with this matrix and pulse."""
+        elements = np.round(cirq.unitary(gate.ideal), 7) + 0.0  # No negative zeros.
+        key = gate if isinstance(gate, native.Native) else (gate.tags, elements.tobytes())
+        return self._first.setdefault(key, gate)
 
 
 def _same_matrix(first: PhasedSqrtISwap, second: PhasedSqrtISwap) -> bool:

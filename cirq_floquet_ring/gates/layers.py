@@ -1,46 +1,119 @@
-"""Which native two-qubit gates a circuit runs at the same time."""
+"""Which two-qubit gates a circuit runs at the same time, and which cannot be calibrated."""
 
 from collections.abc import Collection, Hashable, Iterable
-from typing import Any
 
 import cirq
 
-from cirq_floquet_ring.gates import moments, native
+from cirq_floquet_ring.gates import asked, blocks, moments
 from cirq_floquet_ring.gates.pairs import sorted_pair
 
 # A sorted pair and its gate.
-Coupling = tuple[cirq.Qid, cirq.Qid, native.Native]
+Coupling = tuple[cirq.Qid, cirq.Qid, asked.Asked]
 Layer = tuple[Coupling, ...]
+_MOST_NAMED = 8
+
+
+class LeftOut:
+    """Collects the operations that were passed over, to name each kind once with its reason."""
+
+    def __init__(self) -> None:
+        self._places: dict[tuple[str, str], dict[str, None]] = {}
+
+    def add(self, op: cirq.Operation, reason: str) -> None:
+        """Notes an operation. `reason` is a clause, such as "it holds symbols"."""
+        bare = blocks.uncontrolled(op)
+        name = asked.label(bare.gate, bare.tags) if bare.gate else type(bare.untagged).__name__
+        place = "-".join(map(str, sorted(op.qubits)))
+        self._places.setdefault((name, reason), {})[place] = None
+
+    def __bool__(self) -> bool:
+        return bool(self._places)
+
+    def __str__(self) -> str:
+        by_reason: dict[str, list[str]] = {}
+        for (name, reason), places in self._places.items():
+            by_reason.setdefault(reason, []).append(f"{name} on {_listed(places)}")
+        return "; ".join(f"{_listed(kinds)} ({reason})" for reason, kinds in by_reason.items())
+
+
+def _listed(items: Collection[str]) -> str:
+    more = len(items) - _MOST_NAMED
+    return ", ".join(list(items)[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+
+def is_entangling(op: cirq.Operation) -> bool:
+    """Whether it is a gate on several qubits, rather than a wait, a measurement or noise."""
+    if len(op.qubits) < 2 or moments.is_virtual(op):
+        return False
+    bare = op.without_classical_controls().untagged
+    if isinstance(bare.gate, asked.IDLE_GATES) or cirq.is_measurement(bare):
+        return False
+    return cirq.is_parameterized(bare) or cirq.has_unitary(bare)
+
+
+def why_unidentified(op: cirq.Operation) -> str:
+    """Why `asked.identify` has no answer for an entangling operation."""
+    if cirq.qid_shape(op) != (2, 2):
+        return "it does not act on two qubits"
+    if cirq.is_parameterized(op.without_classical_controls().untagged):
+        return "it holds symbols: resolve them first"
+    return "it does not conserve excitations"
 
 
 def layers_of(
-    circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable]
+    circuit: Iterable[cirq.Moment],
+    tags_to_ignore: Collection[Hashable],
+    left_out: LeftOut | None = None,
 ) -> tuple[Layer, ...]:
-    """The distinct layers of native two-qubit gates, in order of first use."""
+    """The distinct layers of conserving two-qubit gates, in order of first use.
+
+    Classically controlled gates count. A gate with several spellings gets its first.
+
+    Args:
+        circuit: Its moments.
+        tags_to_ignore: Operations with one of these are passed over in silence.
+        left_out: Receives every other entangling operation that is in no layer.
+    """
+    with blocks.refusing_deep_nesting():
+        flat = blocks.unrolled(_simplified(circuit, tags_to_ignore))
     found: dict[Layer, None] = {}
-    for moment, _ in moments.distinct_moments(
-        moments.unrolled(_simplified(circuit, tags_to_ignore))
-    ):
-        gates = [(op, native.recognise(op.gate)) for op in moment]
-        found[tuple(sorted((*sorted_pair(op.qubits), gate) for op, gate in gates if gate))] = None
+    spellings = asked.FirstSpellings()
+    for moment, _ in blocks.distinct_moments(flat):
+        layer = []
+        for op in moment:
+            if gate := asked.identify(op):
+                layer.append((*sorted_pair(op.qubits), spellings.of(gate)))
+            elif left_out is not None and is_entangling(op):
+                left_out.add(op, why_unidentified(op))
+        found[tuple(sorted(layer))] = None
     return tuple(layer for layer in found if layer)
 
 
+def is_ignored(op: cirq.Operation, tags_to_ignore: Collection[Hashable]) -> bool:
+    """Whether the operation has one of these tags, or is noise that a model added."""
+    bare = blocks.uncontrolled(op)
+    return moments.is_virtual(bare) or any(tag in tags_to_ignore for tag in bare.tags)
+
+
 def _simplified(circuit: Iterable[cirq.Moment], ignored: Collection[Hashable]) -> list[cirq.Moment]:
-    """Without ignored operations, and with one pass through blocks of unknown length."""
+    """Without ignored operations and keys, and with one pass through blocks of unknown length."""
 
     def simplify(op: cirq.Operation) -> cirq.Operation:
-        block = op.untagged
-        if not isinstance(block, cirq.CircuitOperation):
-            return op
-        body = cirq.FrozenCircuit.from_moments(*_simplified(moments.block_body(block), ignored))
-        count: Any = 1 if cirq.is_parameterized(block.repetitions) else block.repetitions
-        return cirq.CircuitOperation(body, repetitions=abs(count))
+        block = blocks.block_of(op)
+        if block is None:
+            is_keyed = cirq.is_measurement(op)
+            return (
+                cirq.IdentityGate(qid_shape=cirq.qid_shape(op))(*op.qubits)
+                if is_keyed
+                else blocks.uncontrolled(op)
+            )
+        inner = _simplified(blocks.block_body(block, ignored), ignored)
+        count = 1 if cirq.is_parameterized(block.repetitions) else abs(int(block.repetitions))
+        return cirq.CircuitOperation(cirq.FrozenCircuit.from_moments(*inner), repetitions=count)
 
+    listed = list(circuit)
     kept = {
-        id(moment): cirq.Moment(
-            simplify(op) for op in moment if not any(t in ignored for t in op.tags)
-        )
-        for moment, _ in moments.distinct_moments(circuit)
+        id(moment): cirq.Moment(simplify(op) for op in moment if not is_ignored(op, ignored))
+        for moment, _ in blocks.distinct_moments(listed)
     }
-    return [kept[id(moment)] for moment in circuit]
+    return [kept[id(moment)] for moment in listed]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import cirq
 
-from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.gates import blocks, moments
 from cirq_floquet_ring.gates.layers import layers_of
 from cirq_floquet_ring.gates.pairs import Pair
 
@@ -93,7 +93,7 @@ def _dress_block(
     outer: Layers | None,
 ) -> cirq.CircuitOperation:
     # The corrections belong to the outer qubits and to the gates that really run.
-    body = moments.block_body(block)
+    body = blocks.block_body(block)
     dressed = dress(body, tailor, tags_to_ignore, outer)
     if dressed == body:
         return block

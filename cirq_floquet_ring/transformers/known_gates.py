@@ -1,14 +1,16 @@
 """One view of everything that can be passed as `calibration=`."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.gates import native, pairs
+from cirq_floquet_ring.gates import matching, native, pairs
+from cirq_floquet_ring.gates.asked import Asked, require_gate, same_gate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.theory import cycle
@@ -21,7 +23,7 @@ class KnownGate(NamedTuple):
 
     Attributes:
         pair: Sorted.
-        asked: The native gate.
+        asked: The gate that was sent, with the tags that choose its pulse.
         actual: As it acts on the sorted pair.
         layer: The sorted pairs that ran at the same time, this one included.
         stderr: Of the five angles; zero for exact gates.
@@ -35,7 +37,7 @@ class KnownGate(NamedTuple):
     """
 
     pair: pairs.Pair
-    asked: native.Native
+    asked: Asked
     actual: PhasedSqrtISwap
     layer: frozenset[pairs.Pair] = frozenset()
     stderr: tuple[float, ...] = (0.0,) * 5
@@ -61,7 +63,7 @@ class UncalibratedPairError(ValueError):
     """A pair has no usable result."""
 
 
-def checked_calibration(calibration: Any) -> Any:
+def checked_calibration(calibration: Calibration) -> Calibration:
     """Returns a calibration in a form that is immutable and can be stored."""
     if isinstance(calibration, Mapping):
         return pairs.gate_table(calibration)
@@ -78,28 +80,49 @@ class KnownGates:
 
     def __init__(self, calibration: Calibration) -> None:
         calibration = checked_calibration(calibration)
+        # A table of true gates, and the gate that it describes if it names one.
+        self._table: Mapping[pairs.Pair, PhasedSqrtISwap] = {}
+        self._named: Asked | None = None
         if isinstance(calibration, HasKnownGates):
             self.entries = list(calibration.measured_gates())
-        elif isinstance(calibration, ProcessorNoiseModel):
-            self.entries = _exact(calibration.gates, native.recognise(calibration.native_gate))
         else:
-            self.entries = _exact(calibration, None)
+            if isinstance(calibration, ProcessorNoiseModel):
+                named = calibration.native_gate
+                self._table, self._named = calibration.gates, named and require_gate(named)
+            else:
+                self._table = pairs.gate_table(calibration)
+            self.entries = [_exact(pair, gate, self._named) for pair, gate in self._table.items()]
         self._by_pair: dict[pairs.Pair, list[KnownGate]] = {}
         for entry in self.entries:
             self._by_pair.setdefault(entry.pair, []).append(entry)
-        self._families = {entry.asked.family for entry in self.entries}
+        self._kinds = list(dict.fromkeys(entry.asked for entry in self.entries))
 
-    def covers(self, asked: native.Native) -> bool:
+    def gates_of(self, pair: pairs.Pair | None = None) -> list[Asked]:
+        """The gates that were calibrated on a sorted pair, or anywhere."""
+        if pair is None:
+            return self._kinds
+        return list(dict.fromkeys(entry.asked for entry in self._by_pair.get(pair, ())))
+
+    def covers(self, asked: Asked) -> bool:
         """Whether this kind of gate was calibrated at all. An empty calibration lacks all."""
-        return not self._families or asked.family in self._families
+        if self._table:
+            return any(self.knows(pair, asked) for pair in self._table)
+        return not self._kinds or matching.best_match(self._kinds, asked) is not None
+
+    def knows(self, pair: pairs.Pair, asked: Asked) -> bool:
+        """Whether the sorted pair has a result for this gate, reliable or not."""
+        return bool(self._answers(pair, asked))
 
     def find(
-        self,
-        qubits: Sequence[cirq.Qid],
-        asked: native.Native,
-        layers: Iterable[frozenset[pairs.Pair]],
+        self, qubits: Sequence[cirq.Qid], asked: Asked, layers: Iterable[frozenset[pairs.Pair]]
     ) -> PhasedSqrtISwap:
-        """The actual gate as it acts on `qubits`, with its angles nearest to those of `asked`.
+        """The actual gate of `entry`, as it acts on `qubits`."""
+        return pairs.oriented(self.entry(qubits, asked, layers).actual, *qubits)
+
+    def entry(
+        self, qubits: Sequence[cirq.Qid], asked: Asked, layers: Iterable[frozenset[pairs.Pair]]
+    ) -> KnownGate:
+        """The result that answers for `asked`, with the actual gate's sign made that of `asked`.
 
         For each of the `layers` that the gate runs in, a result from exactly that layer wins,
         then those from layers that contain it, then any.
@@ -109,14 +132,13 @@ class KnownGates:
         """
         pair = pairs.sorted_pair(tuple(qubits))
         label = pairs.pair_label(pair)
-        found = [e for e in self._by_pair.get(pair, ()) if e.asked.family == asked.family]
+        found = self._answers(pair, asked)
         if not found:
-            raise UncalibratedPairError(f"{label} is missing from the calibration of {asked.gate}")
-        found = [entry for entry in found if entry.asked is asked] or found
+            raise UncalibratedPairError(f"{label} is missing from the calibration of {asked.label}")
+        own = [layer.intersection(self._by_pair) for layer in layers if pair in layer]
         found = [
             entry
-            for layer in layers
-            if pair in layer
+            for layer in own
             for entry in [e for e in found if e.layer == layer]
             or [e for e in found if e.layer >= layer]
             or found
@@ -129,27 +151,61 @@ class KnownGates:
                 f"{label} was calibrated in several layers with different results, and this "
                 "gate does not run in just one of them (unroll blocks that run side by side)"
             )
-        actual = found[0].actual
-        if found[0].asked is not asked:
-            actual = attrs.evolve(actual, theta=-actual.theta)
-        return pairs.oriented(actual, *qubits)
+        return found[0]
+
+    def _answers(self, pair: pairs.Pair, asked: Asked) -> list[KnownGate]:
+        entries = self._by_pair.get(pair, [])
+        if pair in self._table:
+            actual = matching.table_gate(self._table[pair], self._named, asked)
+            if actual is None:
+                return []
+            return [entries[0]._replace(asked=asked, actual=_aligned(actual, asked))]
+        match = matching.best_match(self.gates_of(pair), asked)
+        if match is None:
+            return []
+        found = [entry for entry in entries if same_gate(entry.asked, match)]
+        return (
+            [_other_sign(e, asked) for e in found]
+            if matching.is_other_sign(match, asked)
+            else found
+        )
 
 
 def agree(entries: Sequence[KnownGate]) -> bool:
-    """Whether results for one pair are of the same gate, and equal within their errors."""
+    """Whether results for one pair are of the same pulse, and equal within their errors."""
     for first, second in itertools.combinations(entries, 2):
+        if matching.is_other_sign(first.asked, second.asked):
+            second = _other_sign(second, first.asked)
         difference = [getattr(first.actual, n) - getattr(second.actual, n) for n in ANGLE_NAMES]
         allowed = _AGREEMENT_SIGMAS * np.hypot(first.stderr, second.stderr)
-        if first.asked is not second.asked or (np.abs(cycle.wrap(difference)) > allowed).any():
+        is_same_pulse = matching.best_match([first.asked], second.asked) is not None
+        if not is_same_pulse or (np.abs(cycle.wrap(difference)) > allowed).any():
             return False
     return True
 
 
-def _exact(gates: Mapping[pairs.Pair, Any], named: native.Native | None) -> list[KnownGate]:
-    entries = []
-    for pair, actual in gates.items():
-        family = named.family if named else native.nearest_family(actual)
-        asked = next(option for option in native.Native if option.family == family)
-        aligned = native.nearest_branch(native.with_sign_of(actual, asked), asked)
-        entries.append(KnownGate(pair, asked, aligned))
-    return entries
+def _other_sign(entry: KnownGate, asked: Asked) -> KnownGate:
+    signs = np.array([-1, 1, 1, 1, 1])
+    return entry._replace(
+        asked=asked,
+        actual=attrs.evolve(entry.actual, theta=-entry.actual.theta),
+        covariance=None if entry.covariance is None else entry.covariance * np.outer(signs, signs),
+    )
+
+
+def _exact(pair: pairs.Pair, actual: PhasedSqrtISwap, named: Asked | None) -> KnownGate:
+    if named is None:
+        family = native.nearest_family(actual)
+        named = next(option for option in native.Native if option.family == family)
+    return KnownGate(
+        pair, named, _aligned(matching.table_gate(actual, named, named) or actual, named)
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def _aligned(actual: PhasedSqrtISwap, asked: Asked) -> PhasedSqrtISwap:
+    """The same matrix, written with the angles that are nearest to those of `asked`."""
+    if isinstance(asked, native.Native):
+        return native.nearest_branch(actual, asked)
+    errors = zip(ANGLE_NAMES, matching.angle_errors(actual, asked.ideal))
+    return PhasedSqrtISwap(**{name: getattr(asked.ideal, name) + error for name, error in errors})

@@ -1,3 +1,6 @@
+import json
+import pathlib
+
 import cirq
 import cirq_google
 import numpy as np
@@ -20,7 +23,7 @@ C = cirq.GridQubit(5, 5)
         ([cirq.Z(A).with_tags(cirq_google.PhysicalZTag())], 20),
         ([cirq.wait(A, nanos=70), cirq.X(B)], 70),
         ([cirq.measure(A), cirq.depolarize(0.1)(B)], 0),
-        ([cirq.CircuitOperation(cirq.FrozenCircuit(cirq.CZ(A, B)), repetitions=3), cirq.X(C)], 96),
+        ([cirq.CircuitOperation(cirq.FrozenCircuit(cirq.CZ(A, B)), repetitions=3), cirq.X(C)], 126),
     ],
 )
 def test_a_moment_lasts_as_long_as_its_slowest_operation(operations, nanos):
@@ -48,3 +51,40 @@ def test_blocks_that_cannot_be_unrolled(repetitions, message):
     )
     with pytest.raises(ValueError, match=message):
         moments.unrolled([cirq.Moment(block)])
+
+
+def nanos(count):
+    return cirq.Duration(nanos=count)
+
+
+@pytest.mark.parametrize(
+    ("gate", "count", "micros"),
+    [(cirq.CZ, 1200, 50.4), (cirq_google.SYC, 1500, 18), (cirq.FSimGate(0, 3.1416), 1000, 42)],
+)
+def test_each_gate_takes_its_published_time_unless_the_user_says_otherwise(gate, count, micros):
+    circuit = [cirq.Moment(gate(A, B))] * count
+    assert cfr.JobLimits().durations.of(circuit).total_micros() == pytest.approx(micros)
+    assert cfr.GateDurations(two_qubit=nanos(32)).of(circuit) == nanos(32 * count)
+
+
+def test_a_gate_and_a_pulse_can_have_their_own_time():
+    slow = cirq.FSimGate(0.3, 0)(A, B).with_tags(cirq_google.TwoPulseFSimTag())
+    by_gate = {cirq.SQRT_ISWAP: nanos(20), cirq.FSimGate(0.3, 0): nanos(10), slow: nanos(70)}
+    durations = cfr.GateDurations(by_gate=by_gate)
+    other_pulse = slow.untagged.with_tags(cirq_google.FSimViaModelTag())
+    gates = cirq.SQRT_ISWAP_INV, slow, other_pulse, cirq.CZ, cirq.CNOT
+    assert [durations.of_gate(gate).total_nanos() for gate in gates] == [20, 70, 10, 42, 32]
+    assert cirq.read_json(json_text=cirq.to_json(durations)) == durations
+    assert cfr.GateDurations(by_gate={cirq_google.SYC: nanos(12)}) == cfr.GateDurations()
+
+
+def test_version_1_durations_equal_the_call_that_made_them():
+    path = pathlib.Path(__file__).parents[1] / "fixtures" / "v1" / "JobLimits.json"
+    stored = json.loads(path.read_text())["durations"]
+    default = cirq.read_json(json_text=json.dumps(stored))
+    assert cfr.GateDurations() == default == cfr.GateDurations(two_qubit=nanos(32))
+    assert cfr.GateDurations() != cfr.GateDurations(two_qubit=nanos(32))
+    stored["two_qubit"]["picos"] = 50_000
+    chosen = cirq.read_json(json_text=json.dumps(stored))
+    assert default != chosen == cfr.GateDurations(two_qubit=nanos(50))
+    assert chosen.of_gate(cirq.CZ) == nanos(50)

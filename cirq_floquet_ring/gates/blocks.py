@@ -1,0 +1,178 @@
+"""Looking inside `cirq.CircuitOperation`: bodies, classical control, and unrolling."""
+
+import collections
+import contextlib
+from collections.abc import Collection, Hashable, Iterable, Iterator
+
+import cirq
+
+_MAX_UNROLLED_MOMENTS = 10_000_000
+
+
+def distinct_moments(moments: Iterable[cirq.Moment]) -> list[tuple[cirq.Moment, int]]:
+    """Each moment object, and how often it occurs. Deep circuits repeat a few objects."""
+    listed = list(moments)
+    objects = dict(zip(map(id, listed), listed))
+    return [(objects[key], count) for key, count in collections.Counter(map(id, listed)).items()]
+
+
+def is_z_layer(moment: cirq.Moment) -> bool:
+    """Whether the moment holds untagged Z gates on qubits, and nothing else."""
+    return bool(moment) and all(
+        isinstance(op.gate, cirq.ZPowGate) and not op.tags and op.gate.dimension == 2
+        for op in moment
+    )
+
+
+def uncontrolled(op: cirq.Operation) -> cirq.Operation:
+    """The operation without its classical controls, and with the tags that Cirq would drop."""
+    if not isinstance(op.untagged, cirq.ClassicallyControlledOperation):
+        return op
+    return op.without_classical_controls().with_tags(*op.tags)
+
+
+def controlled_like(original: cirq.Operation, op: cirq.Operation) -> cirq.Operation:
+    """`op`, with its tags, under the classical controls of `original`."""
+    if not original.classical_controls:
+        return op
+    conditions = sorted(original.classical_controls, key=repr)
+    controlled = op.untagged.with_classical_controls(*conditions)
+    return controlled.with_tags(*op.tags)
+
+
+def block_of(op: cirq.Operation) -> cirq.CircuitOperation | None:
+    """The block under an operation's tags and classical controls, if there is one."""
+    inner = None if op.gate is not None else op.without_classical_controls().untagged
+    return inner if isinstance(inner, cirq.CircuitOperation) else None
+
+
+@contextlib.contextmanager
+def refusing_deep_nesting() -> Iterator[None]:
+    """Names the cause when blocks nest too deeply. Cirq recurses through them, and so do we."""
+    try:
+        yield
+    except RecursionError:
+        raise ValueError(
+            "The circuit's CircuitOperations are nested too deeply for Python's recursion limit. "
+            "Build it with fewer levels: a block can hold many operations, and can repeat."
+        ) from None
+
+
+def block_body(block: cirq.CircuitOperation, kept_tags: Collection[Hashable] = ()) -> cirq.Circuit:
+    """One repetition of a block, on its outer qubits, with its own parameters resolved.
+
+    Negative repetitions invert it as Cirq does, which drops the tags of operations but for
+    `kept_tags`. Moments keep their tags. Measurement keys are not mapped.
+    """
+    backwards = not cirq.is_parameterized(block.repetitions) and block.repetitions < 0
+    if not (block.qubit_map or block.param_resolver or backwards):
+        return block.circuit.unfreeze()
+
+    def rewrite(op: cirq.Operation) -> cirq.Operation:
+        if block.qubit_map:
+            op = op.transform_qubits(lambda qubit: block.qubit_map.get(qubit, qubit))
+        if backwards:
+            op = cirq.inverse(op).with_tags(*(tag for tag in op.tags if tag in kept_tags))
+        return cirq.resolve_parameters(op, block.param_resolver, recursive=False)
+
+    rewritten = {
+        id(moment): cirq.Moment.from_ops(*map(rewrite, moment), tags=moment.tags)
+        for moment, _ in distinct_moments(block.circuit)
+    }
+    body = [rewritten[id(moment)] for moment in block.circuit]
+    return cirq.Circuit.from_moments(*body[:: -1 if backwards else 1], tags=block.circuit.tags)
+
+
+def unrolled(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
+    """Replaces each `cirq.CircuitOperation`, at any depth, by its moments.
+
+    Blocks that share a moment run side by side, and the moment's other operations start with
+    them. A block's classical controls go to each of its operations, and a moment's tags to each
+    moment that it becomes. Repeats stay the same objects.
+
+    Raises:
+        ValueError: A block's length is unknown, or it is too long or too deeply nested.
+    """
+    with refusing_deep_nesting():
+        return _unrolled(moments)
+
+
+def _unrolled(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
+    listed = list(moments)
+    expansions = {}
+    for key, moment in dict(zip(map(id, listed), listed)).items():
+        if any(map(block_of, moment)):
+            expansions[key] = _expand(moment)
+    if not expansions:
+        return listed
+    _check_length(sum(len(expansions.get(id(moment), ())) for moment in listed))
+    return [inner for moment in listed for inner in expansions.get(id(moment), (moment,))]
+
+
+def _expand(moment: cirq.Moment) -> list[cirq.Moment]:
+    tracks, others = [], []
+    for op in moment:
+        if block := block_of(op):
+            tracks.append(_controlled(op, _block_moments(block)))
+        else:
+            others.append(op)
+    if others:
+        tracks.append([cirq.Moment(others)])
+    flat = tracks[0] if len(tracks) == 1 else list(_side_by_side(tracks))
+    if not moment.tags:
+        return flat
+    tagged = {id(inner): inner.with_tags(*moment.tags) for inner, _ in distinct_moments(flat)}
+    return [tagged[id(inner)] for inner in flat]
+
+
+def _controlled(original: cirq.Operation, track: list[cirq.Moment]) -> list[cirq.Moment]:
+    if not original.classical_controls:
+        return track
+    controlled = {
+        id(moment): cirq.Moment.from_ops(
+            *(controlled_like(original, op) for op in moment), tags=moment.tags
+        )
+        for moment, _ in distinct_moments(track)
+    }
+    return [controlled[id(moment)] for moment in track]
+
+
+def _block_moments(block: cirq.CircuitOperation) -> list[cirq.Moment]:
+    if cirq.is_parameterized(block.repetitions) or block.repeat_until is not None:
+        raise ValueError(
+            f"Cannot unroll a CircuitOperation whose repetitions are not a number:\n{block}"
+        )
+    repetitions = abs(int(block.repetitions))
+    if not repetitions:
+        return []
+    body = block_body(block)
+    if cirq.is_measurement(body) or cirq.control_keys(body):
+        # Only Cirq knows how each repetition's keys are named, but it drops the moments' tags.
+        _check_length(len(body) * repetitions)
+        mapped = list(block.mapped_circuit())
+        if any(moment.tags for moment in body):
+            pairs = zip(mapped, list(body) * repetitions, strict=True)
+            mapped = [new.with_tags(*old.tags) for new, old in pairs]
+        return _unrolled(mapped)
+    once = _unrolled(body)
+    _check_length(len(once) * repetitions)
+    return once * repetitions
+
+
+def _check_length(length: int) -> None:
+    if length > _MAX_UNROLLED_MOMENTS:
+        raise ValueError(f"A CircuitOperation unrolls to over {_MAX_UNROLLED_MOMENTS:,} moments.")
+
+
+def _side_by_side(tracks: list[list[cirq.Moment]]) -> Iterator[cirq.Moment]:
+    queues = [collections.deque(track) for track in tracks]
+    merged: dict[tuple[int, ...], cirq.Moment] = {}
+    while queues := [queue for queue in queues if queue]:
+        # Z layers take no time, so they must not push one track behind the others.
+        instant = [queue for queue in queues if is_z_layer(queue[0])]
+        parts = [queue.popleft() for queue in instant or queues]
+        key = tuple(map(id, parts))
+        if key not in merged:
+            tags = dict.fromkeys(tag for part in parts for tag in part.tags)
+            merged[key] = cirq.Moment((op for part in parts for op in part), tags=tuple(tags))
+        yield merged[key]

@@ -1,0 +1,99 @@
+"""Which known gate answers for an operation: one rule for transformers and noise models."""
+
+import functools
+import math
+from collections.abc import Iterable
+
+import attrs
+import cirq
+import numpy as np
+
+from cirq_floquet_ring.gates import native
+from cirq_floquet_ring.gates.asked import Asked
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.theory import cycle
+
+# Angles typed with three decimals, as in FSimGate(0.785, 0), still name the gate.
+SPELLING_TOLERANCE = 1e-3
+# The errors in theta and phi that a working coupler can have; weber's reach 0.06 and 0.27.
+_PLAUSIBLE_ERRORS = 0.1, 0.3
+
+
+def best_match(known: Iterable[Asked], asked: Asked) -> Asked | None:
+    """The known gate that is the same pulse as `asked`, or None.
+
+    That is the nearest with the same tags whose matrix is within `SPELLING_TOLERANCE`, or else
+    the other sign of an untagged sqrt-iSWAP.
+    """
+    options = [option for option in known if option.tags == asked.tags]
+    nearest = min(options, key=lambda option: distance(option.ideal, asked.ideal), default=None)
+    if nearest is None or distance(nearest.ideal, asked.ideal) < SPELLING_TOLERANCE:
+        return nearest
+    return next((option for option in options if is_other_sign(option, asked)), None)
+
+
+def is_other_sign(known: Asked, asked: Asked) -> bool:
+    """Whether these are the two signs of sqrt-iSWAP, which are one pulse between Z gates."""
+    signs = {spelled_native(known), spelled_native(asked)}
+    both = {native.Native.SQRT_ISWAP, native.Native.SQRT_ISWAP_INV}
+    return signs == both and not known.tags and not asked.tags
+
+
+def spelled_native(asked: Asked) -> native.Native | None:
+    """The native gate whose matrix this one spells, whatever its tags."""
+    if isinstance(asked, native.Native):
+        return asked
+    near = (n for n in native.Native if distance(n.ideal, asked.ideal) < SPELLING_TOLERANCE)
+    return next(near, None)
+
+
+@functools.lru_cache(maxsize=4096)
+def table_gate(entry: PhasedSqrtISwap, named: Asked | None, asked: Asked) -> PhasedSqrtISwap | None:
+    """What a coupler applies for `asked`, given its entry in a table of true gates.
+
+    Args:
+        entry: As it acts on the sorted pair. One sign of sqrt-iSWAP stands for both.
+        named: The gate that the table describes. With None, the entry describes the nearest
+            native gate and any other gate that it could plausibly be, whatever their tags.
+        asked: What the operation asks for.
+
+    Returns:
+        The gate on the sorted pair, or None if the entry says nothing about `asked`.
+    """
+    spelled = spelled_native(asked)
+    if named is not None:
+        if best_match([named], asked) is None:
+            return None
+        return native.with_sign_of(entry, spelled) if spelled else entry
+    if spelled:
+        is_nearest = spelled.family == native.nearest_family(entry)
+        return native.with_sign_of(entry, spelled) if is_nearest else None
+    if not is_plausible(entry, asked.ideal):
+        return None
+    # Gates that Z gates turn into each other are different requests: the matrix decides.
+    bare = PhasedSqrtISwap(theta=asked.ideal.theta, phi=asked.ideal.phi)
+    rivals = bare, attrs.evolve(bare, theta=-bare.theta)
+    margin = distance(entry, asked.ideal) - min(distance(entry, rival) for rival in rivals)
+    is_small_swap = abs(math.sin(bare.theta)) < _PLAUSIBLE_ERRORS[0]
+    is_bare = distance(bare, asked.ideal) < SPELLING_TOLERANCE
+    return entry if margin < SPELLING_TOLERANCE or (is_bare and is_small_swap) else None
+
+
+def is_plausible(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> bool:
+    """Whether a working coupler that is asked for `ideal` might have this theta and phi."""
+    theta, *_, phi = angle_errors(actual, ideal)
+    return abs(theta) <= _PLAUSIBLE_ERRORS[0] and abs(phi) <= _PLAUSIBLE_ERRORS[1]
+
+
+def angle_errors(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> tuple[float, ...]:
+    """The five angles of `actual` minus those of `ideal`, on the branch where they are least."""
+    phases = actual.zeta - ideal.zeta, actual.chi - ideal.chi, actual.gamma - ideal.gamma
+    theta, zeta, chi, gamma = cycle.nearest_angles((actual.theta, *phases), ideal.theta)
+    errors = theta - ideal.theta, zeta, chi, gamma, actual.phi - ideal.phi
+    return tuple(cycle.wrap(errors).tolist())
+
+
+@functools.lru_cache(maxsize=4096)
+def distance(first: PhasedSqrtISwap, second: PhasedSqrtISwap) -> float:
+    """The largest difference between elements of the two matrices."""
+    return float(np.abs(cirq.unitary(first) - cirq.unitary(second)).max())
