@@ -1,112 +1,187 @@
 """A file that receives each job's counts as soon as they arrive.
 
 It holds one JSON document on each line: a header, the experiment, then one for each job.
-Lines are only ever appended, so a kill can damage no more than the last.
+No line is begun before those above it are on the disk, so a kill or a full disk can damage no
+more than the last.
 """
 
+import codecs
 import contextlib
+import io
 import json
 import os
 import pathlib
+import re
 import sys
-from collections.abc import Callable, Iterator
-from typing import IO, Any
+from collections.abc import Iterator
 
+import attrs
 import cirq
 import numpy as np
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring.execution.provenance import Provenance
 from cirq_floquet_ring.execution.schedule import Ledger, Schedule
 from cirq_floquet_ring.storage import files
 
-MAGIC = b'{"cirq_floquet_ring_checkpoint":'
+_MAGIC = '{"cirq_floquet_ring_checkpoint":'
 
-Save = Callable[[range, int, np.ndarray], None]
+
+class Contents:
+    """What a checkpoint holds. One that was cut short before its experiment holds nothing.
+
+    Raises:
+        ValueError: The text is something else, is damaged, or is from a newer release.
+    """
+
+    def __init__(self, text: str, path: files.PathLike) -> None:
+        if not (is_checkpoint(text) or _MAGIC.startswith(text)):
+            raise ValueError(
+                f"{path} is not a checkpoint of cirq_floquet_ring, and was left as it is."
+            )
+        lines = re.split("\r\n?|\n", text)
+        if not _is_whole(lines[-1]):
+            lines.pop()
+        filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
+        if filled:
+            version = filled[0][1].strip().removeprefix(_MAGIC).strip(" }")
+            _records.check_version(
+                int(version) if version.isdecimal() else None, f"The checkpoint {path}"
+            )
+        self.experiment: object = files.parse(filled[1][1], path) if filled[1:] else None
+        self._path, self._jobs = path, filled[2:]
+
+    def ledger(self, schedule: Schedule) -> Ledger:
+        """The sum of the jobs."""
+        ledger = Ledger.empty(schedule)
+        for number, line in self._jobs:
+            try:
+                _add_job(ledger, json.loads(line), schedule)
+            except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
+                raise ValueError(
+                    f"Line {number} of the checkpoint {self._path} is damaged: {error}"
+                ) from None
+        return ledger
+
+
+def _add_job(ledger: Ledger, entry: _records.Stored, schedule: Schedule) -> None:
+    counts = _records.decode(entry["counts"])
+    rows = range(entry["row"], entry["row"] + len(counts))
+    if rows.start < 0 or ledger.counts[rows.start : rows.stop].shape != counts.shape:
+        raise ValueError("its counts do not fit the experiment")
+    ledger.add(rows, entry["shots"], counts)
+    if ledger.shots[rows.start : rows.stop].max() > schedule.repetitions:
+        raise ValueError("it repeats an earlier job")
+    ledger.provenance += [Provenance(**part) for part in entry.get("provenance", [])]
+    if "finished" in entry:
+        ledger.provenance[-1] = attrs.evolve(ledger.provenance[-1], finished=entry["finished"])
+    elif not ledger.provenance or ledger.provenance[-1].version:  # Version 1 recorded nothing.
+        ledger.provenance.append(Provenance())
+
+
+def is_checkpoint(text: str) -> bool:
+    """Whether the text begins as a checkpoint does."""
+    return text.lstrip().startswith(_MAGIC)
+
+
+def _is_whole(line: str) -> bool:
+    try:
+        json.loads(line)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+class Checkpoint:
+    """An open, locked checkpoint. Nothing is written before `begin`."""
+
+    def __init__(self, file: io.FileIO, path: files.PathLike) -> None:
+        self._file, self._path = file, path
+        raw = files.read_stored(path)
+        text = files.decode(raw, path)
+        self.contents = Contents(text, path)
+        if raw.removeprefix(codecs.BOM_UTF8).decode(errors="replace") != text:
+            raise ValueError(
+                f"The checkpoint {path} is compressed, or is not UTF-8, so no job can be added to "
+                "it. Convert it back first."
+            )
+        self._end, self._pending = len(raw), b""
+        last = raw[max(raw.rfind(b"\n"), raw.rfind(b"\r")) + 1 :]
+        if self.contents.experiment is None:
+            self._end = 0
+        elif _is_whole(last.decode(errors="replace")):
+            self._pending = b"\n"
+        else:
+            self._end -= len(last)
+        self._described = 0
+        self._has_begun = False
+
+    def begin(self, experiment: _records.Record, stored: Ledger) -> None:
+        """Writes the header of a new file, or drops the torn last line of an old one."""
+        self._described = len(stored.provenance)
+        if self.contents.experiment is None:
+            described = cirq.to_json(experiment, indent=None)
+            self._pending = f"{_MAGIC} {_records.FORMAT_VERSION}}}\n{described}\n".encode()
+        self._file.truncate(self._end)
+        self._has_begun = True
+        self.flush()
+
+    def add(self, rows: range, shots: int, counts: np.ndarray, parts: list[Provenance]) -> None:
+        """Saves a job, with those parts of the run's provenance that the file lacks."""
+        entry = {"row": rows.start, "shots": shots, "counts": _records.encode(counts)}
+        if new := parts[self._described :]:
+            entry["provenance"] = [attrs.asdict(part) for part in new]
+        if parts:
+            entry["finished"] = parts[-1].finished
+        self._pending += json.dumps(entry).encode() + b"\n"
+        self._described = len(parts)
+        self.flush()
+
+    def catch_up(self, stored: Ledger, ahead: Ledger) -> None:
+        """Saves what `ahead` holds beyond the file's own counts."""
+        for row in np.flatnonzero(ahead.shots > stored.shots).tolist():
+            shots, counts = (
+                ahead.shots[row] - stored.shots[row],
+                ahead.counts[row] - stored.counts[row],
+            )
+            self.add(range(row, row + 1), int(shots), counts[None], ahead.provenance)
+
+    def flush(self) -> None:
+        """Writes what is pending. After a failure, the same bytes go to the same place again."""
+        if not (self._has_begun and self._pending):
+            return
+        try:
+            self._file.seek(self._end)
+            rest = self._pending
+            while rest:
+                rest = rest[self._file.write(rest) :]
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            error.filename = error.filename or (error.strerror and os.fspath(self._path))
+            raise
+        self._end, self._pending = self._end + len(self._pending), b""
 
 
 @contextlib.contextmanager
-def open_checkpoint(
-    path: files.PathLike, experiment: _records.Record, schedule: Schedule
-) -> Iterator[tuple[Ledger, Save]]:
-    """Yields what the file already holds, and a function that appends to it.
+def open_checkpoint(path: files.PathLike) -> Iterator[Checkpoint]:
+    """Creates the file if need be. One that is refused is left as it is.
 
     Raises:
-        ValueError: The file is something else, is damaged, or is in use. It is left as it is.
+        ValueError: The file is something else, is damaged, or is in use.
     """
-    header = (
-        MAGIC + f" {_records.FORMAT_VERSION}}}\n{cirq.to_json(experiment, indent=None)}\n".encode()
-    )
-    with pathlib.Path(path).open("ab") as file:
+    pathlib.Path(path).open("ab").close()
+    # Unbuffered, so that no bytes of a failed write are left to come out later.
+    with pathlib.Path(path).open("r+b", buffering=0) as file:
         _lock(file, path)
-        content = files.read_stored(path)
-        if header.startswith(content):  # New, or killed before its first job.
-            file.write(header[len(content) :])
-            content = header
-        elif read_experiment(content, path) != experiment:
-            raise ValueError(
-                f"{path} is the checkpoint of a different experiment, and was left as it is. "
-                "Choose another path."
-            )
-        ledger = read_ledger(content, schedule, path)
-        whole = _whole_lines(content)
-        file.write(whole[len(content) :])
-        file.flush()
-        file.truncate(len(whole))
-
-        def save(rows: range, shots: int, counts: np.ndarray) -> None:
-            entry = {"row": rows.start, "shots": shots, "counts": _records.encode(counts)}
-            file.write(json.dumps(entry).encode() + b"\n")
-            file.flush()
-            os.fsync(file.fileno())
-
-        yield ledger, save
-
-
-def read_experiment(content: bytes, path: files.PathLike) -> Any:
-    """The experiment that a checkpoint belongs to."""
-    if not content.startswith(MAGIC):
-        raise ValueError(f"{path} is not a checkpoint of cirq_floquet_ring, and was left as it is.")
-    lines = content.split(b"\n", 2)
-    if len(lines) < 3:
-        raise ValueError(f"The checkpoint {path} is truncated before its first job.")
-    version = lines[0].removeprefix(MAGIC).strip(b" }\r")
-    _records.check_version(int(version) if version.isdigit() else None, f"The checkpoint {path}")
-    return files.parse(lines[1], path)
-
-
-def read_ledger(content: bytes, schedule: Schedule, path: files.PathLike) -> Ledger:
-    """The sum of a checkpoint's complete lines."""
-    ledger = Ledger.empty(schedule)
-    for number, line in enumerate(_whole_lines(content).split(b"\n")[2:], start=3):
-        if not line.strip():
-            continue
+        checkpoint = Checkpoint(file, path)
         try:
-            entry = json.loads(line)
-            counts = _records.decode(entry["counts"])
-            rows = range(entry["row"], entry["row"] + len(counts))
-            if rows.start < 0 or ledger.counts[rows.start : rows.stop].shape != counts.shape:
-                raise ValueError("its counts do not fit the experiment")
-            ledger.add(rows, entry["shots"], counts)
-            if ledger.shots[rows.start : rows.stop].max() > schedule.repetitions:
-                raise ValueError("it repeats an earlier job")
-        except (ValueError, TypeError, KeyError, AttributeError) as error:
-            raise ValueError(
-                f"Line {number} of the checkpoint {path} is damaged: {error}"
-            ) from None
-    return ledger
+            yield checkpoint
+        finally:
+            with contextlib.suppress(OSError):  # The first failure is already on its way up.
+                checkpoint.flush()
 
 
-def _whole_lines(content: bytes) -> bytes:
-    """Drops a torn last line, but finishes one that lacks only its newline."""
-    last = content.rpartition(b"\n")[2]
-    try:
-        json.loads(last)
-    except ValueError:
-        return content.removesuffix(last)
-    return content + b"\n"
-
-
-def _lock(file: IO[bytes], path: files.PathLike) -> None:
+def _lock(file: io.FileIO, path: files.PathLike) -> None:
     if sys.platform == "win32":
         return
     import fcntl

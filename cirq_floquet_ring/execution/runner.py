@@ -3,17 +3,47 @@
 import collections
 from collections.abc import Callable, Sequence
 
+import attrs
 import cirq
 import duet
 import tqdm
 
-from cirq_floquet_ring.execution.schedule import Piece
+from cirq_floquet_ring.execution import provenance
+from cirq_floquet_ring.execution.checkpoint import Checkpoint
+from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.execution.schedule import Ledger, Piece, Schedule
 
 # Enough to hide a remote sampler's latency, and few enough to keep the shuffled order.
 _MOST_IN_FLIGHT = 8
 
 
-def submit(
+def collect(
+    sampler: cirq.Sampler,
+    schedule: Schedule,
+    limits: JobLimits,
+    ledger: Ledger,
+    here: provenance.Provenance,
+    checkpoint: Checkpoint | None,
+    *,
+    progress: bool | None,
+    title: str,
+) -> None:
+    """Runs the jobs that the ledger lacks, and adds each to it and to the checkpoint."""
+    earlier = list(ledger.provenance)
+    if ledger.shots.any() and not earlier:
+        earlier.append(provenance.Provenance())
+
+    def record(piece: Piece, results: Sequence[cirq.Result]) -> None:
+        counts = schedule.reduce(piece, results, ledger.shots)
+        ledger.add(piece.rows, piece.shots, counts)
+        ledger.provenance = [*earlier, attrs.evolve(here, finished=provenance.now())]
+        if checkpoint:
+            checkpoint.add(piece.rows, piece.shots, counts, ledger.provenance)
+
+    _submit(sampler, schedule.pieces(limits, ledger.shots), record, progress=progress, title=title)
+
+
+def _submit(
     sampler: cirq.Sampler,
     pieces: Sequence[Piece],
     record: Callable[[Piece, Sequence[cirq.Result]], None],

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import cirq
@@ -11,6 +11,7 @@ import numpy as np
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
+from cirq_floquet_ring.execution.provenance import Provenance
 
 MEASUREMENT_KEY = "m"
 
@@ -209,7 +210,7 @@ class Schedule:
             longest_duration=max(program.longest_duration(limits) for program in self.programs),
         )
 
-    def reduce(self, piece: Piece, results: Any, done: np.ndarray) -> np.ndarray:
+    def reduce(self, piece: Piece, results: Sequence[cirq.Result], done: np.ndarray) -> np.ndarray:
         """The counts of one job, after checking that its results have the right form.
 
         Its shots follow the `done` ones of each row, in whatever order jobs happen to finish.
@@ -255,10 +256,13 @@ def count_ones(bits: np.ndarray) -> np.ndarray:
 
 
 class Ledger:
-    """The counts so far, and how many shots of each row they hold."""
+    """The counts so far, how many shots of each row they hold, and where they were taken."""
 
-    def __init__(self, counts: np.ndarray, shots: np.ndarray) -> None:
+    def __init__(
+        self, counts: np.ndarray, shots: np.ndarray, provenance: Sequence[Provenance] = ()
+    ) -> None:
         self.counts, self.shots = np.array(counts), np.array(shots)
+        self.provenance = list(provenance)
 
     @classmethod
     def empty(cls, schedule: Schedule) -> "Ledger":

@@ -5,6 +5,7 @@ import concurrent.futures
 import contextlib
 import functools
 import math
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
@@ -16,15 +17,17 @@ import pandas as pd
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.execution import checkpoint as checkpoints
-from cirq_floquet_ring.execution import runner
+from cirq_floquet_ring.execution import provenance, resuming, runner
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
-from cirq_floquet_ring.execution.schedule import Job, Ledger, Piece, Schedule
+from cirq_floquet_ring.execution.provenance import Provenance
+from cirq_floquet_ring.execution.schedule import Job, Ledger, Schedule
 from cirq_floquet_ring.storage import files
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 R = TypeVar("R", bound="ExperimentResult")
+E = TypeVar("E", bound="Experiment", covariant=True)
 Numbers = Sequence[float] | np.ndarray
 Executor = concurrent.futures.Executor | None
 
@@ -70,14 +73,14 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         Raises:
             ValueError: A circuit is too long for `limits`.
         """
-        self.schedule.check(limits or JobLimits())
+        self.schedule.check(self._limits(limits))
 
     def jobs(self, *, limits: JobLimits | None = None) -> list[Job]:
         """What to send to a sampler, in the order to send it, split to fit `limits`.
 
         A circuit that is too long for them, and that `run` would refuse, causes a warning.
         """
-        pieces = self.schedule.pieces(limits := limits or JobLimits())
+        pieces = self.schedule.pieces(limits := self._limits(limits))
         if sum(len(p.task.program.cycle) * p.task.depth for p in pieces) > _MAX_LISTED_MOMENTS:
             raise ValueError(
                 f"These jobs hold more than the limit of {_MAX_LISTED_MOMENTS:,} moments."
@@ -90,7 +93,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
 
     def cost(self, *, limits: JobLimits | None = None) -> RunCost:
         """The number of circuits, jobs and shots, and the longest duration."""
-        return self.schedule.cost(limits or JobLimits())
+        return self.schedule.cost(self._limits(limits))
 
     def analyze(
         self,
@@ -109,7 +112,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         Raises:
             ValueError: The number or the shape of the results is not that of the jobs.
         """
-        pieces, ledger = self.schedule.pieces(limits or JobLimits()), Ledger.empty(self.schedule)
+        pieces, ledger = self.schedule.pieces(self._limits(limits)), Ledger.empty(self.schedule)
         if len(results) != len(pieces):
             raise ValueError(f"There are {len(pieces)} jobs, but results for {len(results)}.")
         for piece, job_results in zip(pieces, results):
@@ -128,6 +131,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         limits: JobLimits | None = None,
         executor: Executor = None,
         resume: "PartialRun | None" = None,
+        resume_elsewhere: bool = False,
     ) -> R:
         """Submits the jobs, then analyses their counts.
 
@@ -140,39 +144,73 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             progress: Whether to show a progress bar; by default, only on a terminal.
             limits: Those of the processor, if not Engine's usual ones.
             executor: Runs independent fits; the numbers are the same without it.
-            resume: The `partial_run` of an earlier attempt that had no checkpoint.
+            resume: The `partial_run` of an earlier attempt. With `checkpoint`, what the file
+                lacks is added to it.
+            resume_elsewhere: Whether to go on although the processor, its config or its
+                snapshot, or the simulated noise, is not the one that the run began with.
 
         Raises:
-            ValueError: A circuit is too long, the checkpoint is not this experiment's, or the
-                sampler returned results of the wrong number or shape.
+            ValueError: A circuit is too long, the earlier counts are another experiment's or
+                from elsewhere, or the sampler returned results of the wrong number or shape.
         """
         if not hasattr(sampler, "run_sweep"):
             raise TypeError(f"sampler must be a cirq.Sampler, got {type(sampler).__name__}.")
         if not isinstance(resume, PartialRun | None):
             raise TypeError("resume must be a PartialRun; cfr.load reads one from a file.")
-        if resume is not None and (checkpoint is not None or resume.experiment != self):
-            raise ValueError("resume takes a partial run of this experiment, and no checkpoint.")
-        schedule, limits = self.schedule, limits or JobLimits()
-        schedule.check(limits)
+        limits = self._limits(limits)
+        self.schedule.check(limits)
+        here = provenance.starting_now(sampler)
         with contextlib.ExitStack() as stack:
-            save = None
-            ledger = Ledger(resume.counts, resume.shots) if resume else Ledger.empty(schedule)
+            file = None
+            experiment, stored = self, Ledger.empty(self.schedule)
             if checkpoint is not None:
-                ledger, save = stack.enter_context(
-                    checkpoints.open_checkpoint(checkpoint, self, schedule)
+                file = stack.enter_context(checkpoints.open_checkpoint(checkpoint))
+                experiment = self._continuing(
+                    file.contents.experiment, f"The checkpoint {checkpoint}"
                 )
+                stored = file.contents.ledger(experiment.schedule)
+            ledger = stored
+            if resume is not None:
+                experiment = experiment._continuing(resume.experiment, "The partial run")
+                ledger = resuming.further(
+                    Ledger(resume.counts, resume.shots, resume.provenance), stored
+                )
+            if not resume_elsewhere:
+                subject = f"The checkpoint {checkpoint}" if file else "The partial run"
+                provenance.check_same_place(ledger.provenance, here, subject)
+            with _keeping(experiment, ledger):
+                if file:
+                    file.begin(experiment, stored)
+                    file.catch_up(stored, ledger)
+                runner.collect(
+                    sampler,
+                    experiment.schedule,
+                    limits,
+                    ledger,
+                    here,
+                    file,
+                    progress=progress,
+                    title=type(self).__name__,
+                )
+        with _keeping(experiment, ledger):
+            return experiment._result(ledger.counts, ledger.provenance, executor)
 
-            def record(piece: Piece, results: Sequence[cirq.Result]) -> None:
-                counts = schedule.reduce(piece, results, ledger.shots)
-                ledger.add(piece.rows, piece.shots, counts)
-                if save:
-                    save(piece.rows, piece.shots, counts)
+    def _continuing(self, stored: object, subject: str) -> Self:
+        """The experiment that the earlier jobs belong to, whose circuits the rest must follow."""
+        if stored is None or stored == self:
+            return self
+        if not (isinstance(stored, type(self)) and resuming.same_request(stored, self)):
+            raise ValueError(
+                f"{subject} belongs to a different experiment, and was left as it is. Repeat the "
+                "call that began it, or start a new run under another path."
+            )
+        return stored
 
-            with _keeping(self, ledger):
-                pieces = schedule.pieces(limits, ledger.shots)
-                runner.submit(sampler, pieces, record, progress=progress, title=type(self).__name__)
-        with _keeping(self, ledger):
-            return self._analyze(ledger.counts, executor)
+    def _limits(self, limits: JobLimits | None) -> JobLimits:
+        return limits or JobLimits()
+
+    def _result(self, counts: np.ndarray, parts: Sequence[Provenance], executor: Executor) -> R:
+        return attrs.evolve(self._analyze(counts, executor), provenance=tuple(parts))
 
     def _check_counts(self, counts: np.ndarray) -> None:
         if counts.shape != self.schedule.shape or counts.min() < 0:
@@ -183,23 +221,44 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class ExperimentResult(_records.Report, abc.ABC):
+class _Counted(_records.Report, Generic[E]):
+    """An experiment and its counts. Where and when they were taken does not enter `==`."""
+
+    _upgrades = {2: _records.adding(provenance=())}
+
+    experiment: E
+    counts: np.ndarray = _records.array_field()
+    provenance: tuple[Provenance, ...] = ()
+
+    def __attrs_post_init__(self) -> None:
+        self.experiment._check_counts(self.counts)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Counted) or type(other) is not type(self):
+            return NotImplemented
+        left, right = (item._fields() | {"provenance": ()} for item in (self, other))
+        return self is other or _records._equal(left, right)
+
+    __hash__ = _records.Record.__hash__
+
+    def _origin_lines(self) -> list[str]:
+        return provenance.summary(self.provenance)
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class ExperimentResult(_Counted[E], abc.ABC):
     """Estimates, with the experiment and the raw counts that they came from.
 
     Attributes:
         experiment: What was run.
         counts: Shape (circuits, chunks in time, outcomes); the file formats page has the layout.
+        provenance: Where and when the counts were taken, with one entry for each part of a run
+            that was resumed. It is empty if that is unknown, and does not enter `==`.
     """
-
-    experiment: Any
-    counts: np.ndarray = _records.array_field()
-
-    def __attrs_post_init__(self) -> None:
-        self.experiment._check_counts(self.counts)
 
     def reanalyze(self, *, executor: Executor = None) -> Self:
         """Analyses the raw counts again, with this release's methods."""
-        return self.experiment._analyze(self.counts, executor)
+        return self.experiment._result(self.counts, self.provenance, executor)
 
     @abc.abstractmethod
     def to_dataframe(self) -> pd.DataFrame:
@@ -216,11 +275,12 @@ class ExperimentResult(_records.Report, abc.ABC):
         return []
 
     def __str__(self) -> str:
-        return "\n".join([self._headline(), format_table(self._table()), *self._notes()])
+        table = format_table(self._table())
+        return "\n".join([self._headline(), table, *self._notes(), *self._origin_lines()])
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class PartialRun(_records.Report):
+class PartialRun(_Counted[Experiment[R]]):
     """The counts of a run that was cut short, or whose analysis failed.
 
     Pass it to `experiment.run(sampler, resume=...)` to finish, or `save` it.
@@ -229,21 +289,17 @@ class PartialRun(_records.Report):
         experiment: What was being run.
         counts: As in a result.
         shots: How many shots each row of the counts holds.
+        provenance: As in a result.
     """
 
-    experiment: Any
-    counts: np.ndarray = _records.array_field()
     shots: np.ndarray = _records.array_field()
-
-    def __attrs_post_init__(self) -> None:
-        self.experiment._check_counts(self.counts)
 
     @property
     def is_complete(self) -> bool:
         """Whether every job finished."""
-        return bool((self.shots == self.experiment.repetitions).all())
+        return bool((self.shots == self.experiment.schedule.repetitions).all())
 
-    def analyze(self, *, executor: Executor = None) -> Any:
+    def analyze(self, *, executor: Executor = None) -> R:
         """The experiment's result.
 
         Raises:
@@ -251,29 +307,51 @@ class PartialRun(_records.Report):
         """
         if not self.is_complete:
             raise ValueError(f"Cannot analyse {self._headline()}. Resume the run first.")
-        return self.experiment._analyze(self.counts, executor)
+        return self.experiment._result(self.counts, self.provenance, executor)
 
     def _headline(self) -> str:
-        wanted = len(self.shots) * self.experiment.repetitions
+        wanted = len(self.shots) * self.experiment.schedule.repetitions
         return f"{self.shots.sum():,} of {wanted:,} shots of a {type(self.experiment).__name__}"
+
+    def __str__(self) -> str:
+        return "\n".join([self._headline(), *self._origin_lines()])
+
+
+def partial_run_of(experiment: Experiment[R], ledger: Ledger) -> PartialRun[R]:
+    """What the ledger holds now."""
+    return PartialRun(
+        experiment=experiment,
+        counts=ledger.counts,
+        shots=ledger.shots,
+        provenance=tuple(ledger.provenance),
+    )
+
+
+def stored_experiment(checkpoint: files.PathLike | None) -> Experiment | None:
+    """The experiment that a checkpoint was begun for, or None if none was."""
+    if checkpoint is None or not os.path.exists(checkpoint):
+        return None
+    text = files.decode(files.read_stored(checkpoint), checkpoint)
+    stored = checkpoints.Contents(text, checkpoint).experiment
+    return stored if isinstance(stored, Experiment) else None
 
 
 @contextlib.contextmanager
-def _keeping(experiment: Experiment[Any], ledger: Ledger) -> Iterator[None]:
+def _keeping(experiment: Experiment[R], ledger: Ledger) -> Iterator[None]:
     """Hands the counts to whoever catches an error, which keeps its own type."""
     try:
         yield
     except BaseException as error:
-        partial_run = PartialRun(experiment=experiment, counts=ledger.counts, shots=ledger.shots)
+        partial_run = partial_run_of(experiment, ledger)
         error.partial_run = partial_run  # type: ignore[attr-defined]
-        error.add_note(f"This exception's partial_run holds {partial_run}.")
+        error.add_note(f"This exception's partial_run holds {partial_run._headline()}.")
         raise
 
 
 def keeping_counts_of(result: ExperimentResult) -> contextlib.AbstractContextManager[None]:
     """For work that builds on a finished run, and must not lose it by failing."""
-    shots = np.full(len(result.counts), result.experiment.repetitions)
-    return _keeping(result.experiment, Ledger(result.counts, shots))
+    shots = np.full(len(result.counts), result.experiment.schedule.repetitions)
+    return _keeping(result.experiment, Ledger(result.counts, shots, result.provenance))
 
 
 def format_table(table: pd.DataFrame) -> str:

@@ -1,0 +1,181 @@
+"""Where and when counts were taken, as far as a sampler tells."""
+
+import datetime
+import hashlib
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Protocol, runtime_checkable
+
+import attrs
+import cirq
+
+from cirq_floquet_ring import _records
+from cirq_floquet_ring._version import __version__
+from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
+
+_MOST_WRAPPERS = 8
+_LONGEST_NOISE_TEXT = 200
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class Provenance(_records.Record):
+    """One uninterrupted part of a run. What is not known is an empty string, or None.
+
+    Attributes:
+        sampler: The name of the simulator or the service.
+        is_simulated: None if the sampler does not say.
+        processor: Engine's processor, or Qiskit's backend.
+        config: Engine's device configuration, or the physical qubits of a Qiskit layout.
+        snapshot: The snapshot of Engine's configuration.
+        run_name: Engine's automation run, which points to ever newer snapshots.
+        noise: A simulator's noise model, in brief.
+        noise_digest: A fingerprint of that model.
+        started: In ISO 8601 and UTC.
+        finished: When the last job came back.
+        version: Of this package.
+    """
+
+    sampler: str = ""
+    is_simulated: bool | None = None
+    processor: str = ""
+    config: str = ""
+    snapshot: str = ""
+    run_name: str = ""
+    noise: str = ""
+    noise_digest: str = ""
+    started: str = ""
+    finished: str = ""
+    version: str = ""
+
+    @property
+    def place(self) -> str:
+        """Where, in words."""
+        named = {"config": self.config, "snapshot": self.snapshot}
+        named["run"] = "" if self.snapshot else self.run_name
+        details = ", ".join(f"{name} {value}" for name, value in named.items() if value)
+        place = " on ".join(filter(None, (self.processor, self.sampler))) or "an unrecorded sampler"
+        return place + (f" ({details})" if details else "") + (self.noise and f" with {self.noise}")
+
+    def differences(self, other: "Provenance") -> list[str]:
+        """In what the two places are known to differ. Seeds and times do not count."""
+        if self.is_simulated is None or other.is_simulated is None:
+            return []
+        if self.is_simulated != other.is_simulated:
+            return ["only one is simulated"]
+        revision = "snapshot" if self.snapshot and other.snapshot else "run_name"
+        names = {"processor": "processor", revision: revision, "noise_digest": "noise model"}
+        found = [
+            f"the {label} differs"
+            for name, label in names.items()
+            if getattr(self, name) and getattr(other, name) not in ("", getattr(self, name))
+        ]
+        if self.processor and other.processor and self.config != other.config:
+            found.append("the config differs")
+        return found
+
+    def _brief(self) -> str:
+        """A simulation's time is left out, so that a seeded run always prints the same."""
+        return self._sentence(not self.is_simulated)
+
+    def _sentence(self, with_times: bool) -> str:
+        verb = {True: "Simulated by", False: "Measured by", None: "Sampled by"}[self.is_simulated]
+        times = f", {self.started} to {self.finished}" if with_times and self.started else ""
+        version = self.version and f"; cirq-floquet-ring {self.version}"
+        return f"{verb} {self.place}{times}{version}."
+
+    def __str__(self) -> str:
+        return self._sentence(True)
+
+
+@runtime_checkable
+class KnowsItsPlace(Protocol):
+    """A sampler of ours that describes itself."""
+
+    def _provenance_(self) -> Provenance: ...
+
+
+class ElsewhereError(ValueError):
+    """A run was to go on in another place than it began in."""
+
+
+def now() -> str:
+    """The time, as `Provenance` holds it."""
+    return datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def starting_now(sampler: cirq.Sampler) -> Provenance:
+    """The record of a run that begins on this sampler."""
+    return attrs.evolve(describe(sampler), started=now(), version=__version__)
+
+
+def check_same_place(earlier: Iterable[Provenance], here: Provenance, subject: str) -> None:
+    """Compares with the last known place, so that a move needs asking for only once."""
+    known = [part for part in earlier if part.is_simulated is not None]
+    if known and (differences := known[-1].differences(here)):
+        raise ElsewhereError(
+            f"{subject} holds counts from {known[-1].place}, but this is {here.place}: "
+            f"{' and '.join(differences)}. Nothing was run or changed. Start a new run, or pass "
+            "resume_elsewhere=True to mix the two."
+        )
+
+
+def summary(parts: Sequence[Provenance]) -> list[str]:
+    """The lines that a result prints."""
+    lines = list(dict.fromkeys(part._brief() for part in parts))
+    if any(first.differences(second) for first in parts for second in parts):
+        lines.append("Mixed data: the error bars do not cover what differs between these places.")
+    return lines
+
+
+def describe(sampler: cirq.Sampler) -> Provenance:
+    """Where a sampler runs. One that merely wraps another is seen through."""
+    inner = sampler
+    for _ in range(_MOST_WRAPPERS):
+        if found := _recognize(inner):
+            return found
+        held = {id(v): v for v in getattr(inner, "__dict__", {}).values()}.values()
+        samplers = [value for value in held if isinstance(value, cirq.Sampler)]
+        if len(samplers) != 1:
+            break
+        (inner,) = samplers
+    return Provenance(sampler=type(sampler).__name__)
+
+
+def _recognize(sampler: cirq.Sampler) -> Provenance | None:
+    if isinstance(sampler, KnowsItsPlace):
+        return sampler._provenance_()
+    if isinstance(sampler, SubspaceSimulator | cirq.SimulatesSamples):
+        noise = getattr(sampler, "noise", None)
+        return _simulation(type(sampler).__name__, noise)
+    # Whoever has one of Google's samplers has imported its package; others are spared that.
+    google = sys.modules.get("cirq_google")
+    if google is None or not isinstance(sampler, google.ProcessorSampler):
+        return None
+    processor = sampler.processor
+    place = Provenance(sampler="Quantum Engine", is_simulated=False)
+    if isinstance(processor, google.engine.SimulatedLocalProcessor):
+        simulator = describe(processor)  # type: ignore[arg-type]  # It wraps one.
+        place = attrs.evolve(simulator, sampler="a local engine", is_simulated=True)
+    return attrs.evolve(
+        place,
+        processor=str(getattr(processor, "processor_id", "")),
+        config=sampler.device_config_name,
+        snapshot=sampler.snapshot_id,
+        run_name=sampler.run_name,
+    )
+
+
+def _simulation(name: str, noise: cirq.NoiseModel | None) -> Provenance:
+    if noise is None:
+        return Provenance(sampler=name, is_simulated=True)
+    text = str(noise) if isinstance(noise, _records.Record) else type(noise).__name__
+    try:
+        content = cirq.to_json(noise, indent=None)
+    except (TypeError, ValueError):  # A user's own model is known by its name alone.
+        content = text
+    return Provenance(
+        sampler=name,
+        is_simulated=True,
+        noise="no noise" if noise == cirq.NO_NOISE else text[:_LONGEST_NOISE_TEXT],
+        noise_digest=hashlib.sha256(content.encode()).hexdigest()[:16],
+    )
