@@ -3,23 +3,17 @@
 import datetime
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import attrs
 import cirq
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.gates import asked, matching
-from cirq_floquet_ring.gates.blocks import distinct_moments, is_z_layer, uncontrolled, unrolled  # noqa: F401
+from cirq_floquet_ring.gates.blocks import distinct_moments, uncontrolled, unrolled
 from cirq_floquet_ring.gates.native import Native
 
 DurationLike = cirq.Duration | datetime.timedelta
-
-_TWO_QUBIT = cirq.Duration(nanos=32)
-_PUBLISHED: Mapping[Native | None, cirq.Duration] = {
-    Native.CZ: cirq.Duration(nanos=42),
-    Native.SYC: cirq.Duration(nanos=12),
-}
 
 
 def checked_duration(value: DurationLike, name: str) -> cirq.Duration:
@@ -32,24 +26,13 @@ def checked_duration(value: DurationLike, name: str) -> cirq.Duration:
     return duration
 
 
-def _two_qubit_duration(value: DurationLike | None) -> cirq.Duration | None:
-    return None if value is None else checked_duration(value, "two_qubit")
-
-
 def _gate_durations(
-    value: Mapping[asked.GateLike, DurationLike], instance: "GateDurations", name: str
+    value: Mapping[asked.GateLike, DurationLike], name: str
 ) -> Mapping[asked.Asked, cirq.Duration]:
     if not isinstance(value, Mapping):
         raise TypeError(f"{name} must map two-qubit gates to durations, got {value!r}.")
     given = {asked.require_gate(g): checked_duration(time, name) for g, time in value.items()}
-    # Entries that change nothing are dropped, so that equal timings make equal values.
-    is_needless = all(time == instance._unlisted(gate) for gate, time in given.items())
-    return _records.FrozenMap(() if is_needless else given)
-
-
-def _from_version_1(stored: _records.Stored) -> _records.Stored:
-    is_default = stored["two_qubit"] == _TWO_QUBIT
-    return stored | {"by_gate": {}} | ({"two_qubit": None} if is_default else {})
+    return _records.FrozenMap(given)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -60,8 +43,7 @@ class GateDurations(_records.Record):
     `cirq.VirtualTag` and measurements take none: decay during readout is part of readout error.
 
     Attributes:
-        two_qubit: Any gate on two or more qubits that `by_gate` does not list. If it is not
-            given, CZ and SYC take Google's published 42 and 12 ns, and other gates 32 ns.
+        two_qubit: Any gate on two or more qubits that `by_gate` does not list.
         microwave: Any single-qubit gate but Z.
         virtual_z: An untagged Z, which hardware only keeps in its books.
         physical_z: A Z tagged `cirq_google.PhysicalZTag`.
@@ -69,59 +51,29 @@ class GateDurations(_records.Record):
             and for any pulse tag without an entry of its own.
     """
 
-    _two_qubit: cirq.Duration | None = attrs.field(default=None, converter=_two_qubit_duration)
+    two_qubit: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=32))
     microwave: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=25))
     virtual_z: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=0))
     physical_z: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=20))
-    by_gate: Mapping[asked.GateLike, cirq.Duration] = _records.dependent_field(
+    by_gate: Mapping[asked.GateLike, cirq.Duration] = _records.checked_field(
         _gate_durations, _records.FrozenMap()
     )
 
-    _upgrades = {2: _from_version_1}
-
-    @property
-    def two_qubit(self) -> cirq.Duration:
-        """The duration of a two-qubit gate that has none of its own. See `of_gate`."""
-        return _TWO_QUBIT if self._two_qubit is None else self._two_qubit
+    _upgrades = {2: _records.adding(by_gate={})}
 
     def of_gate(self, gate: asked.GateLike) -> cirq.Duration:
         """The duration of one two-qubit gate. An operation brings its pulse tags."""
         if isinstance(gate, cirq.Gate):
             gate = gate.on(*cirq.LineQid.for_gate(gate))
         found = asked.identify(gate) if isinstance(gate, cirq.Operation) else gate
-        if found is None:
+        if found is None or not self.by_gate:
             return self.two_qubit
-        found = asked.require_gate(found)
-        listed = [asked.require_gate(key) for key in self.by_gate]
-        forms = [found]
+        forms = [asked.require_gate(found)]
         if isinstance(found, asked.OtherGate):
             forms += [attrs.evolve(found, is_reversed=False), asked.require_gate(found.gate)]
-        for form in forms if listed else ():
-            if match := matching.best_match(listed, form):
-                return self.by_gate[match]
-        return self._unlisted(found)
-
-    def _unlisted(self, gate: asked.Asked) -> cirq.Duration:
-        if self._two_qubit is not None:
-            return self._two_qubit
-        return _PUBLISHED.get(matching.spelled_native(gate), _TWO_QUBIT)
-
-    @classmethod
-    def _from_json_dict_(cls, **stored: object) -> Self:
-        durations = super()._from_json_dict_(**stored)
-        vars(durations)["_is_version_1"] = stored["format_version"] == 1
-        return durations
-
-    def __eq__(self, other: object) -> bool:
-        # Version 1 did not record whether its 32 ns were asked for, and either call must resume.
-        if isinstance(other, GateDurations) and any(
-            vars(side).get("_is_version_1") for side in (self, other)
-        ):
-            mine, theirs = (d._fields() | {"two_qubit": d.two_qubit} for d in (self, other))
-            return mine == theirs
-        return super().__eq__(other)
-
-    __hash__ = _records.Record.__hash__
+        listed = [asked.require_gate(key) for key in self.by_gate]
+        matches = (matching.best_match(listed, form) for form in forms)
+        return next((self.by_gate[match] for match in matches if match), self.two_qubit)
 
     def of(self, moments: Iterable[cirq.Moment]) -> cirq.Duration:
         """The total duration of a circuit, or of any sequence of moments."""
@@ -149,6 +101,12 @@ class GateDurations(_records.Record):
         else:
             duration = self.microwave if len(op.qubits) == 1 else self.of_gate(op)
         return float(duration.total_nanos())
+
+
+# Willow's CZ and Sycamore's SYC. Sycamore's sqrt-iSWAP takes the default 32 ns.
+PUBLISHED_DURATIONS = GateDurations(
+    by_gate={Native.SYC: cirq.Duration(nanos=12), Native.CZ: cirq.Duration(nanos=42)}
+)
 
 
 def durations_field() -> Any:

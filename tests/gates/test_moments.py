@@ -23,7 +23,7 @@ C = cirq.GridQubit(5, 5)
         ([cirq.Z(A).with_tags(cirq_google.PhysicalZTag())], 20),
         ([cirq.wait(A, nanos=70), cirq.X(B)], 70),
         ([cirq.measure(A), cirq.depolarize(0.1)(B)], 0),
-        ([cirq.CircuitOperation(cirq.FrozenCircuit(cirq.CZ(A, B)), repetitions=3), cirq.X(C)], 126),
+        ([cirq.CircuitOperation(cirq.FrozenCircuit(cirq.CZ(A, B)), repetitions=3), cirq.X(C)], 96),
     ],
 )
 def test_a_moment_lasts_as_long_as_its_slowest_operation(operations, nanos):
@@ -61,10 +61,10 @@ def nanos(count):
     ("gate", "count", "micros"),
     [(cirq.CZ, 1200, 50.4), (cirq_google.SYC, 1500, 18), (cirq.FSimGate(0, 3.1416), 1000, 42)],
 )
-def test_each_gate_takes_its_published_time_unless_the_user_says_otherwise(gate, count, micros):
+def test_published_durations_hold_for_every_spelling(gate, count, micros):
     circuit = [cirq.Moment(gate(A, B))] * count
-    assert cfr.JobLimits().durations.of(circuit).total_micros() == pytest.approx(micros)
-    assert cfr.GateDurations(two_qubit=nanos(32)).of(circuit) == nanos(32 * count)
+    assert moments.PUBLISHED_DURATIONS.of(circuit).total_micros() == pytest.approx(micros)
+    assert cfr.GateDurations().of(circuit) == nanos(32 * count)
 
 
 def test_a_gate_and_a_pulse_can_have_their_own_time():
@@ -73,9 +73,8 @@ def test_a_gate_and_a_pulse_can_have_their_own_time():
     durations = cfr.GateDurations(by_gate=by_gate)
     other_pulse = slow.untagged.with_tags(cirq_google.FSimViaModelTag())
     gates = cirq.SQRT_ISWAP_INV, slow, other_pulse, cirq.CZ, cirq.CNOT
-    assert [durations.of_gate(gate).total_nanos() for gate in gates] == [20, 70, 10, 42, 32]
+    assert [durations.of_gate(gate).total_nanos() for gate in gates] == [20, 70, 10, 32, 32]
     assert cirq.read_json(json_text=cirq.to_json(durations)) == durations
-    assert cfr.GateDurations(by_gate={cirq_google.SYC: nanos(12)}) == cfr.GateDurations()
 
 
 def test_version_1_durations_equal_the_call_that_made_them():
@@ -83,7 +82,6 @@ def test_version_1_durations_equal_the_call_that_made_them():
     stored = json.loads(path.read_text())["durations"]
     default = cirq.read_json(json_text=json.dumps(stored))
     assert cfr.GateDurations() == default == cfr.GateDurations(two_qubit=nanos(32))
-    assert cfr.GateDurations() != cfr.GateDurations(two_qubit=nanos(32))
     stored["two_qubit"]["picos"] = 50_000
     chosen = cirq.read_json(json_text=json.dumps(stored))
     assert default != chosen == cfr.GateDurations(two_qubit=nanos(50))
