@@ -93,7 +93,16 @@ class Record:
         if cls.__module__.startswith(f"{NAMESPACE}."):
             STORED_TYPES[f"{NAMESPACE}.{cls.__name__}"] = cls
 
-    def _fields(self) -> dict[str, Any]:
+    @classmethod
+    def __attrs_init_subclass__(cls) -> None:
+        # attrs takes an argument's type from its converter, and most converters here check
+        # anything that they are given. `help` should show what is wanted.
+        shown = cls.__init__.__annotations__
+        for field in _init_fields(cls):
+            if shown.get(field.alias, object) in (object, Any):
+                shown[field.alias] = field.type
+
+    def _fields(self) -> Stored:
         """The constructor arguments that rebuild this value."""
         return {field.alias: getattr(self, field.name) for field in _init_fields(type(self))}
 
@@ -121,7 +130,7 @@ class Record:
     def _json_namespace_(cls) -> str:
         return NAMESPACE
 
-    def _json_dict_(self) -> dict[str, Any]:
+    def _json_dict_(self) -> Stored:
         fields = {name: encode(value) for name, value in self._fields().items()}
         return {"format_version": FORMAT_VERSION, **fields}
 

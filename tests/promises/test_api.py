@@ -36,7 +36,7 @@ def members(cls):
     names |= {field.name for field in attrs.fields(cls)} if attrs.has(cls) else set()
     for name in sorted(name for name in names if not name.startswith("_")):
         member = getattr(cls, name, None)
-        yield name, parameters(member) if inspect.isroutine(member) else []
+        yield name, parameters(member) if callable(member) else []
 
 
 def flags(parser, command):
