@@ -1,7 +1,7 @@
 """Where qubits lie, and pictures of a ring."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cirq
 import networkx as nx
@@ -53,14 +53,14 @@ def plot_ring(links: Sequence[Pair], ax: "Axes | None") -> "Axes":
     return ax
 
 
-def text_diagram(links: Sequence[Any]) -> str:
+def text_diagram(links: Sequence[Pair]) -> str:
     """The ring as it lies on the grid, or else in one line."""
-    qubits = [a for a, _ in links]
-    if not _on_grid(qubits):
-        return "───".join(map(str, (*qubits, qubits[0])))
+    qubits = [a for a, _ in links if isinstance(a, cirq.GridQubit)]
+    if len(qubits) < len(links):
+        return "───".join(str(a) for a, _ in (*links, links[0]))
     top, left = min(q.row for q in qubits), min(q.col for q in qubits)
     diagram = cirq.TextDiagramDrawer()
-    for a, b in links:
+    for a, b in nx.utils.pairwise(qubits, cyclic=True):
         diagram.write(a.col - left, a.row - top, str(a))
         diagram.grid_line(a.col - left, a.row - top, b.col - left, b.row - top)
     return diagram.render(horizontal_spacing=3, vertical_spacing=2)

@@ -5,7 +5,7 @@ import math
 import statistics
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TypeVar
 
 import cirq
 import networkx as nx
@@ -13,6 +13,9 @@ import numpy as np
 
 from cirq_floquet_ring.devices import ring_program
 from cirq_floquet_ring.devices.processors import Processor
+from cirq_floquet_ring.gates.pairs import Pair
+
+Key = TypeVar("Key")
 
 _SEARCH_STEPS = 1_500_000
 _PROGRAM_SECONDS = 6.0
@@ -28,12 +31,15 @@ def cost_graph(processor: Processor) -> nx.Graph:
 
     A qubit costs 64 ns x (1 / 2 T1 + 1 / T_phi) plus 0.02 x its two readout errors. A coupler
     costs 0.1 x its Pauli error. Missing T1, readout or gate data count as twice the median.
+    Where no T1 is published, the Pauli error of a one-qubit gate, which is about t / 2 T1 +
+    t / 2 T_phi for t = 25 ns, takes the place of both times.
     """
     graph = nx.Graph(processor.couplers)
     decay = {q: _CYCLE_NANOS / (2 * max(t1, 1.0)) for q, t1 in processor.t1_nanos().items()}
+    decay = decay or {q: _CYCLE_NANOS / 25 * p for q, p in processor.pulse_errors().items()}
     t_phi = processor.t_phi_nanos()
     readout = {q: sum(errors) for q, errors in processor.readout_errors().items()}
-    gate = processor.gate_errors(processor.natives[0])
+    gate = _gate_errors(processor)
     for qubit, data in graph.nodes(data=True):
         data["readout"] = _or_typical(readout, qubit)
         dephasing = _CYCLE_NANOS / t_phi.get(qubit, math.inf)
@@ -41,6 +47,23 @@ def cost_graph(processor: Processor) -> nx.Graph:
     for pair in processor.couplers:
         graph.edges[pair]["cost"] = _GATE_WEIGHT * _or_typical(gate, pair)
     return graph
+
+
+def _gate_errors(processor: Processor) -> dict[Pair, float]:
+    return processor.gate_errors(processor.natives[0]) if processor.natives else {}
+
+
+def missing_data(processor: Processor) -> str | None:
+    """A note on what placement has to do without, if anything."""
+    known = {
+        "coherence": processor.t1_nanos() or processor.pulse_errors(),
+        "readout error": processor.readout_errors(),
+        "gate error": _gate_errors(processor),
+    }
+    missing = " or ".join(name for name, values in known.items() if not values)
+    gaps = [f"no known metric gives {missing}, so the ring may not be the best"] if missing else []
+    gaps += processor.guesses
+    return f"On {processor.name}, {'; '.join(gaps)}." if gaps else None
 
 
 def ring_cost(graph: nx.Graph, ring: list[cirq.Qid]) -> float:
@@ -174,5 +197,5 @@ def canonical_order(ring: list[cirq.Qid], start: cirq.Qid | None = None) -> list
     return turned if turned[1] < turned[-1] else [turned[0], *turned[:0:-1]]
 
 
-def _or_typical(values: Mapping[Any, float], key: Any) -> float:
+def _or_typical(values: Mapping[Key, float], key: Key) -> float:
     return values[key] if key in values else 2 * statistics.median(values.values() or [0.0])

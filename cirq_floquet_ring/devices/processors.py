@@ -1,12 +1,17 @@
-"""The measurements of a Google processor, read from cirq-google's calibration data."""
+"""What is known of a Google processor: from an Engine config, or from cirq-google's files."""
 
 import functools
+import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
 
 import attrs
 import cirq
 
+from cirq_floquet_ring import _records
+from cirq_floquet_ring.devices import metrics as names
+from cirq_floquet_ring.devices.metrics import Metrics
+from cirq_floquet_ring.gates import asked, matching, moments
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
@@ -14,11 +19,24 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 if TYPE_CHECKING:
     import cirq_google
 
-_METRIC_GATE_NAMES = {"sqrt_iswap": "sqrt_iswap", "syc": "sycamore", "cz": "cz"}
 _BENCHMARK_PULSE_NANOS = 25.0
+_PAULI_PER_AVERAGE_ERROR = 5 / 4
 
 
-@attrs.frozen
+class Config(Protocol):
+    """What we read of a `cirq_google.engine.ProcessorConfig`."""
+
+    @property
+    def effective_device(self) -> cirq.Device: ...
+
+    @property
+    def calibration(self) -> "cirq_google.Calibration | None": ...
+
+
+ProcessorLike: TypeAlias = Union[str, "cirq_google.Calibration", Config, "Processor"]
+
+
+@attrs.frozen(eq=False, slots=False)
 class Processor:
     """What is known of one chip.
 
@@ -28,24 +46,92 @@ class Processor:
         natives: Its two-qubit gates; the first is the one that we calibrate by default.
         metrics: Google's calibration metrics.
         z_phases: Measured zeta and gamma by gate family, where they were published.
+        device: Its specification. A bare calibration has none.
+        guesses: What had to be assumed for want of one.
     """
 
     name: str
     couplers: tuple[Pair, ...]
     natives: tuple[Native, ...]
-    metrics: "cirq_google.Calibration"
-    z_phases: Mapping[str, Any]
+    metrics: Metrics
+    z_phases: Mapping[str, Mapping[str, Mapping[tuple[cirq.Qid, ...], float]]] = attrs.Factory(dict)
+    device: cirq.GridDeviceMetadata | None = None
+    guesses: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def qubits(self) -> frozenset[cirq.Qid]:
+        """All of them, with or without a coupler."""
+        if self.device is not None:
+            return frozenset(self.device.qubit_set)
+        measured = self.metrics.per_qubit(*self.metrics.names, most=math.inf)
+        return frozenset(measured).union(*self.couplers)
+
+    def offers(self, gate: asked.Asked) -> bool:
+        """Whether the processor accepts the gate with its tags."""
+        if self.device is None or isinstance(gate, Native):
+            return matching.spelled_native(gate) in self.natives
+        return gate.on(*self.couplers[0]) in self.device.gateset
+
+    def require(self, gate: asked.GateLike | None) -> asked.Asked:
+        """The gate, or by default the processor's first.
+
+        Raises:
+            ValueError: The processor lacks it.
+        """
+        if gate is None and not self.natives:
+            raise ValueError(f"{self.name} has no sqrt-iSWAP, SYC or CZ gate.")
+        chosen = self.natives[0] if gate is None else asked.require_gate(gate)
+        if not self.offers(chosen):
+            offered = ", ".join(native.label for native in self.natives) or "no native gate"
+            raise ValueError(f"{chosen.label} is not a gate of {self.name}, which has {offered}.")
+        return chosen
+
+    @functools.cached_property
+    def durations(self) -> moments.GateDurations:
+        """As specified. A gate that is listed with no time, or not at all, takes its usual one."""
+        usual, qubit = moments.PUBLISHED_DURATIONS, self.couplers[0][0]
+        if self.device is None:
+            return usual
+        import cirq_google
+
+        physical_z = cirq.Z(qubit).with_tags(cirq_google.PhysicalZTag())
+        single = attrs.evolve(
+            usual,
+            microwave=self._listed_time(moments.pulse(0.5).on(qubit)) or usual.microwave,
+            physical_z=self._listed_time(physical_z) or usual.physical_z,
+        )
+        return self._timing(single, *self.natives)
+
+    def durations_with(self, gate: asked.Asked) -> moments.GateDurations:
+        """`durations`, with that of a gate that need not be native."""
+        return self._timing(self.durations, gate)
+
+    def _timing(self, known: moments.GateDurations, *gates: asked.Asked) -> moments.GateDurations:
+        times = {gate: self._listed_time(gate.on(*self.couplers[0])) for gate in gates}
+        changed = [(gate, t) for gate, t in times.items() if t and t != known.of_gate(gate)]
+        return attrs.evolve(known, by_gate=dict([*known.by_gate.items(), *changed]))
+
+    def _listed_time(self, op: cirq.Operation) -> cirq.Duration | None:
+        listed = (self.device and self.device.gate_durations) or {}
+        matches = [(family, time) for family, time in listed.items() if time and op in family]
+        # A family that asks for the tag is more specific than one that tolerates it, and a
+        # family of one gate than that of a whole class.
+        ranked = sorted(
+            matches, key=lambda m: (not m[0].tags_to_accept, isinstance(m[0].gate, type), m[1])
+        )
+        return ranked[0][1] if ranked else None
 
     def t1_nanos(self) -> dict[cirq.Qid, float]:
-        """Measured T1."""
-        return {q: 1e3 * t1 for q, t1 in self._per_qubit("single_qubit_idle_t1_micros").items()}
+        """Measured T1. Today's metrics have none."""
+        micros = self.metrics.per_qubit(*names.T1_MICROS, most=math.inf)
+        return {q: 1e3 * t1 for q, t1 in micros.items()}
 
     def t_phi_nanos(self) -> dict[cirq.Qid, float]:
         """T_phi as Google infers it, from a pulse's incoherent error t / 3 T1 + t / 3 T_phi.
 
         Qubits whose T1 explains all of that error are left out.
         """
-        errors = self._per_qubit("single_qubit_rb_incoherent_error_per_gate")
+        errors = self.metrics.per_qubit(*names.INCOHERENT_PULSE_ERROR)
         rates = {
             q: 3 * errors[q] / _BENCHMARK_PULSE_NANOS - 1 / t1
             for q, t1 in self.t1_nanos().items()
@@ -55,59 +141,94 @@ class Processor:
 
     def readout_errors(self) -> dict[cirq.Qid, tuple[float, float]]:
         """(P(1 given 0), P(0 given 1))."""
-        up, down = (self._per_qubit(f"single_qubit_{p}_error") for p in ("p00", "p11"))
+        up, down = (self.metrics.per_qubit(*n) for n in (names.FALSE_ONE, names.FALSE_ZERO))
         return {q: (up.get(q, 0.0), down.get(q, 0.0)) for q in sorted({*up, *down})}
 
-    def gate_errors(self, native: Native) -> dict[Pair, float]:
-        """The Pauli error per cycle, benchmarked in parallel where that is available."""
-        isolated = self._per_pair(native, "pauli_error", parallel=False)
-        return isolated | self._per_pair(native, "pauli_error")
+    def pulse_errors(self) -> dict[cirq.Qid, float]:
+        """The Pauli error of a one-qubit gate."""
+        return self.metrics.per_qubit(*names.PULSE_ERROR)
 
-    def gates(self, native: Native) -> dict[Pair, PhasedSqrtISwap]:
+    def gate_errors(self, gate: asked.Asked) -> dict[Pair, float]:
+        """The Pauli error, benchmarked in parallel where that is available."""
+        if not isinstance(gate, Native):
+            return {}
+        return self.metrics.per_pair(*names.gate_error_names(gate), least=0)
+
+    def incoherent_gate_errors(self, gate: asked.Asked) -> dict[Pair, float]:
+        """The part of `gate_errors` that is incoherent, or all of it where that is not known."""
+        if not isinstance(gate, Native):
+            return {}
+        average = self.metrics.per_pair(*names.xeb_names(gate, "incoherent_error"), least=0)
+        pauli = {pair: _PAULI_PER_AVERAGE_ERROR * error for pair, error in average.items()}
+        return self.gate_errors(gate) | pauli
+
+    def gates(self, gate: asked.Asked) -> dict[Pair, PhasedSqrtISwap]:
         """Each coupler's measured gate. Angles without data, chi among them, are ideal."""
+        if not isinstance(gate, Native):
+            return dict.fromkeys(self.couplers, gate.ideal)
         # cirq_google.engine.load_device_noise_properties loses half of the Z phases.
-        phases = self.z_phases.get(native.family, {})
-        theta = self._per_pair(native, "entangler_theta_error")
-        phi = self._per_pair(native, "entangler_phi_error")
-        sign = -1 if native is Native.SQRT_ISWAP else 1
+        phases = self.z_phases.get(gate.family, {})
+        theta, phi = (
+            self.metrics.per_pair(*names.xeb_names(gate, f"entangler_{angle}_error"))
+            for angle in ("theta", "phi")
+        )
+        sign = -1 if gate is Native.SQRT_ISWAP else 1
         return {
             pair: PhasedSqrtISwap(
-                theta=native.ideal.theta + sign * theta.get(pair, 0.0),
+                theta=gate.ideal.theta + sign * theta.get(pair, 0.0),
                 zeta=phases.get("zeta", {}).get(pair, 0.0),
                 gamma=phases.get("gamma", {}).get(pair, 0.0),
-                phi=native.ideal.phi + phi.get(pair, 0.0),
+                phi=gate.ideal.phi + phi.get(pair, 0.0),
             )
             for pair in self.couplers
         }
 
-    def _per_qubit(self, metric: str) -> dict[cirq.Qid, float]:
-        return {key[0]: value for key, value in self._read(metric).items()}
 
-    def _per_pair(self, native: Native, what: str, parallel: bool = True) -> dict[Pair, float]:
-        gate = f"{'parallel_' if parallel else ''}{_METRIC_GATE_NAMES[native.family]}"
-        values = self._read(f"two_qubit_{gate}_gate_xeb_{what}_per_cycle")
-        return {sorted_pair(key): value for key, value in values.items()}
-
-    def _read(self, metric: str) -> dict[Any, float]:
-        if metric not in self.metrics:
-            return {}
-        return {key: float(values[0]) for key, values in self.metrics[metric].items()}
+def published_durations_field() -> moments.GateDurations:
+    """An attrs field for durations, which are by default those that Google publishes."""
+    checked = attrs.validators.instance_of(moments.GateDurations)
+    return attrs.field(default=moments.PUBLISHED_DURATIONS, kw_only=True, validator=checked)
 
 
-def load_processor(processor: "str | cirq_google.Calibration") -> Processor:
-    """Reads the data that ships with cirq-google under a name, or a calibration of your own."""
+def upgrade_durations(stored: _records.Stored) -> _records.Stored:
+    """Version 1's default timed every gate at 32 ns. It becomes today's default."""
+    is_default = stored["durations"] == moments.GateDurations()
+    return stored | ({"durations": moments.PUBLISHED_DURATIONS} if is_default else {})
+
+
+def load_processor(processor: ProcessorLike) -> Processor:
+    """Reads an Engine config, a bare calibration, or the data that cirq-google has for a name."""
     import cirq_google
 
+    if isinstance(processor, Processor):
+        return processor
     if isinstance(processor, str):
         return _load_named(processor)
-    if not isinstance(processor, cirq_google.Calibration):
-        raise TypeError(f"Expected a processor name or cirq_google.Calibration, got {processor!r}.")
-    two_qubit = [name for name in processor if name.startswith("two_qubit")]
-    couplers = sorted({sorted_pair(key) for name in two_qubit for key in processor[name]})
-    natives = _benchmarked_natives(processor)
-    if not couplers or not natives:
-        raise ValueError("This calibration has no metrics for sqrt-iSWAP, SYC or CZ couplers.")
-    return Processor("this calibration", tuple(couplers), natives, processor, {})
+    if isinstance(processor, cirq_google.Calibration):
+        return _from_metrics(Metrics(processor))
+    if not hasattr(processor, "effective_device"):
+        raise TypeError(
+            "Expected a processor name, an Engine config or a cirq_google.Calibration, got "
+            f"{processor!r}."
+        )
+    name = f"config {processor.config_name}" if hasattr(processor, "config_name") else "this config"
+    return from_device(name, processor.effective_device, processor.calibration)
+
+
+def from_device(
+    name: str, device: cirq.Device, calibration: "cirq_google.Calibration | None"
+) -> Processor:
+    """The device says what exists; the metrics, which may cover more or less, only how good."""
+    metadata = device.metadata
+    if not isinstance(metadata, cirq.GridDeviceMetadata) or not metadata.qubit_pairs:
+        raise ValueError(f"The device of {name} lists no couplers.")
+    return Processor(
+        name,
+        couplers=tuple(sorted(map(sorted_pair, metadata.qubit_pairs))),
+        natives=tuple(native for native in Native if native.gate in metadata.gateset),
+        metrics=Metrics(calibration, metadata.qubit_set),
+        device=metadata,
+    )
 
 
 @functools.cache
@@ -117,19 +238,28 @@ def _load_named(name: str) -> Processor:
     known = engine.list_virtual_processors()
     if name not in known:
         raise ValueError(f"Unknown processor {name!r}. cirq-google has {', '.join(known)}.")
-    metadata = engine.create_device_from_processor_id(name).metadata
-    couplers = tuple(sorted(sorted_pair(pair) for pair in metadata.qubit_pairs))
-    natives = tuple(native for native in Native if native.gate in metadata.gateset)
+    device = engine.create_device_from_processor_id(name)
+    chip = from_device(name, device, engine.load_median_device_calibration(name))
     try:
-        z_phases = engine.load_sample_device_zphase(name)
+        return attrs.evolve(chip, z_phases=engine.load_sample_device_zphase(name))
     except ValueError:  # None were published.
-        z_phases = {}
-    return Processor(name, couplers, natives, engine.load_median_device_calibration(name), z_phases)
+        return chip
 
 
-def _benchmarked_natives(metrics: Mapping[str, Any]) -> tuple[Native, ...]:
-    return tuple(
-        native
-        for native in Native
-        if any(f"_{_METRIC_GATE_NAMES[native.family]}_gate" in name for name in metrics)
+def _from_metrics(metrics: Metrics) -> Processor:
+    couplers, natives, guesses = metrics.couplers(), metrics.gates(), []
+    if not couplers:
+        qubits = sorted(metrics.per_qubit(*metrics.names, most=math.inf))
+        couplers = [(a, b) for a in qubits for b in qubits if a < b and _are_adjacent(a, b)]
+        guesses.append("all neighbors are taken to be coupled")
+    if not couplers:
+        raise ValueError("This calibration has no metrics for couplers or neighboring qubits.")
+    if not natives:
+        guesses.append("the gate is taken to be CZ, as on Google's present processors")
+    return Processor(
+        "this calibration", tuple(couplers), natives or (Native.CZ,), metrics, guesses=(*guesses,)
     )
+
+
+def _are_adjacent(a: cirq.Qid, b: cirq.Qid) -> bool:
+    return isinstance(a, cirq.GridQubit) and a.is_adjacent(b)

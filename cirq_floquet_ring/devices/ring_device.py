@@ -1,8 +1,9 @@
 """A closed loop of coupled qubits."""
 
 import functools
+import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import cirq
@@ -10,12 +11,11 @@ import networkx as nx
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices import drawing, placement, processors
-from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.gates import blocks, moments
 from cirq_floquet_ring.gates.native import Native, recognise, require_native
 from cirq_floquet_ring.gates.pairs import Pair, distinct_qubits, pair_label, sorted_pair
 
 if TYPE_CHECKING:
-    import cirq_google
     from matplotlib.axes import Axes
 
 _MICROWAVE_GATES = (
@@ -49,7 +49,7 @@ def _are_neighbours(a: cirq.Qid, b: cirq.Qid) -> bool:
     return not (isinstance(a, cirq.GridQubit) and isinstance(b, cirq.GridQubit)) or a.is_adjacent(b)
 
 
-def _natives(gates: Iterable[Any]) -> tuple[Native, ...]:
+def _natives(gates: Iterable[cirq.Gate | str]) -> tuple[Native, ...]:
     given = {require_native(gate) for gate in gates}
     return tuple(native for native in Native if native in given)
 
@@ -62,14 +62,17 @@ class RingDevice(_records.Record, cirq.Device):
         qubits: In ring order. Grid qubits must be neighbours; other qubits may be anything.
         two_qubit_gates: The native gates of the couplers; any spelling of them is accepted.
             By default both signs of sqrt-iSWAP, SYC and CZ.
-        durations: The gate durations that `metadata` lists.
+        durations: What `metadata` lists, and what times the circuits of experiments on this
+            ring. By default Google's published ones.
     """
 
     qubits: tuple[cirq.Qid, ...] = attrs.field(converter=_ring_qubits)
     _natives: tuple[Native, ...] = attrs.field(
         default=tuple(Native), converter=_natives, kw_only=True, alias="two_qubit_gates"
     )
-    durations: moments.GateDurations = moments.durations_field()
+    durations: moments.GateDurations = processors.published_durations_field()
+
+    _upgrades = {2: processors.upgrade_durations}
 
     @classmethod
     def on_sycamore(cls, size: int) -> "RingDevice":
@@ -90,7 +93,7 @@ class RingDevice(_records.Record, cirq.Device):
     @classmethod
     def on_processor(
         cls,
-        processor: "str | cirq_google.Calibration",
+        processor: processors.ProcessorLike,
         size: int,
         *,
         avoid_qubits: Iterable[cirq.Qid] = (),
@@ -101,7 +104,9 @@ class RingDevice(_records.Record, cirq.Device):
         Its first qubit, the one that spectroscopy reads, is its best at readout.
 
         Args:
-            processor: "weber", "rainbow", "willow_pink", or a `cirq_google.Calibration`.
+            processor: "weber", "rainbow", "willow_pink", the config that an Engine processor's
+                `get_config` gives, or a `cirq_google.Calibration`. Metrics that are missing
+                cause a warning.
             size: The number of qubits.
             avoid_qubits: Qubits to keep off.
             avoid_couplers: Pairs, in either order, that must not be links.
@@ -121,7 +126,10 @@ class RingDevice(_records.Record, cirq.Device):
         graph.remove_nodes_from(qubits)
         ring = placement.cheapest_ring(graph, size, chip.name)
         start = min(sorted(ring), key=lambda qubit: graph.nodes[qubit]["readout"])
-        return cls(placement.canonical_order(ring, start), two_qubit_gates=chip.natives)
+        if note := placement.missing_data(chip):
+            warnings.warn(note, stacklevel=2)
+        ordered = placement.canonical_order(ring, start)
+        return cls(ordered, two_qubit_gates=chip.natives, durations=chip.durations)
 
     @functools.cached_property
     def links(self) -> tuple[Pair, ...]:
@@ -139,9 +147,9 @@ class RingDevice(_records.Record, cirq.Device):
         durations = {cirq.GateFamily(gate): self.durations.microwave for gate in _MICROWAVE_GATES}
         durations |= {cirq.GateFamily(gate): cirq.Duration() for gate in _INSTANT_GATES}
         durations[cirq.GateFamily(cirq.ZPowGate)] = self.durations.virtual_z
-        durations |= {cirq.GateFamily(g): self.durations.two_qubit for g in self.two_qubit_gates}
-        links: Any = self.links
-        return cirq.GridDeviceMetadata(links, cirq.Gateset(*durations), durations)
+        durations |= {cirq.GateFamily(g): self.durations.of_gate(g) for g in self.two_qubit_gates}
+        gateset = cirq.Gateset(*durations)
+        return cirq.GridDeviceMetadata(self.links, gateset, durations)  # type: ignore[arg-type]
 
     def validate_operation(self, operation: cirq.Operation) -> None:
         """Checks the qubits, the coupler and the gate, also inside a `cirq.CircuitOperation`.
@@ -154,7 +162,7 @@ class RingDevice(_records.Record, cirq.Device):
                 raise ValueError(f"{qubit} is not on the ring, in {operation}.")
         gate = operation.gate
         if isinstance(operation.untagged, cirq.CircuitOperation):
-            self.validate_circuit(moments.block_body(operation.untagged))
+            self.validate_circuit(blocks.block_body(operation.untagged))
         elif not isinstance(gate, (*_MICROWAVE_GATES, *_INSTANT_GATES, cirq.ZPowGate)):
             if len(operation.qubits) == 2 and not self._graph.has_edge(*operation.qubits):
                 raise ValueError(f"No link of the ring joins the qubits of {operation}.")
@@ -166,7 +174,7 @@ class RingDevice(_records.Record, cirq.Device):
 
     def validate_circuit(self, circuit: cirq.AbstractCircuit) -> None:
         """Checks every operation. See `validate_operation`."""
-        for moment, _ in moments.distinct_moments(circuit):
+        for moment, _ in blocks.distinct_moments(circuit):
             self.validate_moment(moment)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -1,8 +1,7 @@
 """The cheapest ring as an integer program, which suits rings that fill most of a chip."""
 
 import time
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
 
 import cirq
 import networkx as nx
@@ -51,7 +50,7 @@ class _RingProgram:
         costs = [graph.edges[pair].get("cost", 0.0) for pair in self.couplers]
         costs += [graph.nodes[qubit].get("cost", 0.0) for qubit in graph]
         self._costs = np.array(costs) / (np.mean(costs) or 1.0)
-        self._rows: list[tuple[dict[Any, int], float, float]] = []
+        self._rows: list[tuple[Mapping[Hashable, int], float, float]] = []
         self._rows.append((dict.fromkeys(graph, 1), size, size))
         for qubit in graph:
             touching = [frozenset(pair) for pair in graph.edges(qubit)]
@@ -65,7 +64,7 @@ class _RingProgram:
         exits = dict.fromkeys(map(frozenset, nx.edge_boundary(self._graph, loop)), 1)
         self._rows += [(exits | {qubit: -2}, 0, np.inf) for qubit in sorted(loop)]
 
-    def solve(self, seconds: float) -> Any:
+    def solve(self, seconds: float) -> scipy.optimize.OptimizeResult:
         entries = [
             (value, row, self._column[item])
             for row, (terms, _, _) in enumerate(self._rows)

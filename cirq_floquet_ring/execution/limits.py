@@ -4,6 +4,7 @@ import attrs
 import cirq
 
 from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.devices import processors
 from cirq_floquet_ring.gates import moments
 
 
@@ -24,7 +25,8 @@ class JobLimits(_records.Record):
         max_bytes: The serialised circuit and sweep.
         max_moments: Of one circuit, Z layers included.
         max_duration: Of one circuit.
-        durations: The gate times that make up a circuit's duration.
+        durations: The gate times that make up a circuit's duration. By default those of the
+            experiment's `RingDevice`, or else Google's published ones.
     """
 
     max_shots: int = _records.checked_field(_count, 5_000_000)
@@ -34,7 +36,9 @@ class JobLimits(_records.Record):
     max_duration: cirq.Duration = _records.checked_field(
         moments.checked_duration, cirq.Duration(micros=40)
     )
-    durations: moments.GateDurations = moments.durations_field()
+    durations: moments.GateDurations = processors.published_durations_field()
+
+    _upgrades = {2: processors.upgrade_durations}
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
