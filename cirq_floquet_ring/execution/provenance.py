@@ -3,6 +3,7 @@
 import datetime
 import hashlib
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Protocol, runtime_checkable
 
@@ -14,7 +15,6 @@ from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 
 _MOST_WRAPPERS = 8
-_LONGEST_NOISE_TEXT = 200
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -25,7 +25,8 @@ class Provenance(_records.Record):
         sampler: The name of the simulator or the service.
         is_simulated: None if the sampler does not say.
         processor: Engine's processor, or Qiskit's backend.
-        config: Engine's device configuration, or the physical qubits of a Qiskit layout.
+        config: Engine's device configuration.
+        layout: Where Qiskit's backend had each qubit.
         snapshot: The snapshot of Engine's configuration.
         run_name: Engine's automation run, which points to ever newer snapshots.
         noise: A simulator's noise model, in brief.
@@ -39,6 +40,7 @@ class Provenance(_records.Record):
     is_simulated: bool | None = None
     processor: str = ""
     config: str = ""
+    layout: str = ""
     snapshot: str = ""
     run_name: str = ""
     noise: str = ""
@@ -50,7 +52,8 @@ class Provenance(_records.Record):
     @property
     def place(self) -> str:
         """Where, in words."""
-        named = {"config": self.config, "snapshot": self.snapshot}
+        layout = textwrap.shorten(self.layout, 60, placeholder=" ...")
+        named = {"config": self.config, "snapshot": self.snapshot, "layout": layout}
         named["run"] = "" if self.snapshot else self.run_name
         details = ", ".join(f"{name} {value}" for name, value in named.items() if value)
         place = " on ".join(filter(None, (self.processor, self.sampler))) or "an unrecorded sampler"
@@ -58,12 +61,11 @@ class Provenance(_records.Record):
 
     def differences(self, other: "Provenance") -> list[str]:
         """In what the two places are known to differ. Seeds and times do not count."""
-        if self.is_simulated is None or other.is_simulated is None:
-            return []
-        if self.is_simulated != other.is_simulated:
+        if {self.is_simulated, other.is_simulated} == {True, False}:
             return ["only one is simulated"]
         revision = "snapshot" if self.snapshot and other.snapshot else "run_name"
-        names = {"processor": "processor", revision: revision, "noise_digest": "noise model"}
+        names = {name: name for name in ("processor", revision, "layout")}
+        names["noise_digest"] = "noise model"
         found = [
             f"the {label} differs"
             for name, label in names.items()
@@ -110,7 +112,7 @@ def starting_now(sampler: cirq.Sampler) -> Provenance:
 
 def check_same_place(earlier: Iterable[Provenance], here: Provenance, subject: str) -> None:
     """Compares with the last known place, so that a move needs asking for only once."""
-    known = [part for part in earlier if part.is_simulated is not None]
+    known = [part for part in earlier if part.is_simulated is not None or part.processor]
     if known and (differences := known[-1].differences(here)):
         raise ElsewhereError(
             f"{subject} holds counts from {known[-1].place}, but this is {here.place}: "
@@ -154,7 +156,7 @@ def _recognize(sampler: cirq.Sampler) -> Provenance | None:
     processor = sampler.processor
     place = Provenance(sampler="Quantum Engine", is_simulated=False)
     if isinstance(processor, google.engine.SimulatedLocalProcessor):
-        simulator = describe(processor)  # type: ignore[arg-type]  # It wraps one.
+        simulator = describe(processor)  # It wraps one.
         place = attrs.evolve(simulator, sampler="a local engine", is_simulated=True)
     return attrs.evolve(
         place,
@@ -176,6 +178,6 @@ def _simulation(name: str, noise: cirq.NoiseModel | None) -> Provenance:
     return Provenance(
         sampler=name,
         is_simulated=True,
-        noise="no noise" if noise == cirq.NO_NOISE else text[:_LONGEST_NOISE_TEXT],
+        noise="no noise" if noise == cirq.NO_NOISE else text,
         noise_digest=hashlib.sha256(content.encode()).hexdigest()[:16],
     )

@@ -15,6 +15,7 @@ from cirq_floquet_ring.execution.provenance import Provenance
 
 MEASUREMENT_KEY = "m"
 
+_MAX_JOBS = 1_000_000
 # Upper bounds on the serialised size of each thing.
 _BYTES_PER_OPERATION, _BYTES_PER_MOMENT, _BYTES_PER_VALUE, _BYTES_PER_KEY = 150, 4, 9, 60
 
@@ -30,6 +31,30 @@ class Job(_records.Report):
     def _headline(self) -> str:
         points = len(self.sweep)
         return f"{len(self.circuit)} moments, {points} sweep points, {self.repetitions} repetitions"
+
+
+class JobSize(NamedTuple):
+    """The most sweep points of one job, and the most shots of all of them together."""
+
+    points: int
+    shots: int
+
+    def stride(self, repetitions: int) -> int:
+        """How many points with this many repetitions share a job."""
+        return min(self.shots // repetitions, self.points)
+
+    def shapes(self, points: int, repetitions: int) -> list[tuple[int, int, int]]:
+        """(how many jobs, their sweep points, their repetitions) for one circuit's sweep."""
+        found = []
+        rounds, rest = divmod(repetitions, self.shots)
+        for times, shots in ((rounds, self.shots), (1, rest)):
+            if times and shots:
+                full, left = divmod(points, self.stride(shots))
+                found += [
+                    (times * full, self.stride(shots), shots),
+                    (times * bool(left), left, shots),
+                ]
+        return [shape for shape in found if shape[0]]
 
 
 @attrs.frozen(eq=False)
@@ -85,12 +110,15 @@ class Program:
         ends = limits.durations.of([*self.opening, *self.closing])
         return ends + limits.durations.of(self.cycle) * max(self.depths)
 
-    def points_that_fit(self, limits: JobLimits) -> int:
-        """How many sweep points leave the deepest circuit within the message size."""
+    def job_size(self, limits: JobLimits) -> JobSize:
+        """The most that a job of the deepest circuit may hold."""
         operations = len(self.measured) + sum(map(len, (*self.opening, *self.cycle, *self.closing)))
         fixed = _BYTES_PER_OPERATION * operations + _BYTES_PER_MOMENT * self.most_moments
         fixed += _BYTES_PER_KEY * len(self.values)
-        return (limits.max_bytes - fixed) // (_BYTES_PER_VALUE * max(len(self.values), 1))
+        points = (limits.max_bytes - fixed) // (_BYTES_PER_VALUE * max(len(self.values), 1))
+        if points < 1:
+            raise ValueError(f"A circuit is over the limit of {limits.max_bytes:,} bytes.")
+        return JobSize(points, max(min(limits.max_shots, limits.max_bits // len(self.measured)), 1))
 
 
 class Task(NamedTuple):
@@ -180,31 +208,40 @@ class Schedule:
     def pieces(self, limits: JobLimits, done: np.ndarray | None = None) -> list[Piece]:
         """The jobs that remain after `done` shots of each row, in the order of submission."""
         done = np.zeros(self.shape[0], dtype=int) if done is None else done
-        most_points = {program: program.points_that_fit(limits) for program in self.programs}
-        if min(most_points.values()) < 1:
-            raise ValueError(f"A circuit is over the limit of {limits.max_bytes:,} bytes.")
+        if (jobs := self._job_count(limits)) > _MAX_JOBS:
+            raise ValueError(
+                f"This experiment would take {jobs:,} jobs, over the limit of {_MAX_JOBS:,}. Take "
+                "fewer shots, or allow larger jobs."
+            )
+        sizes = {program: program.job_size(limits) for program in self.programs}
         return [
-            piece
-            for task in self.tasks
-            for piece in self._split(task, limits, most_points[task.program], done)
+            piece for task in self.tasks for piece in self._split(task, sizes[task.program], done)
         ]
 
-    def _split(
-        self, task: Task, limits: JobLimits, most_points: int, done: np.ndarray
-    ) -> Iterator[Piece]:
-        most_shots = max(min(limits.max_shots, limits.max_bits // len(task.program.measured)), 1)
+    def job_shapes(self, program: Program, limits: JobLimits) -> list[tuple[int, int, int]]:
+        """(how many jobs, their sweep points, their shots) at each depth, without listing them."""
+        return program.job_size(limits).shapes(program.points, self.repetitions)
+
+    def _job_count(self, limits: JobLimits) -> int:
+        return sum(
+            len(program.depths) * jobs
+            for program in self.programs
+            for jobs, _, _ in self.job_shapes(program, limits)
+        )
+
+    def _split(self, task: Task, size: JobSize, done: np.ndarray) -> Iterator[Piece]:
         all_rows = range(task.first_row, task.first_row + task.program.points)
         for taken, group in itertools.groupby(all_rows, key=lambda row: int(done[row])):
             rows = list(group)
-            for start in range(taken, self.repetitions, most_shots):
-                shots = min(most_shots, self.repetitions - start)
-                stride = min(most_shots // shots, most_points)
+            for start in range(taken, self.repetitions, size.shots):
+                shots = min(size.shots, self.repetitions - start)
+                stride = size.stride(shots)
                 for row in rows[::stride]:
                     yield Piece(task, range(row, min(row + stride, rows[-1] + 1)), shots)
 
     def cost(self, limits: JobLimits) -> RunCost:
         return RunCost(
-            jobs=len(self.pieces(limits)),
+            jobs=self._job_count(limits),
             circuits=self.shape[0],
             shots=self.shape[0] * self.repetitions,
             longest_duration=max(program.longest_duration(limits) for program in self.programs),

@@ -16,11 +16,13 @@ import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.execution import checkpoint as checkpoints
 from cirq_floquet_ring.execution import provenance, resuming, runner
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
 from cirq_floquet_ring.execution.provenance import Provenance
 from cirq_floquet_ring.execution.schedule import Job, Ledger, Schedule
+from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.storage import files
 
 if TYPE_CHECKING:
@@ -157,8 +159,8 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             raise TypeError(f"sampler must be a cirq.Sampler, got {type(sampler).__name__}.")
         if not isinstance(resume, PartialRun | None):
             raise TypeError("resume must be a PartialRun; cfr.load reads one from a file.")
+        self._check_before_run(limits, checkpoint)
         limits = self._limits(limits)
-        self.schedule.check(limits)
         here = provenance.starting_now(sampler)
         with contextlib.ExitStack() as stack:
             file = None
@@ -195,6 +197,17 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         with _keeping(experiment, ledger):
             return experiment._result(ledger.counts, ledger.provenance, executor)
 
+    def _check_before_run(
+        self, limits: JobLimits | None, checkpoint: files.PathLike | None
+    ) -> None:
+        try:
+            self.check(limits=limits)
+        except ValueError as error:
+            # A run that was allowed to begin may finish: older releases timed gates otherwise.
+            if limits is not None or not resuming.same_request(stored_experiment(checkpoint), self):
+                raise
+            warnings.warn(str(error), stacklevel=3)
+
     def _continuing(self, stored: object, subject: str) -> Self:
         """The experiment that the earlier jobs belong to, whose circuits the rest must follow."""
         if stored is None or stored == self:
@@ -207,7 +220,11 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         return stored
 
     def _limits(self, limits: JobLimits | None) -> JobLimits:
-        return limits or JobLimits()
+        """A ring's own durations apply, unless the limits name others."""
+        limits, device = limits or JobLimits(), getattr(self, "device", None)
+        if isinstance(device, RingDevice) and limits.durations == moments.PUBLISHED_DURATIONS:
+            return attrs.evolve(limits, durations=device.durations)
+        return limits
 
     def _result(self, counts: np.ndarray, parts: Sequence[Provenance], executor: Executor) -> R:
         return attrs.evolve(self._analyze(counts, executor), provenance=tuple(parts))
