@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.estimation.lines import spectrum
+from cirq_floquet_ring.estimation.lines import samples
 from cirq_floquet_ring.storage import files
 from cirq_floquet_ring.storage.table_headings import REQUIRED, roles_of
 
@@ -216,7 +216,7 @@ def _numbers(cells: dict[str, list[_Cell]], unused: tuple[str, ...]) -> SignalTa
         return SignalTable(depths, x + 1j * y, None, unused)
     shots = np.array([_whole(cell, decimal, 1, _checks.MAX_REPETITIONS) for cell in cells["shots"]])
     for cell, value in zip(cells["x"] + cells["y"], np.append(x, y)):
-        if abs(value) > spectrum.LARGEST_MEAN:
+        if abs(value) > samples.LARGEST_MEAN:
             raise cell.error(f"with shots, X and Y must be means of +-1, and {cell.text} is not")
     return SignalTable(depths, x + 1j * y, shots, unused)
 

@@ -114,7 +114,7 @@ def test_order_does_not_matter_and_a_stride_is_reported():
         (range(9), np.ones(8), None, "shape"),
         (range(3), np.ones(3), None, "distinct depths"),
         (range(9), [*np.ones(8), np.nan], None, "depth 8 is not finite"),
-        (np.arange(9) / 2, np.ones(9), None, "whole number"),
+        ([*range(8), np.inf], np.ones(9), None, "finite"),
         (range(9), np.ones(9), 0, "at least 1"),
         (range(9), np.full(9, 500), 1000, "between -1 and 1"),
     ],

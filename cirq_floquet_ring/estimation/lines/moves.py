@@ -1,153 +1,78 @@
-"""Changes to a fit of lines: adding, removing and moving lines, and choosing the priors."""
+"""Changes to a fit of lines: adding, removing, splitting and moving them."""
 
 import numpy as np
+import scipy.fft
+import scipy.sparse.csgraph
 
-from cirq_floquet_ring.estimation.lines import model as line_model
+from cirq_floquet_ring.estimation.lines import model, tuning
 from cirq_floquet_ring.estimation.lines.model import (
+    CHIRP,
     DAMPING,
     ENERGY,
+    EXTRA_DAMPING,
+    EXTRA_VARIANCE,
     IMAGINARY,
-    PENALTY_PER_LINE,
-    PHASE,
     REAL,
+    VARIANCE,
     Lines,
-    Signal,
 )
-from cirq_floquet_ring.theory import cycle
+from cirq_floquet_ring.estimation.lines.signal import Signal
 
 MAX_LINES = 300
-LEAST_NOISE = 1e-9
-_MAX_TRIAL_ENERGIES = 400_000
-# A wider prior is preferred until the evidence is this much worse than the best, in -2 log.
-_WIDTH_ALLOWANCE = 0.7
-# Variance x span^2. Levels spread wider than this deserve lines of their own.
-_WIDEST_BLUR = 2.0
+# Beyond this many trial energies, they are spaced more widely.
+_MANY_ENERGIES = 2**16
+# A new line's trial dampings, times the span.
+_TRIAL_DAMPINGS = (0.0, 5.0, 20.0, 80.0, 320.0)
 
 
 def capacity(signal: Signal) -> int:
     """Each line takes up to four of the real data points, and some must be left to check on."""
-    return min(MAX_LINES, (2 * len(signal.depths) - 6) // 4)
-
-
-def skew_width(signal: Signal, damping: float) -> float:
-    """The prior width of c'."""
-    # Readout error shifts X and Y alike. An unequal shift can be told from a line at zero
-    # only if lines visibly fade.
-    return 0.1 if damping * signal.span > 0.03 else 0.0
-
-
-def noise_floor(signal: Signal, noise_is_known: bool) -> np.ndarray:
-    """The least noise that a fit may assume."""
-    return signal.noise if noise_is_known else np.full(len(signal.noise), LEAST_NOISE)
-
-
-def renormalised(fit: Lines, least_noise: np.ndarray) -> Lines:
-    """Rescales the noise to match the residuals, so that misfit is not taken for more lines."""
-    noise = fit.signal.noise * np.sqrt(fit.chi_square / max(fit.freedom, 1))
-    return fit.changed(signal=fit.signal._replace(noise=np.maximum(noise, least_noise)))
-
-
-def misfits(fit: Lines, known_noise: np.ndarray) -> bool:
-    """Whether the residuals clearly exceed the known noise."""
-    excess = (renormalised(fit, known_noise).signal.noise[0] / known_noise[0]) ** 2
-    return bool(excess > 1 + 6 / np.sqrt(max(fit.freedom, 1)))
-
-
-def merit(fit: Lines, least_noise: np.ndarray) -> float:
-    """Compares fits that assumed different noise. Lower is better."""
-    shown = renormalised(fit, least_noise).signal.noise
-    return float(2 * np.log(shown).sum() + PENALTY_PER_LINE * fit.count)
-
-
-def made_rigid(fit: Lines) -> Lines:
-    """The fit with real weights and one damping."""
-    widths = fit.widths._replace(imaginary=0, extra_damping=0, variance=0)
-    return fit.changed(widths=widths).refined()
-
-
-def settled(fit: Lines) -> Lines:
-    """Alternates between choosing the prior widths and choosing the lines."""
-    for _ in range(4):
-        count = fit.count
-        fit = grown(pruned(_tuned(_tuned(fit))))
-        if fit.count == count:
-            break
-    return fit
-
-
-def _tuned(fit: Lines) -> Lines:
-    """Gives each group the prior width that the evidence supports."""
-    noise, span = float(np.mean(fit.signal.noise)), fit.signal.span
-    weight = float(np.mean(np.abs(fit.weights))) if fit.count else 1.0
-    # From what the data could just resolve, up to no constraint at all.
-    finest = 0.3 * noise / np.sqrt(len(fit.residuals))
-    ladder = [0.0, *np.geomspace(finest, 1, min(16, 2 + int(abs(np.log2(finest)))))]
-    shapes = [step / max(weight, finest) for step in ladder]
-    choices = {
-        "phase": [0.0, 3.0],
-        "skew": [0.0, skew_width(fit.signal, fit.shared[DAMPING])],
-        "imaginary": ladder,
-        "extra_damping": [shape / span for shape in shapes],
-        "variance": [shape / span**2 for shape in shapes if shape < _WIDEST_BLUR],
-    }
-    widths = fit.widths
-    for name, options in choices.items():
-        scores = np.array([fit.linearised_score(widths._replace(**{name: w})) for w in options])
-        supported = np.flatnonzero(scores <= scores.min() + _WIDTH_ALLOWANCE)
-        widths = widths._replace(**{name: options[supported[-1]]})
-    return fit.changed(widths=widths).refined()
+    return min(MAX_LINES, max((signal.size - 6) // 4, 1))
 
 
 def pruned(fit: Lines) -> Lines:
-    """Removes lines while that costs less than a line must earn."""
-    needed: list[float] = []
-    while fit.count:
-        variances = fit.covariance.diagonal()[:-4].reshape(5, -1)
-        strength = np.abs(fit.weights) ** 2 / (variances[REAL] + variances[IMAGINARY])
+    """Removes the lines that do not earn their price."""
+    signal, needed = fit.signal, np.zeros(0)
+    while fit.count and signal.budget.allows_more():
+        variances = model.unflattened(fit.covariance.diagonal())[0]
+        price = model.penalty(signal) * tuning.excess(fit)
+        strength = np.abs(fit.weights) ** 2 / (variances[REAL] + variances[IMAGINARY]) / price
         # A line that never changes may be the offset, however strong it looks.
-        strength[np.hypot(fit.lines[ENERGY], fit.dampings) * fit.signal.span < 0.03] = 0
-        doubtful = [
-            index
-            for index in np.argsort(strength)
-            if strength[index] < 2 * PENALTY_PER_LINE
-            and not np.any(np.abs(fit.lines[ENERGY, index] - needed) * fit.signal.span < 0.2)
-        ]
-        if not doubtful:
+        strength[np.hypot(fit.energies, fit.dampings) * signal.span < 0.03] = 0
+        tried = (signal.distances(fit.energies, needed) * signal.span < 0.2).any(axis=1)
+        index = int(np.where(tried, np.inf, strength).argmin())
+        if tried[index] or strength[index] > 2.5:
             break
-        smaller = _without(fit, doubtful[0]).refined(goal=fit.cost + PENALTY_PER_LINE)
-        if smaller.cost < fit.cost + PENALTY_PER_LINE:
+        smaller = _without(fit, index).refined(goal=fit.cost + 2 * price)
+        if tuning.advantage(smaller, fit) > 0:
             fit = smaller
         else:
-            needed.append(fit.lines[ENERGY, doubtful[0]])
+            needed = np.append(needed, fit.energies[index])
     return fit
 
 
 def _without(fit: Lines, index: int) -> Lines:
-    """Drops a line, or hands its weight to its neighbour or to the offset: what fits best."""
+    """Drops a line, or joins it to its neighbor: what fits best."""
     gone, rest = fit.lines[:, index], np.delete(fit.lines, index, axis=1)
-    level = np.mean(fit.weights[index] * fit.waves[index]) / (1 + 1j)
-    absorbed = fit.shared + np.array([0, 0, level.real, -level.imag])
-    options = [fit.changed(lines=rest), fit.changed(lines=rest, shared=absorbed)]
+    options = [fit.changed(lines=rest)]
     if fit.count > 1:
         merged = rest.copy()
-        neighbour = merged[:, np.argmin(np.abs(rest[ENERGY] - gone[ENERGY]))]
-        own, total = (part[REAL] + 1j * part[IMAGINARY] for part in (gone, gone + neighbour))
+        neighbor = merged[:, np.argmin(np.abs(rest[ENERGY] - gone[ENERGY]))]
+        own, total = (part[REAL] + 1j * part[IMAGINARY] for part in (gone, gone + neighbor))
         share = np.clip((own / total).real, -1, 2) if total else 0.5
-        neighbour += np.array([share, 0, 0, share, 0]) * (gone - neighbour)
-        neighbour[REAL], neighbour[IMAGINARY] = total.real, total.imag
+        neighbor[[ENERGY, EXTRA_DAMPING]] += share * (gone - neighbor)[[ENERGY, EXTRA_DAMPING]]
+        neighbor[REAL], neighbor[IMAGINARY] = total.real, total.imag
         options.append(fit.changed(lines=merged))
-    return min(options, key=lambda option: option.cost)
+    return min((option.reweighted() for option in options), key=lambda option: option.cost)
 
 
-def grown(fit: Lines, score_to_beat: float = np.inf) -> Lines:
-    """Adds lines while each earns its penalty."""
-    while fit.count < capacity(fit.signal):
-        luckiest = fit.freedom - 3 * np.sqrt(2 * max(fit.freedom, 0))
-        if luckiest + PENALTY_PER_LINE * (fit.count + 1) > score_to_beat:
-            break
-        trials = [trial.refined() for trial in additions(fit, PENALTY_PER_LINE / 2)]
-        best = min(trials, key=lambda trial: trial.cost, default=fit)
-        if best.cost > fit.cost - PENALTY_PER_LINE:
+def grown(fit: Lines) -> Lines:
+    """Adds lines while each earns its price."""
+    while fit.count < capacity(fit.signal) and fit.signal.budget.allows_more():
+        price = model.penalty(fit.signal) * tuning.excess(fit)
+        trials = [start.refined(goal=fit.cost - price / 2) for start in additions(fit, price / 2)]
+        best = min(trials, key=lambda trial: trial.cost + trial.price, default=fit)
+        if best is fit or tuning.advantage(best, fit) <= 0:
             break
         fit = best
     return fit
@@ -155,59 +80,108 @@ def grown(fit: Lines, score_to_beat: float = np.inf) -> Lines:
 
 def additions(fit: Lines, least_gain: float) -> list[Lines]:
     """Starting points with one more line, where the residuals most ask for one."""
-    signal, damping = fit.signal, max(fit.shared[DAMPING], 0.0)
-    energies, _ = _residual_peaks(fit)
-    curves = np.exp(1j * fit.shared[PHASE]) * line_model.waves(signal.depths, energies, damping)
-    real, error = fit.probe(curves)
-    imaginary = fit.probe(1j * curves)[0] * (fit.widths.imaginary > error)
-    gains = (real**2 + imaginary**2) / error**2
+    return _new_line(fit, least_gain) + (_split_line(fit, least_gain) if fit.count else [])
+
+
+def _new_line(fit: Lines, least_gain: float) -> list[Lines]:
+    signal, widths = fit.signal, fit.widths
+    usual, variance = max(fit.shared[DAMPING], 0.0), max(fit.shared[VARIANCE], 0.0)
+    others = [rate / signal.span for rate in _TRIAL_DAMPINGS if rate < signal.span / 2]
+    pulls = fit.noise.pulls(fit.residuals)
+    peaks = [(usual, e) for e in _peaks(signal, pulls, usual, variance)[0]]
+    peaks += [(rate, e) for rate in others for e in _peaks(signal, pulls, rate, variance)[0][:2]]
+    dampings, energies = np.array(peaks).T
+    curves = fit.turn * model.waves(signal.depths, dampings + 1j * energies, np.array([variance]))
+    weights, errors = (a.reshape(2, -1) for a in fit.probe(np.vstack([curves, 1j * curves])))
+    gains = (weights / errors) ** 2
+    allowed = np.where(
+        np.abs(dampings - usual) <= widths.extra_damping,
+        gains[0] + gains[1] * (widths.imaginary > errors[1]),
+        0,
+    )
+    options = [(fit, int(allowed.argmax()))] if allowed.max() >= least_gain else []
+    # The priors that suit the other lines need not suit this one.
+    if gains.sum(axis=0).max() > max(1.5 * least_gain, 1.3 * allowed.max()):
+        options.append((tuning.loosened(fit), int(gains.sum(axis=0).argmax())))
     starts = []
-    if gains.max() >= least_gain:
-        top = int(np.argmax(gains))
-        weight = np.clip([real[top], imaginary[top]], -1, 1)
-        if fit.count and np.abs(fit.lines[ENERGY] - energies[top]).min() * signal.span < np.pi:
-            weight /= 4  # Its neighbour must give way first, which the estimate presumes.
-        starts.append(
-            fit.changed(lines=np.column_stack([fit.lines, [energies[top], *weight, 0, 0]]))
-        )
-    if fit.count:
-        variance, error = hidden_variance(fit)
-        top = int(np.argmax(variance / error))
-        if variance[top] > np.sqrt(least_gain) * error[top]:
-            half = fit.lines[:, top] * [1, 0.5, 0.5, 1, 0]
-            apart = np.array([min(np.sqrt(variance[top]), 2 / signal.span), 0, 0, 0, 0])
-            rest = np.delete(fit.lines, top, axis=1)
-            starts.append(fit.changed(lines=np.column_stack([rest, half - apart, half + apart])))
+    for base, top in options:
+        weight = np.clip(weights[:, top], -1, 1)
+        if (signal.distances(fit.energies, energies[[top]]) * signal.span < np.pi).any():
+            weight /= 4  # Its neighbor must give way first, which the estimate presumes.
+        extra = dampings[top] - usual
+        line = [energies[top], *weight, extra, 0, 0]
+        wider = base.widths._replace(extra_damping=max(base.widths.extra_damping, abs(extra)))
+        starts.append(base.changed(widths=wider, lines=np.column_stack([base.lines, line])))
     return starts
 
 
-def _residual_peaks(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
-    """The energies and heights of the six highest peaks in the residuals' Fourier transform."""
-    signal = fit.signal
-    points = min(16 * int(signal.span) // signal.stride, _MAX_TRIAL_ENERGIES)
-    pull_x, pull_y = (fit.residuals / signal.noise).reshape(2, -1)
+def _split_line(fit: Lines, least_gain: float) -> list[Lines]:
+    """Two lines at omega +- s multiply one at omega by 1 - s^2 d^2 / 2, where s may be complex."""
+    real, error = hidden_variance(fit)
+    imaginary = fit.probe(-0.5j * fit.parts * fit.signal.depths**2)[0]
+    variances = real + 1j * imaginary if fit.widths.extra_damping else np.maximum(real, 0)
+    gains = np.abs(variances / error) ** 2 * (fit.lines[CHIRP] == 0)
+    top = int(gains.argmax())
+    if gains[top] <= least_gain:
+        return []
+    apart = np.sqrt(variances[top] + 0j)
+    apart *= min(1, 2 / (fit.durations[top] * abs(apart)))
+    half = fit.lines[:, top] * [1, 0.5, 0.5, 1, 0, 0]
+    step = np.array([apart.real, 0, 0, -apart.imag, 0, 0])
+    lines = np.column_stack([np.delete(fit.lines, top, axis=1), half - step, half + step])
+    return [fit.changed(lines=lines)]
+
+
+def hidden_variance(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
+    """How much more widely than the others each line's energy is spread, as v, and its error."""
+    if fit.widths.extra_variance:
+        fit = fit.changed(widths=fit.widths._replace(extra_variance=0)).refined(steps=4)
+    more, error = fit.probe(-fit.parts * fit.signal.depths**2 / 2)
+    return fit.lines[EXTRA_VARIANCE] + more, error
+
+
+def _peaks(
+    signal: Signal, pulls: np.ndarray, damping: float, variance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The energies and heights of the six highest peaks of |sum_d pull(d) envelope(d) e^{iwd}|."""
+    depths = signal.depths
+    # Depths off the grid are rounded to a finer one, which turns no phase by more than pi / 8.
+    fine = 1 if signal.is_on_grid else 4
+    slots = np.rint((depths - depths[0]) * fine).astype(int)
+    points = scipy.fft.next_fast_len(max(min(12 * slots[-1], _MANY_ENERGIES), 4 * slots[-1]))
+    decay = damping * depths + variance * depths**2 / 2
     padded = np.zeros(points, dtype=complex)
-    steps = ((signal.depths - signal.depths[0]) // signal.stride).astype(int)
-    padded[steps] = (pull_x + 1j * pull_y) * np.exp(-max(fit.shared[DAMPING], 0) * signal.depths)
-    power = np.abs(np.fft.ifft(padded))
-    peaks = np.flatnonzero((power >= np.roll(power, 1)) & (power >= np.roll(power, -1)))
-    highest = peaks[np.argsort(-power[peaks])[:6]]
-    return 2 * np.pi * np.fft.fftfreq(points, signal.stride)[highest], power[highest]
+    np.add.at(padded, slots, pulls * np.exp(decay[0] - decay))
+    heights, energies = np.abs(scipy.fft.ifft(padded)), 2 * np.pi * fine * np.fft.fftfreq(points)
+    signal.budget.left -= 5e5 + 400 * points
+    is_peak = (heights >= np.roll(heights, 1)) & (heights >= np.roll(heights, -1))
+    inside = np.flatnonzero(np.abs(energies) <= np.pi)
+    if signal.is_real:
+        inside = inside[(energies[inside] >= 0) | (energies[inside] <= -np.pi)]
+    peaks = inside[is_peak[inside]] if is_peak[inside].any() else inside
+    highest = peaks[np.argsort(-heights[peaks])[:6]]
+    return energies[highest], heights[highest]
 
 
 def relocations(fit: Lines, index: int) -> list[Lines]:
     """Fits with one line on another fringe, of which gaps between the depths make many."""
-    energies, heights = _residual_peaks(fit.changed(lines=np.delete(fit.lines, index, axis=1)))
+    signal = fit.signal
+    if not signal.budget.allows_more():
+        return []
+    rest = fit.changed(lines=np.delete(fit.lines, index, axis=1))
+    energies, heights = _peaks(
+        signal,
+        rest.noise.pulls(rest.residuals),
+        max(fit.dampings[index], 0),
+        max(fit.variances[index], 0),
+    )
+    is_far = signal.distances(energies, fit.energies[[index]])[:, 0] * fit.durations[index] > np.pi
+    goal = fit.cost + model.penalty(signal) * tuning.excess(fit)
     found = []
-    for energy in energies[heights > 0.6 * heights[0]]:
-        if (
-            abs(cycle.wrap((energy - fit.lines[ENERGY, index]) * fit.signal.stride))
-            * fit.signal.span
-            > np.pi * fit.signal.stride
-        ):
-            lines = fit.lines.copy()
-            lines[ENERGY, index] = energy
-            found.append(fit.changed(lines=lines).refined(goal=fit.cost + PENALTY_PER_LINE))
+    for energy in energies[is_far & (heights > 0.6 * heights[0])]:
+        lines = fit.lines.copy()
+        lines[ENERGY, index] = energy
+        found.append(fit.changed(lines=lines).reweighted().refined(goal=goal))
     return found
 
 
@@ -217,20 +191,46 @@ def relocated(fit: Lines, keep: int | None = None) -> Lines:
         before = fit
         for index in (index for index in range(fit.count) if index != keep):
             best = min(relocations(fit, index), key=lambda trial: trial.cost, default=fit)
-            fit = best if best.cost < fit.cost - 1 else fit
+            fit = best if best.cost < fit.cost - tuning.excess(fit) else fit
         if fit is before:
             break
     return fit
 
 
-def hidden_variance(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
-    """How widely each line's energy is spread, as a variance v, and the error of v.
+def has_fringes(signal: Signal) -> bool:
+    """Whether these depths make a line look much like one at a distant energy."""
+    heights = _peaks(signal, np.exp(-0.5j * np.pi * signal.depths), 0.0, 0.0)[1]
+    return bool(heights[1:].max(initial=0) > 0.55 * heights[0])
 
-    Close levels multiply their line by 1 - v d^2 / 2.
+
+def clusters(fit: Lines) -> list[np.ndarray]:
+    """The indices of each run of lines that are too close to show as separate peaks."""
+    is_close = fit.signal.distances(fit.energies, fit.energies) * np.minimum.outer(
+        fit.durations, fit.durations
+    ) < (3 * np.pi)
+    count, labels = scipy.sparse.csgraph.connected_components(is_close)
+    return [np.flatnonzero(labels == label) for label in range(count)]
+
+
+def as_one_chirp(fit: Lines, cluster: np.ndarray) -> Lines:
+    """A starting point in which one line with a chirp replaces a cluster.
+
+    Their sum z has -z'/z = (G + i omega) + (V + i r) d if it is such a line, which a
+    regression with the weights |z|^2 finds without unwrapping any phase.
     """
-    free = (
-        fit.changed(widths=fit.widths._replace(variance=0)).refined()
-        if fit.widths.variance
-        else fit
+    depths, parts = fit.signal.depths, fit.parts[cluster]
+    energies = fit.energies[cluster]
+    if fit.signal.is_real:
+        parts, energies = np.where(energies[:, None] < 0, parts.conj(), parts), np.abs(energies)
+    if fit.signal.is_on_grid:
+        energies = energies[0] + (energies - energies[0] + np.pi) % (2 * np.pi) - np.pi
+    bends = (fit.variances + 1j * fit.lines[CHIRP])[cluster]
+    rates = (fit.dampings[cluster] + 1j * energies)[:, None] + np.outer(bends, depths)
+    total = parts.sum(axis=0)
+    (rate, bend), *_ = np.linalg.lstsq(
+        np.column_stack([total, total * depths]), np.sum(rates * parts, axis=0)
     )
-    return free.probe(-free.weights[:, None] * free.waves * fit.signal.depths**2 / 2)
+    own = [rate.real - fit.shared[DAMPING], bend.real - fit.shared[VARIANCE]]
+    line = [rate.imag, 0, 0, *own, bend.imag or 1e-30]
+    lines = np.column_stack([np.delete(fit.lines, cluster, axis=1), line])
+    return fit.changed(lines=lines).reweighted()

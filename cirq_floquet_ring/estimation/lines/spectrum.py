@@ -1,43 +1,90 @@
 """The spectrum of a damped signal X + iY."""
 
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation.lines import model as line_model
-from cirq_floquet_ring.estimation.lines import moves as line_moves
-from cirq_floquet_ring.estimation.lines import search as line_search
-from cirq_floquet_ring.estimation.lines.search import MIN_DEPTH_COUNT
+from cirq_floquet_ring import _records
+from cirq_floquet_ring.estimation.lines import model, problems, resolving, samples, search
+from cirq_floquet_ring.estimation.lines.samples import shot_noise as shot_noise
+from cirq_floquet_ring.estimation.lines.search import MIN_DEPTH_COUNT as MIN_DEPTH_COUNT
+from cirq_floquet_ring.estimation.lines.signal import Noise
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
-from cirq_floquet_ring.theory import cycle
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 POOR_FIT = "Poor fit: there are too few depths for so many lines, or the signal drifted."
-# Readout correction can push a mean of +-1 somewhat past 1.
-LARGEST_MEAN = 1.5
-_RESOLVED_SIGMAS = 5
-_PULL_PER_VARIANCE = 0.15
+CYCLE = "cycle"
+_SECONDS = {
+    "ps": 1e-12,
+    "ns": 1e-9,
+    "us": 1e-6,
+    "\u00b5s": 1e-6,
+    "\u03bcs": 1e-6,
+    "ms": 1e-3,
+    "s": 1.0,
+}
+_HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+
+
+def _texts(values: tuple[str, ...] | list[str]) -> tuple[str, ...]:
+    return tuple(values)
+
+
+def _upgraded_from_version_1(stored: _records.Stored) -> _records.Stored:
+    step = samples.step_of(stored["depths"])[0]
+    return stored | {
+        "widths": np.zeros(len(stored["energies"])),
+        "wander": 0.0,
+        "unit": CYCLE,
+        "origin": 0.0,
+        "problem": None,
+        "notes": [_folding(step, CYCLE)] if step > 1 else [],
+    }
+
+
+def _folding(step: float, unit: str) -> str:
+    points = "depths" if unit == CYCLE else "times"
+    return f"The {points} step by {step:.6g}, so energies are modulo 2 pi / {step:.6g}."
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class SpectrumFit(_records.Report):
-    """The lines of signal(d) = sum_k weight_k e^{-(damping_k + i energy_k) d} + offset.
+    """The lines of a signal, as a function of the depth or time d:
+
+        offset + sum_k weight_k exp(-(damping_k + i energy_k) d - (width_k d)^2 / 2)
 
     Levels too close to tell apart form one line, at their weighted centre.
 
     Attributes:
-        depths: The distinct depths, ascending.
+        depths: The distinct depths or times, ascending.
         signal: X + iY at each, averaged over repeats.
         fitted: The fitted signal at each.
-        energies: Of the resolved lines, ascending, in rad per cycle.
-        covariance: Of the energies, widened by misfit.
-        weights: Complex.
-        dampings: Per cycle.
+        energies: Of the resolved lines, ascending, in rad per `unit`.
+        covariance: Of the energies, widened by misfit and by wander.
+        weights: Complex, in the unit of the signal.
+        dampings: Per `unit`.
         splitting_limits: Two equally strong levels further apart than this would have shown
             inside the line, at two standard errors.
-        offset: The constant that readout error adds. It is not among the lines.
-        goodness_of_fit: None if the shots were not given, so that the residuals set the errors.
+        offset: The constant part of the signal. It is not among the lines.
+        goodness_of_fit: Against shot noise and wander. None if the shots were not given, so
+            that the residuals set the errors.
+        widths: The standard deviation of each line's energy, which gives a Gaussian envelope.
+            It is sqrt(2) / T2* for one qubit.
+        wander: The rms change of a line's energy between the circuits of different depths, or
+            0 if none is seen. The energies are means over the run.
+        unit: That of the depths.
+        origin: The depth from which d counts: 0, unless all depths are far from it.
+        problem: Why the lines should not be trusted, or None.
+        notes: What else to know when reading them.
     """
+
+    _upgrades = {2: _upgraded_from_version_1}
 
     depths: np.ndarray = _records.array_field()
     signal: np.ndarray = _records.array_field()
@@ -49,146 +96,217 @@ class SpectrumFit(_records.Report):
     splitting_limits: np.ndarray = _records.array_field()
     offset: complex = attrs.field(converter=complex)
     goodness_of_fit: GoodnessOfFit | None
+    widths: np.ndarray = attrs.field(
+        default=attrs.Factory(lambda self: np.zeros(len(self.energies)), takes_self=True),
+        converter=_records.frozen_array,
+    )
+    wander: float = 0.0
+    unit: str = CYCLE
+    origin: float = 0.0
+    problem: str | None = None
+    notes: tuple[str, ...] = attrs.field(default=(), converter=_texts)
 
     @property
     def stderr(self) -> np.ndarray:
         """The standard error of each energy."""
         return np.sqrt(self.covariance.diagonal())
 
+    @property
+    def frequencies(self) -> np.ndarray:
+        """-energy / 2 pi, in turns per `unit`: positive if X + iY turns counterclockwise."""
+        return -self.energies / (2 * np.pi)
+
+    @property
+    def frequency_stderr(self) -> np.ndarray:
+        """The standard error of each frequency."""
+        return self.stderr / (2 * np.pi)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each line. The complex weight is `weight` e^{i `phase`}."""
+        return pd.DataFrame(
+            {
+                "energy": self.energies,
+                "stderr": self.stderr,
+                "frequency": self.frequencies,
+                "frequency_stderr": self.frequency_stderr,
+                "weight": np.abs(self.weights),
+                "phase": np.angle(self.weights),
+                "damping": self.dampings,
+                "width": self.widths,
+                "splitting_limit": self.splitting_limits,
+            }
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The Fourier spectrum on `ax`; or the signal, the residuals and that spectrum."""
+        from cirq_floquet_ring.plotting import lines
+
+        return lines.line_fit(ax, self)
+
     def _headline(self) -> str:
         quality = self.goodness_of_fit or "errors from the residuals"
-        return f"{len(self.energies)} lines from {len(self.depths)} depths, {quality}"
+        points = "depths" if self.unit == CYCLE else "times"
+        lines = "1 line" if len(self.energies) == 1 else f"{len(self.energies)} lines"
+        verdict = ", unreliable" if self.problem else ""
+        return f"{lines} from {len(self.depths)} {points}, {quality}{verdict}"
 
     def __str__(self) -> str:
-        rows = zip(self.energies, self.stderr, np.abs(self.weights), self.dampings)
-        table = [f"{e:10.6f} {s:9.1e} {w:8.4f} {g:9.5f}" for e, s, w, g in rows]
-        notes = []
-        if (stride := np.gcd.reduce(np.diff(self.depths))) > 1:
-            notes.append(f"The depths step by {stride}, so energies are modulo 2 pi / {stride}.")
+        notes = [*self.notes, *([f"Warning: {self.problem}."] if self.problem else [])]
         if self.goodness_of_fit and not self.goodness_of_fit.is_acceptable:
             notes.append(POOR_FIT)
-        header = f"{'energy':>10} {'stderr':>9} {'weight':>8} {'damping':>9}"
-        return "\n".join([self._headline(), header, *table, *notes])
+        return "\n".join([self._headline(), *self._table(), *notes])
+
+    def _table(self) -> list[str]:
+        if not len(self.energies):
+            return []
+        unit, per_unit = self.unit, f"1/{self.unit}"
+        frequency_unit, factor = per_unit, 1.0
+        if unit in _SECONDS:
+            fastest = np.abs(self.frequencies).max() / _SECONDS[unit]
+            frequency_unit = next((n for n in reversed(_HERTZ) if _HERTZ[n] <= fastest), "Hz")
+            factor = 1 / (_SECONDS[unit] * _HERTZ[frequency_unit])
+        columns = [
+            ("energy", f"rad/{unit}", _alike(self.energies, 6)),
+            ("stderr", "", [f"{error:.1e}" for error in self.stderr]),
+            ("weight", "", [f"{weight:#.4g}" for weight in np.abs(self.weights)]),
+            ("damping", per_unit, _alike(self.dampings, 4, np.abs(self.energies).max())),
+        ]
+        if (self.widths > 1e-4 * np.abs(self.energies).max()).any():
+            columns.append(("width", f"rad/{unit}", [f"{width:#.3g}" for width in self.widths]))
+        columns += [
+            ("frequency", frequency_unit, _alike(factor * self.frequencies, 6)),
+            ("stderr", "", [f"{error:.1e}" for error in factor * self.frequency_stderr]),
+        ]
+        cells = [[name, below, *texts] for name, below, texts in columns]
+        padded = [[text.rjust(max(map(len, column)) + 2) for text in column] for column in cells]
+        return ["".join(row).rstrip() for row in zip(*padded)]
+
+
+def _alike(values: np.ndarray, digits: int, scale: float = 0.0) -> list[str]:
+    """Numbers with equally many decimals, which give the largest `digits` digits or one more."""
+    largest = max(np.abs(values).max(), scale / 100) or 1.0
+    if not 1e-5 < largest < 1e6:
+        return [f"{value:.{digits - 1}e}" for value in values]
+    power = int(np.floor(np.log10(largest)))
+    return [f"{value:z.{digits - power - (power < 0)}f}" for value in values]
 
 
 def fit_spectrum(
-    depths: ArrayLike, signal: ArrayLike, *, repetitions: ArrayLike | None = None
+    depths: ArrayLike,
+    signal: ArrayLike,
+    *,
+    repetitions: ArrayLike | None = None,
+    unit: str | None = None,
+    labels: Mapping[str, ArrayLike] | None = None,
 ) -> SpectrumFit:
     """Finds the lines e^{-i energy d} in a damped signal. Their number comes from the data.
 
-    A matrix pencil (or, for uneven depths, a greedy search) proposes lines, and weighted least
-    squares refines them. A line stays only if it lowers chi-square by 24. Complex weights and
-    one damping for each line are used as far as the data call for them. If gaps between the
-    depths let a line sit on another fringe almost as well, its error reaches that far.
+    A matrix pencil or a greedy search proposes lines, and weighted least squares refines them.
+    A line stays only if it lowers chi-square by 24 or more. Complex weights, one damping for each
+    line, Gaussian envelopes and wander between circuits are used as far as the data call for
+    them. If gaps between the depths let a line sit on another fringe almost as well, its error
+    reaches that far. Check the result's `problem` before you use its lines.
 
     Args:
-        depths: Whole numbers of cycles, in any order, with repeats and gaps allowed.
-        signal: <X> + i <Y> at each depth.
-        repetitions: The shots behind each X and each Y: one number, or one for each depth.
-            Without it, the residuals set the error bars.
+        depths: Numbers of cycles, or times. Any order, spacing and repeats are allowed.
+        signal: X + iY at each depth, in any unit and on any offset. Real values are one
+            quadrature, and give each line at both signs of its energy.
+        repetitions: The shots behind each X and each Y, which must then be expectation values:
+            one number, or one for each depth. Without it, the residuals set the error bars.
+        unit: The name of the depths' unit, such as "ns". By default whole numbers are cycles.
+        labels: Other columns of the data, by name. If repeats disagree, `problem` names the one
+            that separates them.
+
+    Returns:
+        The lines, in rad per unit of `depths`.
 
     Raises:
         ValueError: The arrays do not match, hold NaN, or cover fewer than 6 depths.
     """
-    distinct, values, shots = _averaged(depths, signal, repetitions)
-    stacked = np.concatenate([values.real, values.imag])
-    noise = (
-        np.tile(shots, 2) ** -0.5 if repetitions is None else shot_noise(stacked, np.tile(shots, 2))
-    )
-    scale = float(np.abs(values).max()) or 1.0
-    scaled = line_model.Signal(distinct.astype(float), stacked / scale, noise / scale)
-    fit, doubts = line_search.find_lines(scaled, noise_is_known=repetitions is not None)
-    lines = _resolved_lines(fit, doubts)
-    chi_square = np.sum((fit.residuals * fit.signal.noise / scaled.noise) ** 2)
+    rows = samples.checked_rows(depths, signal, repetitions)
+    columns = _checked_labels(labels or {}, len(rows.values))
+    if unit is not None and not (isinstance(unit, str) and unit):
+        raise TypeError(f"unit must be a name, such as 'ns', got {unit!r}.")
+    unit = unit or (CYCLE if rows.depths.dtype.kind == "i" else "unit")
+    scaled, frame = samples.normalized(rows)
+    fit, doubts = search.find_lines(scaled)
+    disagreement, spread = problems.disagreement(rows, fit, frame, columns)
+    lines = resolving.resolved_lines(fit, np.hypot(doubts, spread))
+    curve, offset = (z.real if scaled.is_real else z for z in (fit.curve, fit.offset))
+    goodness = _goodness(fit) if rows.has_shots else None
+    problem = disagreement or problems.unsteady(fit, frame)
+    if goodness and not goodness.is_acceptable:
+        problem = problem or (
+            f"steady lines do not describe the data: they miss by {goodness.widening:.3g} times "
+            "the shot noise"
+        )
+    weights, origin = _weights_at_zero(lines, frame)
     return SpectrumFit(
-        depths=distinct,
-        signal=values,
-        fitted=fit.curve * scale,
-        offset=fit.offset * scale,
-        goodness_of_fit=None if repetitions is None else GoodnessOfFit(chi_square, fit.freedom),
-        **(lines | {"weights": lines["weights"] * scale}),
+        depths=rows.depths,
+        signal=rows.means,
+        fitted=frame.center + frame.factor * curve,
+        energies=lines.energies / frame.step,
+        covariance=lines.covariance / frame.step**2,
+        weights=frame.factor * weights,
+        dampings=lines.dampings / frame.step,
+        splitting_limits=lines.splitting_limits / frame.step,
+        offset=frame.center + frame.factor * offset,
+        goodness_of_fit=goodness,
+        widths=lines.widths / frame.step,
+        wander=float(np.sqrt(fit.noise.wander) / frame.step),
+        unit=unit,
+        origin=origin,
+        problem=problem,
+        notes=_notes(rows, fit, frame, unit, origin),
     )
 
 
-def shot_noise(means: np.ndarray, shots: ArrayLike) -> np.ndarray:
-    """The standard error of a mean of +-1. A floor keeps a lucky mean near 1 from ruling a fit."""
-    return np.sqrt(np.maximum(1 - means**2, 0.05 + np.divide(2, shots)) / shots)
+def _checked_labels(labels: Mapping[str, ArrayLike], count: int) -> dict[str, np.ndarray]:
+    columns = {name: np.asarray(values).astype(str) for name, values in labels.items()}
+    for name, values in columns.items():
+        if values.shape != (count,):
+            raise ValueError(f"There are {count} depths, but {name!r} has shape {values.shape}.")
+    return columns
 
 
-def _averaged(
-    depths: ArrayLike, signal: ArrayLike, repetitions: ArrayLike | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    listed = _checks.bounded_tuple(depths, "depths", _checks.MAX_TABLE_ROWS)
-    cycles = [_checks.whole_number(d, "Each depth", 0, _checks.MAX_DEPTH) for d in listed]
-    values = np.asarray(signal, dtype=complex)
-    if values.shape != (len(cycles),):
-        raise ValueError(f"There are {len(cycles)} depths, but signal has shape {values.shape}.")
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"The signal at depth {cycles[np.isfinite(values).argmin()]} is not finite."
+def _goodness(fit: model.Lines) -> GoodnessOfFit:
+    """Chi-square with white noise at the level of the shots, and the wander that was found."""
+    noise = Noise.of(fit.signal, 1.0, fit.noise.scatter)
+    return GoodnessOfFit(fit.changed(noise=noise).chi_square, fit.freedom)
+
+
+def _weights_at_zero(lines: resolving.Resolved, frame: samples.Frame) -> tuple[np.ndarray, float]:
+    """The weights and the depth that they refer to, which is 0 if they can be traced back."""
+    back = frame.origin / frame.step
+    exponents = (lines.dampings + 1j * lines.energies) * back
+    blurs = np.hypot(np.sqrt(lines.covariance.diagonal()), lines.widths) * abs(back)
+    if (np.abs(exponents.real) > 20).any() or (blurs > 1).any():
+        return lines.weights, frame.origin
+    return lines.weights * np.exp(exponents), 0.0
+
+
+def _notes(
+    rows: samples.Rows, fit: model.Lines, frame: samples.Frame, unit: str, origin: float
+) -> list[str]:
+    signal, step, notes = fit.signal, frame.step, []
+    if signal.is_real:
+        notes.append("With one quadrature the sign is unknown: each line is listed at + and -.")
+    if not signal.is_on_grid:
+        notes.append(f"Energies were sought up to +-{np.pi / step:.4g} rad/{unit}.")
+    elif step != 1:
+        notes.append(_folding(step, unit))
+    if origin:
+        notes.append(f"Weights and envelopes count from {origin:.12g}, not from 0.")
+    if fit.noise.wander:
+        notes.append(
+            f"The energies wander by {np.sqrt(fit.noise.wander) / step:.1e} rad/{unit} between "
+            "circuits, which the errors include."
         )
-    shots = _checks.per_item(1 if repetitions is None else repetitions, "repetitions", len(cycles))
-    if (shots < 1).any():
-        raise ValueError("repetitions must be at least 1.")
-    if repetitions is not None and (np.abs([values.real, values.imag]) > LARGEST_MEAN).any():
-        raise ValueError(
-            "With repetitions, X and Y must be expectation values between -1 and 1. Rescale "
-            "them, or leave the repetitions out."
+    if rows.has_shots and samples.are_probabilities(rows.means):
+        notes.append("X and Y look like probabilities P. If they are, give 2 P - 1 in their place.")
+    elif rows.has_shots and fit.chi_square < 0.2 * fit.freedom and fit.freedom > 20:
+        notes.append(
+            "The data scatter far less than their shots imply. If those are too few, lines may "
+            "be missing: leave the shots out."
         )
-    distinct, group = np.unique(cycles, return_inverse=True)
-    if not MIN_DEPTH_COUNT <= len(distinct) <= _checks.MAX_DEPTH_COUNT:
-        raise ValueError(
-            f"A spectrum needs {MIN_DEPTH_COUNT} to {_checks.MAX_DEPTH_COUNT:,} distinct "
-            f"depths, got {len(distinct):,}."
-        )
-    # Summing in a fixed order makes the fit independent of the order of the rows.
-    order = np.lexsort((shots, values.imag, values.real, group))
-    starts = np.flatnonzero(np.diff(group[order], prepend=-1))
-    totals = np.add.reduceat(shots[order], starts)
-    return distinct, np.add.reduceat((shots * values)[order], starts) / totals, totals
-
-
-def _resolved_lines(fit: line_model.Lines, doubts: np.ndarray) -> dict[str, np.ndarray]:
-    """Merges components whose separation the data do not pin down."""
-    stride, count = fit.signal.stride, fit.count
-    energies = cycle.wrap(fit.lines[line_model.ENERGY] * stride) / stride
-    spread = fit.covariance[:count, :count]
-    groups: list[list[int]] = []
-    for index in np.argsort(energies).tolist():
-        last = groups[-1][-1] if groups else index
-        separation = energies[index] - energies[last]
-        error = np.sqrt(abs(spread[index, index] + spread[last, last] - 2 * spread[index, last]))
-        if groups and separation < min(_RESOLVED_SIGMAS * error, np.pi / fit.signal.span):
-            groups[-1].append(index)
-        else:
-            groups.append([index])
-
-    amplitudes = fit.lines[line_model.REAL] + 1j * fit.lines[line_model.IMAGINARY]
-    exponents = energies - 1j * fit.dampings
-    variance, variance_error = line_moves.hidden_variance(fit)
-    limits = 2 * np.sqrt(np.maximum(variance, 0) + 2 * variance_error)
-    centres = np.zeros(len(groups), dtype=complex)
-    slopes = np.zeros((len(groups), 5, count))
-    for row, group in enumerate(groups):
-        total = amplitudes[group].sum()
-        shares = amplitudes[group] / total
-        centres[row] = shares @ exponents[group]
-        levers = (exponents[group] - centres[row]) / total
-        slopes[row][:4, group] = [shares.real, levers.real, -levers.imag, shares.imag]
-    flat = slopes.reshape(len(groups), 5 * count)
-    hidden = [np.ptp(energies[group]) + limits[group].min() for group in groups]
-    # Levels of unequal strength pull their line off its centre, by about this much.
-    blur = np.hypot(
-        fit.lines[line_model.VARIANCE], np.sqrt(fit.covariance.diagonal()[4 * count : -4])
-    )
-    pulls = np.array([_PULL_PER_VARIANCE * fit.signal.span * blur[group].min() for group in groups])
-    pulls = np.hypot(pulls, [doubts[group].max() for group in groups])
-    order = np.argsort(centres.real)
-    return {
-        "energies": centres.real[order],
-        "covariance": flat[order] @ fit.covariance[:-4, :-4] @ flat[order].T
-        + np.diag(pulls[order] ** 2),
-        "weights": np.array([fit.weights[group].sum() for group in groups], dtype=complex)[order],
-        "dampings": -centres.imag[order],
-        "splitting_limits": np.minimum(hidden, 2 * np.pi / fit.signal.span)[order],
-    }
+    return notes

@@ -3,60 +3,92 @@
 import numpy as np
 import scipy.linalg
 
-from cirq_floquet_ring.estimation.lines import model as line_model
-from cirq_floquet_ring.estimation.lines import moves as line_moves
-from cirq_floquet_ring.estimation.lines.model import DAMPING, Lines, Signal, Widths
+from cirq_floquet_ring.estimation.lines import model, moves, tuning
+from cirq_floquet_ring.estimation.lines.model import DAMPING, VARIANCE, Lines
+from cirq_floquet_ring.estimation.lines.signal import Noise, Signal
 
-_MAX_PENCIL_ROWS = 700
-
-
-def by_matrix_pencil(signal: Signal, noise_is_known: bool) -> Lines:
-    """The matrix pencil: the signal's Hankel matrix has one singular value for each line."""
-    values = signal.complex_values
-    rows = min(len(values) // 2 + 1, _MAX_PENCIL_ROWS)
-    hankel = scipy.linalg.hankel(values[:rows], values[rows - 1 :])
-    vectors, singular, _ = np.linalg.svd(hankel, full_matrices=False)
-    noise_edge = np.sqrt(2) * np.sum(np.sqrt(hankel.shape))
-    if not noise_is_known:
-        # The lower quartile of a noise matrix's singular values is a fifth of the largest.
-        noise = max(5 * np.quantile(singular, 0.25) / noise_edge, line_moves.LEAST_NOISE)
-        signal = signal._replace(noise=np.full(len(signal.noise), noise))
-    order = int(np.sum(singular > 1.1 * noise_edge * np.sqrt(np.mean(signal.noise**2))))
-    basis = vectors[:, : min(max(order, 1), line_moves.capacity(signal) + 1, rows - 1)]
-    poles = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0])
-    poles = poles[np.abs(poles) > 0.2]
-    exponents = -np.log(poles[np.argsort(-np.abs(poles - 1))]) / signal.stride
-    exponents = exponents[: line_moves.capacity(signal)]
-    return _with_linear_weights(signal, exponents.imag, exponents.real).refined()
+# More rows are tried only for a spectrum that fills these.
+_PENCIL_ROWS = (128, 320, 700)
 
 
-def by_greedy_search(signal: Signal, noise_is_known: bool) -> Lines:
-    """For uneven depths: add the strongest remaining line, past the need, and keep the best."""
-    if not noise_is_known:
-        signal = signal._replace(noise=np.full(len(signal.noise), 1e-3))
-    least_noise = line_moves.noise_floor(signal, noise_is_known)
-    best = fit = _with_linear_weights(signal, np.zeros(0), np.zeros(0))
+def by_matrix_pencil(signal: Signal) -> Lines:
+    """For even depths. The Hankel matrix H[j, k] = signal[j + k] has one rank for each line.
 
-    while fit.count < min(line_moves.capacity(signal), 2 * best.count + 20):
-        fit = min((trial.refined() for trial in line_moves.additions(fit, 0)), key=lambda t: t.cost)
-        fit = line_moves.relocated(fit)
-        skew = line_moves.skew_width(signal, fit.shared[DAMPING])
-        fit = fit.changed(widths=fit.widths._replace(skew=skew))
-        best = min(best, fit, key=lambda option: line_moves.merit(option, least_noise))
-        if fit.chi_square < (1.2 * fit.freedom if noise_is_known else 1e-9):
+    Its leading left singular vectors U, of shape (rows, lines), satisfy U[1:] = U[:-1] A, and
+    the eigenvalues of A are e^{-(damping + i energy)}. Taking the mean from each row of H removes
+    the offset.
+    """
+    values = signal.values.real if signal.is_real else signal.values
+    longest = (len(values) + 1) // 2
+    for rows in sorted({min(rows, longest) for rows in _PENCIL_ROWS}):
+        hankel = scipy.linalg.hankel(values[:rows], values[rows - 1 :])
+        hankel -= hankel.mean(axis=1, keepdims=True)
+        vectors, singular, _ = np.linalg.svd(np.linalg.qr(hankel.T, mode="r").T)
+        quadratures = signal.size / len(values)
+        edge = np.sqrt(quadratures * signal.variances.mean()) * np.sum(np.sqrt(hankel.shape))
+        # The lower quartile of a noise matrix's singular values, by the Marchenko-Pastur law.
+        quartile = 1 - 0.8 * (rows / hankel.shape[1]) ** 0.3
+        shown = np.quantile(singular, 0.25) / (quartile * edge)
+        level = max(shown if not signal.has_shots or shown > 3 else 0, signal.least_level)
+        order = int(np.sum(singular > 1.1 * edge * level))
+        if order < rows / 2:
+            break
+    most = moves.capacity(signal) * (2 if signal.is_real else 1)
+    basis = vectors[:, : min(max(order, 1), most, rows - 1)]
+    poles = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0]).astype(complex)
+    poles = poles[(np.abs(poles) > 0.2) & ((poles.imag <= 0) | (not signal.is_real))]
+    return _loose(signal, level, -np.log(poles)[: moves.capacity(signal)]).reweighted()
+
+
+def by_greedy_search(signal: Signal) -> Lines:
+    """Adds the strongest remaining line, past the need, and keeps the best fit on the way.
+
+    Among many lines of like strength, the first few explain too little to earn their price.
+    """
+    fit = _loose(signal, signal.least_level, np.zeros(0, dtype=complex)).reweighted()
+    best = fit = tuning.with_best_level(fit)
+    has_fringes = moves.has_fringes(signal)
+    while (
+        fit.count < moves.capacity(signal)
+        and fit.count - best.count < _patience(fit, best)
+        and signal.budget.allows_more()
+    ):
+        trials = [start.refined(0.5, steps=12) for start in moves.additions(_widened(fit), 0)]
+        fit = tuning.with_best_level(min(trials, key=lambda trial: trial.cost))
+        if has_fringes:
+            fit = tuning.with_best_level(moves.relocated(fit))
+        best = min(best, fit, key=tuning.merit)
+        if fit.noise.level < 1.05 * signal.least_level:
             return fit
     return best
 
 
-def _with_linear_weights(signal: Signal, energies: np.ndarray, dampings: np.ndarray) -> Lines:
-    """Loosely constrained lines at these energies."""
-    damping = max(float(np.median(dampings)), 0.0) if len(dampings) else 1 / signal.span
-    widths = Widths(
-        0.3, damping / 2 + 0.1 / signal.span, skew=line_moves.skew_width(signal, damping)
-    )
-    columns = line_model.waves(signal.depths, energies, np.clip(dampings, 0, 3 * damping))
-    design = np.vstack([columns, np.full(len(signal.depths), 1 + 1j)]).T
-    solution = np.linalg.lstsq(design, signal.complex_values, rcond=1e-4)[0]
-    weights, extra = solution[:-1], np.clip(dampings, 0, 3 * damping) - damping
-    lines = np.array([energies, weights.real, weights.imag, extra, 0 * extra])
-    return Lines(signal, widths, lines, np.array([damping, 0, solution[-1].real, 0]))
+def _patience(fit: Lines, best: Lines) -> float:
+    """The number of equal lines beyond which each would explain too little to show."""
+    most = best.signal.size / model.penalty(best.signal)
+    return 2 if most > 20 else min(24 - most, 14)
+
+
+def _widened(fit: Lines) -> Lines:
+    """Loose priors, and Gaussian envelopes once the residuals ask for them."""
+    fit = tuning.loosened(fit)
+    if not fit.count:
+        return fit
+    variance, span = fit.shared[VARIANCE], fit.signal.span
+    more, error = fit.probe((fit.offset - fit.curve)[None] * fit.signal.depths**2 / 2)
+    if not fit.widths.variance and more[0] < 3 * error[0]:
+        return fit
+    width = 4 / span**2 + 2 * abs(variance) + fit.shared[DAMPING] ** 2
+    widths = fit.widths._replace(variance=width, extra_variance=max(variance, 0) / 2)
+    return fit.changed(widths=widths).refined(0.5, steps=8)
+
+
+def _loose(signal: Signal, level: float, rates: np.ndarray) -> Lines:
+    """Loosely bound lines, as yet without weight, with these dampings + i energies."""
+    dampings = np.maximum(rates.real, -3 / signal.span)
+    usual = max(float(np.median(dampings)), 0.0) if len(rates) else 1 / signal.span
+    lines, shared = np.zeros((model.ROWS, len(rates))), np.zeros(model.SHARED)
+    lines[model.ENERGY], lines[model.EXTRA_DAMPING] = rates.imag, dampings - usual
+    shared[DAMPING] = usual
+    widths = tuning.loose_widths(signal, 0.5, float(np.mean(np.abs([usual, *dampings]))))
+    return Lines(signal, Noise.of(signal, level), widths, lines, shared)

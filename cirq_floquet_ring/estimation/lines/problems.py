@@ -1,0 +1,161 @@
+"""Signs that steady lines do not describe a signal, and that its repeats disagree."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.special
+
+from cirq_floquet_ring.estimation.lines import model, moves, resolving
+from cirq_floquet_ring.estimation.lines.model import CHIRP, Lines
+from cirq_floquet_ring.estimation.lines.samples import Frame, Rows
+
+# The chance that a test below flags a sound fit.
+_FALSE_ALARM = 1e-4
+# Lines cancel if their sum has less than this share of the power that they have apart.
+_LEAST_SHARE = 0.3
+_GROWTH_FACTOR = 2.0
+_OUTLIER_SIGMAS = 6.5
+_MOST_LAGS = 12
+
+
+def unsteady(fit: Lines, frame: Frame) -> str | None:
+    """Why the fit's lines should not be taken at face value, if there is a reason."""
+    found = _chirp(fit, frame) or _cancellation(fit, frame) or _growth(fit, frame)
+    found = found or _outlier(fit, frame) or _structure(fit)
+    if found:
+        return f"steady lines do not describe the data: {found}"
+    if fit.signal.budget.was_short:
+        return "the search for lines was cut short, so some may be missing or false"
+    return None
+
+
+def _near(fit: Lines, frame: Frame, index: int, depth: float = 0.0) -> str:
+    energy = fit.energies[index] + depth * fit.lines[CHIRP, index]
+    return f"{fit.signal.folded(energy) / frame.step:.4g}"
+
+
+def _chirp(fit: Lines, frame: Frame) -> str | None:
+    middles, _ = resolving.chirp_ranges(fit)
+    for index in np.flatnonzero(fit.lines[CHIRP]):
+        half = fit.durations[index] / 2
+        first, last = (_near(fit, frame, index, middles[index] + way * half) for way in (-1, 1))
+        return f"a line chirps, from an energy of about {first} to {last}"
+    return None
+
+
+def _cancellation(fit: Lines, frame: Frame) -> str | None:
+    signal = fit.signal
+    parts = fit.parts.real if signal.is_real else fit.parts
+    powers = np.sum(np.abs(fit.parts) ** 2, axis=1) / (1 + signal.is_real)
+    for cluster in moves.clusters(fit):
+        total = parts[cluster].sum(axis=0)
+        # The offset can cancel a line too.
+        if np.sum(np.abs(total - total.mean()) ** 2) < powers[cluster].sum() * (
+            _LEAST_SHARE if len(cluster) > 1 else 0
+        ):
+            strongest = cluster[powers[cluster].argmax()]
+            return f"the weights of neighboring lines near {_near(fit, frame, strongest)} cancel"
+    return None
+
+
+def _growth(fit: Lines, frame: Frame) -> str | None:
+    sizes, middles = np.abs(fit.waves), resolving.chirp_ranges(fit)[0]
+    slopes = np.zeros((fit.count, len(fit.vector)))
+    for index in range(fit.count):
+        own, shared = model.unflattened(slopes[index])
+        own[model.EXTRA_DAMPING, index] = shared[model.DAMPING] = 1
+        own[model.EXTRA_VARIANCE, index] = shared[model.VARIANCE] = middles[index] / 2
+    errors = np.sqrt(np.abs(np.sum(slopes @ fit.covariance * slopes, axis=1)))
+    grows = (sizes.max(axis=1) > _GROWTH_FACTOR * sizes[:, 0]) & (slopes @ fit.vector < -3 * errors)
+    for index in np.flatnonzero(grows):
+        return f"the line near {_near(fit, frame, index)} grows"
+    return None
+
+
+def _is_exact(fit: Lines) -> bool:
+    """Whether the residuals are below the least noise, as those of rounding and of exact data."""
+    signal = fit.signal
+    if signal.has_shots:
+        return fit.chi_square < 0.3 * fit.freedom
+    return fit.noise.level < 1.5 * signal.least_level
+
+
+def _outlier(fit: Lines, frame: Frame) -> str | None:
+    worst = int(np.abs(fit.residuals).argmax())
+    rest = (fit.chi_square - fit.residuals[worst] ** 2) / max(fit.freedom - 1, 1)
+    least = (fit.signal.least_level / fit.noise.level) ** 2
+    sigmas = abs(fit.residuals[worst]) / np.sqrt(max(rest, least))
+    chance = 2 * fit.signal.size * scipy.special.stdtr(fit.freedom, -sigmas)
+    if sigmas < _OUTLIER_SIGMAS or chance > _FALSE_ALARM:
+        return None
+    depth = frame.origin + frame.step * fit.signal.depths[worst // 2]
+    return f"the value at {depth:.6g} is {sigmas:.0f} standard errors off the fit"
+
+
+def _structure(fit: Lines) -> str | None:
+    """A portmanteau test of the residuals r, as complex numbers, over the first few lags l.
+
+    Each sum_d r[d + l] r*[d] is compared with what fitting leaves of white noise, in units of
+    sqrt(sum_d |r[d + l] r[d]|^2), which holds for noise of uneven size too.
+    """
+    if _is_exact(fit):
+        return None
+    residuals, quadratures = fit.residuals.view(complex), 1 if fit.signal.is_real else 2
+    slopes, levers = fit.slopes.view(complex), np.linalg.solve(fit.hessian, fit.slopes)
+    levers = np.ascontiguousarray(levers).view(complex)
+    scores = []
+    for lag in range(1, min(_MOST_LAGS, len(residuals) // 4) + 1):
+        products = residuals[lag:] * residuals[:-lag].conj()
+        absorbed = np.sum(levers[:, lag:] * slopes[:, :-lag].conj()) * fit.chi_square / fit.freedom
+        scores.append(
+            abs(products.sum() + absorbed) ** 2 / (np.sum(np.abs(products) ** 2) + 1e-300)
+        )
+    totals = quadratures * np.cumsum(scores)
+    chances = scipy.special.chdtrc(quadratures * np.arange(1, len(scores) + 1), totals)
+    return "the residuals have structure" if chances.min() < _FALSE_ALARM else None
+
+
+def disagreement(
+    rows: Rows, fit: Lines, frame: Frame, labels: Mapping[str, np.ndarray]
+) -> tuple[str | None, float]:
+    """Whether repeats scatter more than the noise of their means allows, by an F test.
+
+    Returns:
+        The problem, if so; and the spread in energy that would explain the scatter.
+    """
+    scatter, freedom = _scatter(rows, fit, frame, rows.group)
+    if not freedom or scatter < 1.2 * freedom:
+        return None, 0.0
+    is_known = rows.has_shots and fit.noise.level < 1.01 and not fit.noise.wander
+    if (
+        scipy.special.fdtrc(freedom, 1e7 if is_known else fit.freedom, scatter / freedom)
+        > _FALSE_ALARM
+    ):
+        return None, 0.0
+    problem = (
+        f"repeats disagree: they scatter {np.sqrt(scatter / freedom):.3g} times as much as the "
+        "noise, so their mean is not one signal"
+    )
+    left = {}
+    for name, values in labels.items():
+        kinds, kind = np.unique(values, return_inverse=True)
+        rest, rest_freedom = _scatter(rows, fit, frame, rows.group * len(kinds) + kind)
+        # A column that differs in most rows, such as a time stamp, separates anything.
+        if 1 < len(kinds) <= len(values) / 3 and rest - rest_freedom < (scatter - freedom) / 2:
+            left[name] = rest_freedom
+    if names := [repr(name) for name in left if left[name] == max(left.values())]:
+        problem += f". The column {' or '.join(names)} separates them: fit each value by itself"
+    lever = fit.noise.whitened(-1j * fit.signal.depths * (fit.curve - fit.offset))
+    return problem, float(min(np.sqrt((scatter - freedom) / (lever @ lever + 1e-300)), np.pi))
+
+
+def _scatter(rows: Rows, fit: Lines, frame: Frame, cells: np.ndarray) -> tuple[float, int]:
+    """Chi-square of the rows about the mean of their cell, and its degrees of freedom."""
+    _, cell = np.unique(cells, return_inverse=True)
+    values = (rows.values - frame.center) / frame.factor
+    sums = [np.bincount(cell, rows.shots * part) for part in (values.real, values.imag)]
+    misses = values - ((sums[0] + 1j * sums[1]) / np.bincount(cell, rows.shots))[cell]
+    shear = None if fit.noise.shear is None else fit.noise.shear[rows.group]
+    noise = fit.noise._replace(scales=fit.noise.scales[rows.group], shear=shear)
+    white = noise.whitened(misses * np.sqrt(rows.shots / rows.totals[rows.group]))
+    return float(white @ white), (len(cell) - len(sums[0])) * (1 if fit.signal.is_real else 2)
