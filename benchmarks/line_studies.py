@@ -1,8 +1,6 @@
 """False lines, error bars and speed of fit_spectrum, on signals that it did not make itself."""
 
 import functools
-import shutil
-import subprocess
 import time
 from typing import NamedTuple
 

@@ -48,13 +48,12 @@ def _cancellation(fit: Lines, frame: Frame) -> str | None:
     parts = fit.parts.real if signal.is_real else fit.parts
     powers = np.sum(np.abs(fit.parts) ** 2, axis=1) / (1 + signal.is_real)
     for cluster in moves.clusters(fit):
-        total = parts[cluster].sum(axis=0)
-        # The offset can cancel a line too.
-        if np.sum(np.abs(total - total.mean()) ** 2) < powers[cluster].sum() * (
-            _LEAST_SHARE if len(cluster) > 1 else 0
-        ):
-            strongest = cluster[powers[cluster].argmax()]
-            return f"the weights of neighboring lines near {_near(fit, frame, strongest)} cancel"
+        near = _near(fit, frame, cluster[powers[cluster].argmax()])
+        together = np.sum(np.abs(parts[cluster].sum(axis=0)) ** 2)
+        if len(cluster) > 1 and together < _LEAST_SHARE * powers[cluster].sum():
+            return f"the weights of neighboring lines near {near} cancel"
+        if _LEAST_SHARE**2 * together > len(signal.depths):
+            return f"the line near {near} cancels against the offset, as when a baseline drifts"
     return None
 
 

@@ -12,6 +12,8 @@ _STAGE_BUDGET = 1.2e10
 # Another arrangement of the lines is a rival if its merit is within this of the best.
 _NEAR_TIE = 14.0
 _FEW = 4
+# Up to this many depths, filling a fit with every line that it can hold takes no time.
+_SHORT = 150
 _CHIRP_SIGMAS = 5
 
 
@@ -76,7 +78,8 @@ def _is_doubtful(fit: Lines) -> bool:
 def _searched(start: Lines) -> Lines:
     signal = start.signal
     _allow(signal, start.count if signal.has_shots else 0)
-    proposal = _with_chirps(tuning.with_best_level(start.refined(0.5, steps=8)))
+    # A strong chirp takes very many steady lines, which would be slow to settle.
+    proposal = _with_chirps(tuning.with_best_level(start.refined(0.5, steps=8)), fewest=_FEW + 1)
     fit = _settled(proposal)
     # Free weights and dampings can mimic a close pair of lines, so try without them too.
     if _may_hide_lines(fit):
@@ -85,12 +88,13 @@ def _searched(start: Lines) -> Lines:
             fit = min(fit, _settled(rigid), key=tuning.merit)
     # In a crowded spectrum they also let neighbors cover for each line in turn, until too few
     # are left.
-    if signal.has_shots and _misfits(fit) and proposal.noise.level < 2:
+    is_affordable = proposal.noise.level < 2 or len(signal.depths) <= _SHORT
+    if signal.has_shots and _misfits(fit) and is_affordable:
         rigid = _rigid(proposal.changed(noise=Noise.of(signal, 1.0)))
         rigid = _settled(moves.pruned(moves.grown(rigid)))
         fit = min(fit, rigid, key=lambda option: (_misfits(option), tuning.merit(option)))
     signal.budget.left = max(signal.budget.left, _STAGE_BUDGET / 4)
-    chirped = _with_chirps(fit)
+    chirped = _with_chirps(fit, fewest=2)
     return fit if chirped is fit else _settled(chirped)
 
 
@@ -117,7 +121,7 @@ def _may_hide_lines(fit: Lines) -> bool:
     """Whether the weights are nearly real and the priors cost as much as a line would."""
     real, imaginary = np.abs(fit.lines[[model.REAL, model.IMAGINARY]]).sum(axis=1)
     priors = fit.price + fit.cost - fit.chi_square - fit.count * model.penalty(fit.signal)
-    return bool(imaginary < 0.4 * real and 0.7 < priors / model.penalty(fit.signal))
+    return bool(imaginary < 0.4 * real and priors / model.penalty(fit.signal) > 0.7)
 
 
 def _misfits(fit: Lines) -> bool:
@@ -125,12 +129,12 @@ def _misfits(fit: Lines) -> bool:
     return bool(fit.noise.level**2 > 1 + 6 / np.sqrt(fit.freedom))
 
 
-def _with_chirps(fit: Lines) -> Lines:
-    """Replaces each cluster of lines that one line of changing energy explains better."""
+def _with_chirps(fit: Lines, fewest: int) -> Lines:
+    """Replaces each cluster of at least `fewest` lines that one chirp explains better."""
     for energies in [fit.energies[cluster] for cluster in moves.clusters(fit)]:
         signal = fit.signal
         cluster = np.unique(signal.distances(energies, fit.energies).argmin(axis=1))
-        if len(cluster) == 1 or fit.freedom < 4:
+        if len(cluster) < fewest or fit.freedom < 4:
             continue
         start = moves.as_one_chirp(fit, cluster)
         power = np.sum(fit.noise.whitened(fit.parts[cluster].sum(axis=0)) ** 2)

@@ -29,9 +29,10 @@ def by_matrix_pencil(signal: Signal) -> Lines:
         # The lower quartile of a noise matrix's singular values, by the Marchenko-Pastur law.
         quartile = 1 - 0.8 * (rows / hankel.shape[1]) ** 0.3
         shown = np.quantile(singular, 0.25) / (quartile * edge)
-        level = max(shown if not signal.has_shots or shown > 3 else 0, signal.least_level)
+        is_needed = not signal.has_shots or (shown > 3 and rows == _PENCIL_ROWS[0])
+        level = max(shown * is_needed, signal.least_level)
         order = int(np.sum(singular > 1.1 * edge * level))
-        if order < rows / 2:
+        if order < rows / 3:
             break
     most = moves.capacity(signal) * (2 if signal.is_real else 1)
     basis = vectors[:, : min(max(order, 1), most, rows - 1)]

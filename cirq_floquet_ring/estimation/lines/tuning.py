@@ -12,9 +12,10 @@ _WIDTH_ALLOWANCE = 0.7
 _WIDEST_BLUR = 2.0
 _LADDER = np.append(0, 0.6 ** np.arange(40)[::-1])
 _GROUPS = Widths(*range(1, 7))
-# What wander must earn, in -2 log(likelihood).
+# What wander, and white noise beyond that of the shots, must earn in -2 log(likelihood).
 _PENALTY_FOR_WANDER = 4.0
-# Its trial variances, as the mean ratio of its noise to the rest.
+_PENALTY_FOR_EXCESS = 30.0
+# Wander's trial variances, as the mean ratio of its noise to the rest.
 _WANDER_LADDER = np.append(0, np.geomspace(0.03, 3000, 18))
 
 
@@ -159,7 +160,8 @@ def with_best_noise(fit: Lines) -> Lines:
 def merit(fit: Lines) -> float:
     """-2 log(evidence) of a fit whose noise suits it. It compares any fits; lower is better."""
     wander = _PENALTY_FOR_WANDER * bool(fit.noise.wander)
-    return fit.cost + fit.price + fit.noise.log_determinant + wander
+    excess_price = _price_of_excess(fit.signal, fit.freedom, fit.noise.level**2)
+    return fit.cost + fit.price + fit.noise.log_determinant + wander + excess_price
 
 
 def advantage(fit: Lines, other: Lines) -> float:
@@ -172,9 +174,16 @@ def advantage(fit: Lines, other: Lines) -> float:
 
     def score(option: Lines) -> float:
         variance = max(option.cost / points, floor)
-        return points * np.log(variance) + option.cost / variance + option.price
+        price = option.price + _price_of_excess(fit.signal, points, variance / floor)
+        return points * np.log(variance) + option.cost / variance + price
 
     return score(other) - score(fit)
+
+
+def _price_of_excess(signal: Signal, points: float, ratio: float) -> float:
+    """The shots are believed, until a variance `ratio` times theirs gains more than this."""
+    gain = points * (ratio - 1 - np.log(ratio))
+    return float(min(gain, _PENALTY_FOR_EXCESS)) if signal.has_shots else 0.0
 
 
 def excess(fit: Lines) -> float:
