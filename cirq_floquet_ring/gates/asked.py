@@ -61,7 +61,7 @@ GateLike = cirq.Gate | cirq.Operation | Asked | str
 def pulse_tags(gate: cirq.Gate | None, tags: Iterable[Hashable]) -> tuple[Hashable, ...]:
     """Those of the tags that choose a pulse for this gate."""
     names = _PULSE_TAGS if isinstance(gate, cirq.FSimGate) else _PULSE_TAGS[:1]
-    return tuple(sorted((tag for tag in tags if type(tag).__name__ in names), key=repr))
+    return tuple(sorted({tag for tag in tags if type(tag).__name__ in names}, key=repr))
 
 
 def label(gate: cirq.Gate, tags: Iterable[Hashable]) -> str:
@@ -69,6 +69,26 @@ def label(gate: cirq.Gate, tags: Iterable[Hashable]) -> str:
     chosen = pulse_tags(gate, tags)
     name = type(gate).__name__ if "\n" in str(gate) else str(gate)
     return f"{name}[{', '.join(map(str, chosen))}]" if chosen else name
+
+
+def operation_label(op: cirq.Operation) -> str:
+    """Like `label`. A gate whose qubits are out of order says so, if that matters."""
+    if op.gate is None:
+        return type(op.without_classical_controls().untagged).__name__
+    is_reversed = len(op.qubits) == 2 and op.qubits[1] < op.qubits[0]
+    is_reversed = is_reversed and op.untagged != op.untagged.with_qubits(*op.qubits[::-1])
+    return label(op.gate, op.tags) + " reversed" * is_reversed
+
+
+def fsim_tags(tags: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """Those of the tags that choose a pulse for `cirq.FSimGate` alone."""
+    return tuple(tag for tag in tags if type(tag).__name__ in _PULSE_TAGS[1:])
+
+
+def standing_in(gate: Asked, op: cirq.Operation) -> cirq.Operation:
+    """`gate` on the qubits of `op`, with those of its tags that choose no pulse."""
+    others = (tag for tag in op.tags if type(tag).__name__ not in _PULSE_TAGS)
+    return gate.on(*sorted(op.qubits)).with_tags(*others)
 
 
 def identify(op: cirq.Operation) -> Asked | None:

@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import Collection, Hashable, Iterable, Iterator
 
 import cirq
+import sympy
 
 _MAX_UNROLLED_MOMENTS = 10_000_000
 
@@ -16,11 +17,12 @@ def distinct_moments(moments: Iterable[cirq.Moment]) -> list[tuple[cirq.Moment, 
     return [(objects[key], count) for key, count in collections.Counter(map(id, listed)).items()]
 
 
-def is_z_layer(moment: cirq.Moment) -> bool:
+def is_z_layer(moment: Iterable[cirq.Operation]) -> bool:
     """Whether the moment holds untagged Z gates on qubits, and nothing else."""
-    return bool(moment) and all(
+    operations = tuple(moment)
+    return bool(operations) and all(
         isinstance(op.gate, cirq.ZPowGate) and not op.tags and op.gate.dimension == 2
-        for op in moment
+        for op in operations
     )
 
 
@@ -83,6 +85,17 @@ def block_body(block: cirq.CircuitOperation, kept_tags: Collection[Hashable] = (
     return cirq.Circuit.from_moments(*body[:: -1 if backwards else 1], tags=block.circuit.tags)
 
 
+def reverse_of(block: cirq.CircuitOperation) -> cirq.CircuitOperation | None:
+    """One backward pass through a block with symbolic repetitions, if they can be negative."""
+    count = block.repetitions
+    if not isinstance(count, sympy.Expr) or count.is_nonnegative:
+        return None
+    try:
+        return block.replace(repetitions=-1)
+    except ValueError:  # The body has no inverse.
+        return None
+
+
 def unrolled(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
     """Replaces each `cirq.CircuitOperation`, at any depth, by its moments.
 
@@ -121,8 +134,12 @@ def _expand(moment: cirq.Moment) -> list[cirq.Moment]:
     flat = tracks[0] if len(tracks) == 1 else list(_side_by_side(tracks))
     if not moment.tags:
         return flat
-    tagged = {id(inner): inner.with_tags(*moment.tags) for inner, _ in distinct_moments(flat)}
+    tagged = {id(inner): _tagged_like(moment, inner) for inner, _ in distinct_moments(flat)}
     return [tagged[id(inner)] for inner in flat]
+
+
+def _tagged_like(original: cirq.Moment, moment: cirq.Moment) -> cirq.Moment:
+    return moment.with_tags(*(tag for tag in original.tags if tag not in moment.tags))
 
 
 def _controlled(original: cirq.Operation, track: list[cirq.Moment]) -> list[cirq.Moment]:
@@ -152,7 +169,7 @@ def _block_moments(block: cirq.CircuitOperation) -> list[cirq.Moment]:
         mapped = list(block.mapped_circuit())
         if any(moment.tags for moment in body):
             pairs = zip(mapped, list(body) * repetitions, strict=True)
-            mapped = [new.with_tags(*old.tags) for new, old in pairs]
+            mapped = [_tagged_like(old, new) for new, old in pairs]
         return _unrolled(mapped)
     once = _unrolled(body)
     _check_length(len(once) * repetitions)
@@ -169,7 +186,7 @@ def _side_by_side(tracks: list[list[cirq.Moment]]) -> Iterator[cirq.Moment]:
     merged: dict[tuple[int, ...], cirq.Moment] = {}
     while queues := [queue for queue in queues if queue]:
         # Z layers take no time, so they must not push one track behind the others.
-        instant = [queue for queue in queues if is_z_layer(queue[0])]
+        instant = [queue for queue in queues if is_z_layer(map(uncontrolled, queue[0]))]
         parts = [queue.popleft() for queue in instant or queues]
         key = tuple(map(id, parts))
         if key not in merged:

@@ -74,11 +74,9 @@ def layers_of(
         tags_to_ignore: Operations with one of these are passed over in silence.
         left_out: Receives every other entangling operation that is in no layer.
     """
-    with blocks.refusing_deep_nesting():
-        flat = blocks.unrolled(_simplified(circuit, tags_to_ignore))
     found: dict[Layer, None] = {}
     spellings = asked.FirstSpellings()
-    for moment, _ in blocks.distinct_moments(flat):
+    for moment in bare_moments(circuit, tags_to_ignore):
         layer = []
         for op in moment:
             if gate := asked.identify(op):
@@ -95,25 +93,35 @@ def is_ignored(op: cirq.Operation, tags_to_ignore: Collection[Hashable]) -> bool
     return moments.is_virtual(bare) or any(tag in tags_to_ignore for tag in bare.tags)
 
 
-def _simplified(circuit: Iterable[cirq.Moment], ignored: Collection[Hashable]) -> list[cirq.Moment]:
-    """Without ignored operations and keys, and with one pass through blocks of unknown length."""
+def bare_moments(
+    circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable]
+) -> list[cirq.Moment]:
+    """The distinct moments that run, without blocks, classical controls or ignored operations."""
+    with blocks.refusing_deep_nesting():
+        flat = blocks.unrolled(_simplified(circuit, tags_to_ignore, has_company=False))
+    return [moment for moment, _ in blocks.distinct_moments(flat)]
 
-    def simplify(op: cirq.Operation) -> cirq.Operation:
+
+def _simplified(
+    circuit: Iterable[cirq.Moment], ignored: Collection[Hashable], has_company: bool
+) -> list[cirq.Moment]:
+    """Without ignored operations and keys, and with one pass through a block where that will do."""
+
+    def simplify(op: cirq.Operation, has_company: bool) -> cirq.Operation:
         block = blocks.block_of(op)
         if block is None:
-            is_keyed = cirq.is_measurement(op)
-            return (
-                cirq.IdentityGate(qid_shape=cirq.qid_shape(op))(*op.qubits)
-                if is_keyed
-                else blocks.uncontrolled(op)
-            )
-        inner = _simplified(blocks.block_body(block, ignored), ignored)
+            idle = cirq.IdentityGate(qid_shape=cirq.qid_shape(op))
+            return idle.on(*op.qubits) if cirq.is_measurement(op) else blocks.uncontrolled(op)
+        body = _simplified(blocks.block_body(block, ignored), ignored, has_company)
         count = 1 if cirq.is_parameterized(block.repetitions) else abs(int(block.repetitions))
-        return cirq.CircuitOperation(cirq.FrozenCircuit.from_moments(*inner), repetitions=count)
+        return cirq.CircuitOperation(
+            cirq.FrozenCircuit.from_moments(*body),
+            repetitions=count if has_company else min(count, 1),
+        )
 
-    listed = list(circuit)
-    kept = {
-        id(moment): cirq.Moment(simplify(op) for op in moment if not is_ignored(op, ignored))
-        for moment, _ in blocks.distinct_moments(listed)
-    }
+    listed, kept = list(circuit), {}
+    for moment, _ in blocks.distinct_moments(listed):
+        operations = [op for op in moment if not is_ignored(op, ignored)]
+        is_shared = has_company or len(operations) > 1
+        kept[id(moment)] = cirq.Moment([simplify(op, is_shared) for op in operations])
     return [kept[id(moment)] for moment in listed]

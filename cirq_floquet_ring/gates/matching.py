@@ -3,20 +3,23 @@
 import functools
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.gates import native
-from cirq_floquet_ring.gates.asked import Asked
-from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.gates import native, pairs
+from cirq_floquet_ring.gates.asked import Asked, identify
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate
 from cirq_floquet_ring.theory import cycle
 
 # Angles typed with three decimals, as in FSimGate(0.785, 0), still name the gate.
 SPELLING_TOLERANCE = 1e-3
 # The errors in theta and phi that a working coupler can have; weber's reach 0.06 and 0.27.
 _PLAUSIBLE_ERRORS = 0.1, 0.3
+# A swap below this is a leftover, and no part of what the gate is for.
+SMALL_ANGLE = 0.1
 
 
 def best_match(known: Iterable[Asked], asked: Asked) -> Asked | None:
@@ -68,23 +71,64 @@ def table_gate(entry: PhasedSqrtISwap, named: Asked | None, asked: Asked) -> Pha
     if spelled:
         is_nearest = spelled.family == native.nearest_family(entry)
         return native.with_sign_of(entry, spelled) if is_nearest else None
-    if not is_plausible(entry, asked.ideal):
+    if not _is_plausible(entry, asked.ideal):
         return None
     # Gates that Z gates turn into each other are different requests: the matrix decides.
     bare = PhasedSqrtISwap(theta=asked.ideal.theta, phi=asked.ideal.phi)
     rivals = bare, attrs.evolve(bare, theta=-bare.theta)
     margin = distance(entry, asked.ideal) - min(distance(entry, rival) for rival in rivals)
-    is_small_swap = abs(math.sin(bare.theta)) < _PLAUSIBLE_ERRORS[0]
+    is_small_swap = abs(math.sin(bare.theta)) < SMALL_ANGLE
     is_bare = distance(bare, asked.ideal) < SPELLING_TOLERANCE
     return entry if margin < SPELLING_TOLERANCE or (is_bare and is_small_swap) else None
 
 
-def is_plausible(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> bool:
+def angles_of(op: cirq.Operation) -> PhasedSqrtISwap | None:
+    """A conserving operation as it acts on its sorted pair. Only its Z phases may be symbols."""
+    if not isinstance(op.gate, PhasedSqrtISwap | cirq.PhasedFSimGate):
+        gate = identify(op)
+        return None if gate is None else gate.ideal
+    angles = pairs.oriented(as_phased_gate(op.gate), *op.qubits)
+    return None if cirq.is_parameterized((angles.theta, angles.phi)) else angles
+
+
+class ZFit(NamedTuple):
+    """A gate, the angles that Z gates must add to it, and by how much the wanted gate differs."""
+
+    gate: Asked
+    theta_error: float
+    zeta: cirq.TParamVal
+    chi: cirq.TParamVal
+    gamma: cirq.TParamVal
+    phi_error: float
+
+    @property
+    def shortfall(self) -> float:
+        """The larger of the two errors that Z gates cannot mend."""
+        return max(abs(self.theta_error), abs(self.phi_error))
+
+
+def nearest_by_z(wanted: PhasedSqrtISwap, options: Iterable[Asked]) -> ZFit | None:
+    """The option that Z gates bring nearest to `wanted`. Of equals, the one with its sign."""
+    bare = PhasedSqrtISwap(theta=wanted.theta, phi=wanted.phi)
+
+    def fit(gate: Asked) -> ZFit:
+        theta, zeta, chi, gamma, phi = angle_errors(bare, gate.ideal)
+        return ZFit(gate, theta, wanted.zeta + zeta, wanted.chi + chi, wanted.gamma + gamma, phi)
+
+    def rank(found: ZFit) -> tuple[float, float]:
+        size = round(math.hypot(found.theta_error, found.phi_error), 9)
+        return size, abs(found.gate.ideal.theta - wanted.theta)
+
+    return min(map(fit, options), key=rank, default=None)
+
+
+def _is_plausible(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> bool:
     """Whether a working coupler that is asked for `ideal` might have this theta and phi."""
     theta, *_, phi = angle_errors(actual, ideal)
     return abs(theta) <= _PLAUSIBLE_ERRORS[0] and abs(phi) <= _PLAUSIBLE_ERRORS[1]
 
 
+@functools.lru_cache(maxsize=4096)
 def angle_errors(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> tuple[float, ...]:
     """The five angles of `actual` minus those of `ideal`, on the branch where they are least."""
     phases = actual.zeta - ideal.zeta, actual.chi - ideal.chi, actual.gamma - ideal.gamma

@@ -1,5 +1,6 @@
 """Moments: timing them, and building the native ones."""
 
+import cmath
 import datetime
 import math
 from collections.abc import Iterable, Mapping
@@ -7,6 +8,7 @@ from typing import Any
 
 import attrs
 import cirq
+import numpy as np
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.gates import asked, matching
@@ -20,6 +22,8 @@ from cirq_floquet_ring.gates.blocks import (  # noqa: F401
 from cirq_floquet_ring.gates.native import Native
 
 DurationLike = cirq.Duration | datetime.timedelta
+
+_NEGLIGIBLE = 1e-10
 
 
 def checked_duration(value: DurationLike, name: str) -> cirq.Duration:
@@ -146,3 +150,19 @@ def z_moment(exponents: Mapping[cirq.Qid, cirq.TParamVal]) -> cirq.Moment:
 def pulse(exponent: cirq.TParamVal, axis: cirq.TParamVal = 0.5) -> cirq.PhasedXZGate:
     """A rotation by `exponent` half turns about an equatorial axis, by default Y."""
     return cirq.PhasedXZGate(x_exponent=exponent, z_exponent=0, axis_phase_exponent=axis)
+
+
+def one_qubit_gate(matrix: np.ndarray) -> cirq.Gate | None:
+    """A native gate with this unitary, up to a phase: Z if that will do, and None for nothing."""
+    (stay, _), (flip, last) = matrix.tolist()
+    # With determinant 1, Z^z Z^a X^x Z^-a has the column (cos e^{-iz/2}, -i sin e^{i(a + z/2)}).
+    root = cmath.sqrt(stay * last - flip * matrix[0, 1])
+    z = -2 * cmath.phase(stay / root) / math.pi
+    if abs(flip) < _NEGLIGIBLE:
+        z = wrapped_exponent(z)
+        return cirq.ZPowGate(exponent=z) if abs(z) > _NEGLIGIBLE else None
+    return cirq.PhasedXZGate(
+        x_exponent=2 * math.atan2(abs(flip), abs(stay)) / math.pi,
+        z_exponent=wrapped_exponent(z),
+        axis_phase_exponent=wrapped_exponent(cmath.phase(1j * flip / root) / math.pi - z / 2),
+    )

@@ -1,68 +1,63 @@
 """Cancelling the measured Z phases of two-qubit gates."""
 
+import math
 import warnings
-from collections.abc import Callable
-from typing import Literal, TypeVar, cast
+from typing import Literal
 
 import cirq
 import pandas as pd
 
-from cirq_floquet_ring.gates import native, pairs
-from cirq_floquet_ring.gates.phased_sqrt_iswap import z_dressing
-from cirq_floquet_ring.transformers import dressing, known_gates
-
-F = TypeVar("F")
-# Cirq's annotations allow a transformer no required keyword, though Cirq itself does.
-_transformer = cast(Callable[[F], F], cirq.transformer)
-
-Residuals = dict[tuple[str, str, float, float], None]
+from cirq_floquet_ring.gates import asked, layers, matching, native, pairs
+from cirq_floquet_ring.transformers import dressing, known_gates, rewriting
 
 
-@_transformer
+@rewriting.transformer
 def compensate(
     circuit: cirq.AbstractCircuit,
     *,
     calibration: known_gates.Calibration,
     context: cirq.TransformerContext | None = None,
     on_uncalibrated: Literal["raise", "warn"] = "raise",
+    split_phi: bool = False,
 ) -> cirq.Circuit:
     """Cancels zeta, chi and gamma of every calibrated gate with untagged Z gates.
 
-    It finds native gates by their matrix, so every spelling and both qubit orders work. Gates
-    of a kind that the calibration does not cover are left alone, and so are two-qubit gates
-    that hold symbols. Every moment stays; the new Z gates take no time, and merge with
-    neighbouring Z layers. The result holds up to a global phase.
+    It finds gates by their matrix and pulse tags, so every spelling and both qubit orders work.
+    A gate that only Z gates set apart from a calibrated one, as `cirq.givens(pi / 4)` from
+    sqrt-iSWAP, is rewritten as that one. One warning names every other entangling gate, and why
+    it was left. Every moment stays; the new Z gates take no time, and merge with neighbouring Z
+    layers. The result holds up to a global phase.
 
     Errors in theta and phi remain. They go to the context's logger, and `residual_errors`
-    lists them.
+    lists them. Chi remains too wherever the swap's phase does not stand still.
 
     Args:
-        circuit: The circuit. Blocks are entered whatever `context.deep` says. Symbolic
-            repetitions count as positive: resolve first any that will be negative.
+        circuit: The circuit. Blocks are entered whatever `context.deep` says.
         calibration: The result of a `FloquetCalibration`, a `ChainCalibration` or
             `calibrate_ring`; a `ProcessorNoiseModel`; or {(a, b): the gate as it acts on (a, b)}.
-        context: Operations with one of its `tags_to_ignore` are left alone.
+        context: Operations with one of its `tags_to_ignore` are left alone, in silence.
         on_uncalibrated: For a pair that is missing or unreliable, "raise", or "warn" and leave
             its gates as they are.
+        split_phi: Whether to share the error in phi between the two qubits. That cuts its average
+            infidelity threefold, but harms states with one excitation, which phi never touches.
 
     Raises:
         ValueError: A pair is missing or unreliable.
     """
-    if on_uncalibrated not in ("raise", "warn"):
-        raise ValueError(f"on_uncalibrated must be 'raise' or 'warn', got {on_uncalibrated!r}.")
-    context = context or cirq.TransformerContext()
-    compensated, residuals, problems = _compensated(circuit, calibration, context)
+    known_gates.check_on_uncalibrated(on_uncalibrated)
+    compensator = _Compensator(calibration, context, split_phi)
+    compensated = compensator.rewrite(circuit)
+    problems = "; ".join(compensator.problems)
     if problems and on_uncalibrated == "raise":
         raise ValueError(
             f"Cannot compensate: {problems}. Pass on_uncalibrated='warn' to leave such gates "
             "as they are."
         )
-    if problems:
-        warnings.warn(f"Left uncompensated: {problems}.", stacklevel=3)
-    for pair, gate, theta, phi in residuals:
-        context.logger.log(
-            f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {phi:+.5f} in phi"
-        )
+    if left := "; ".join(filter(None, (problems, str(compensator.left_out)))):
+        warnings.warn(f"Left uncompensated: {left}.", stacklevel=rewriting.CALLER)
+    logger = (context or cirq.TransformerContext()).logger
+    for pair, gate, theta, phi in compensator.residuals:
+        logger.log(f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {phi:+.5f} in phi")
     return compensated
 
 
@@ -74,44 +69,86 @@ def residual_errors(
 ) -> pd.DataFrame:
     """The errors in theta and phi that `compensate` leaves in each gate of this circuit.
 
+    The arguments are those of `compensate`. A warning names the gates that it would leave alone.
+
     Returns:
         A table with the columns pair, gate, theta_error and phi_error, in radians.
 
     Raises:
         ValueError: A pair is missing or unreliable.
     """
-    _, residuals, problems = _compensated(
-        circuit, calibration, context or cirq.TransformerContext()
+    compensator = _Compensator(calibration, context, split_phi=False)
+    compensator.rewrite(circuit)
+    if compensator.problems:
+        raise ValueError(f"The residual errors are unknown: {'; '.join(compensator.problems)}.")
+    if compensator.left_out:
+        warnings.warn(f"The table lacks the errors of {compensator.left_out}.", stacklevel=2)
+    return pd.DataFrame(
+        list(compensator.residuals), columns=["pair", "gate", "theta_error", "phi_error"]
     )
-    if problems:
-        raise ValueError(f"The residual errors are unknown: {problems}.")
-    return pd.DataFrame(list(residuals), columns=["pair", "gate", "theta_error", "phi_error"])
 
 
-def _compensated(
-    circuit: cirq.AbstractCircuit,
-    calibration: known_gates.Calibration,
-    context: cirq.TransformerContext,
-) -> tuple[cirq.Circuit, Residuals, str]:
-    known = known_gates.KnownGates(calibration)
-    residuals: Residuals = {}
-    problems: dict[str, None] = {}
+class _Compensator(dressing.Dresser):
+    def __init__(
+        self,
+        calibration: known_gates.Calibration,
+        context: cirq.TransformerContext | None,
+        split_phi: bool,
+    ) -> None:
+        super().__init__(context)
+        self._known, self._split_phi = known_gates.KnownGates(calibration), split_phi
+        self.residuals: dict[tuple[str, str, float, float], None] = {}
+        self.problems: dict[str, None] = {}
 
-    def tailor(op: cirq.Operation, layers: dressing.Layers) -> dressing.Dressing | None:
-        asked = native.recognise(op.without_classical_controls().gate)
-        if asked is None or not known.covers(asked):
+    def replace(self, op: cirq.Operation, place: rewriting.Place) -> dressing.Dressing | None:
+        wanted, gate = matching.angles_of(op), asked.identify(op)
+        if wanted is None:
+            self.leave(op, place, layers.why_unidentified(op))
             return None
-        if op.classical_controls:
-            problems[f"{op} is classically controlled"] = None
-            return None
+        pair = pairs.sorted_pair(op.qubits)
+        sent, fit = gate, None
+        if gate is None or not self._known.knows(pair, gate):
+            tags = asked.pulse_tags(op.gate, op.tags)
+            options = [option for option in self._known.gates_of(pair) if option.tags == tags]
+            fit = matching.nearest_by_z(wanted, options)
+            if fit and fit.shortfall < matching.SPELLING_TOLERANCE:
+                sent = fit.gate
+            elif gate is not None and self._known.covers(gate):
+                fit = None
+            else:
+                self.leave(op, place, self._why_unknown(pair))
+                return None
+        assert sent is not None
         try:
-            actual = known.find(op.qubits, asked, layers)
+            entry = self._known.entry(pair, sent, place.layers or ())
         except known_gates.UncalibratedPairError as error:
-            problems[str(error)] = None
+            self._refuse(op, place, str(error))
             return None
-        label = pairs.pair_label(pairs.sorted_pair(op.qubits))
-        residuals[label, str(asked.gate), *native.entangling_errors(actual, asked)] = None
-        before, after = z_dressing(-actual.zeta, -actual.chi, -actual.gamma)
-        return dressing.Dressing(before, op, after)
+        theta, zeta, chi, gamma, phi = matching.angle_errors(entry.actual, sent.ideal)
+        if not entry.knows_swap_phase:
+            chi = 0.0
+            if abs(math.sin(sent.ideal.theta)) > matching.SMALL_ANGLE:
+                self.leave(op, place, "only its chi, as the phase of its swap does not stand still")
+        zeta = 0.0 if math.isinf(entry.stderr[1]) else zeta
+        gamma += phi / 2 if self._split_phi else 0.0
+        operation = None
+        if fit:
+            operation = asked.standing_in(sent, op)
+            zeta, chi, gamma = zeta - fit.zeta, chi - fit.chi, gamma - fit.gamma
+            theta, phi = theta - fit.theta_error, phi - fit.phi_error
+        if not place.is_backward:
+            self.residuals[pairs.pair_label(pair), sent.label, theta, phi] = None
+        return dressing.Dressing(operation, -zeta, -chi, -gamma)
 
-    return dressing.dress(circuit, tailor, context.tags_to_ignore), residuals, "; ".join(problems)
+    def _why_unknown(self, pair: pairs.Pair) -> str:
+        labels = " and ".join(gate.label for gate in self._known.gates_of(pair))
+        return f"the calibration there is of {labels}" if labels else "the pair was not calibrated"
+
+    def _refuse(self, op: cirq.Operation, place: rewriting.Place, problem: str) -> None:
+        # Version 1 passed over the other cases without an error, so they only warn.
+        is_plain = native.recognise(op.gate) is not None and not place.is_conditional
+        is_new = any(isinstance(gate, asked.OtherGate) for gate in self._known.gates_of())
+        if (is_plain or is_new) and not place.is_backward:
+            self.problems[problem] = None
+        else:
+            self.leave(op, place, problem)

@@ -1,117 +1,81 @@
 """Surrounding two-qubit gates with Z gates, at no cost in time."""
 
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import cirq
 
 from cirq_floquet_ring.gates import blocks, moments
-from cirq_floquet_ring.gates.layers import layers_of
-from cirq_floquet_ring.gates.pairs import Pair
+from cirq_floquet_ring.gates.phased_sqrt_iswap import z_dressing
+from cirq_floquet_ring.transformers import rewriting
 
 
 class Dressing(NamedTuple):
-    """What replaces an operation: phases on its qubits, `operation`, and phases again."""
+    """A new operation or None, and what Z gates add to its angles on the sorted pair."""
 
-    before: tuple[Any, Any]
-    operation: cirq.Operation
-    after: tuple[Any, Any]
-
-
-Layers = list[frozenset[Pair]]
-# It receives a two-qubit operation and the layers that it may run in: one, unless it is in a
-# block with company. It returns None to leave the operation alone.
-Tailor = Callable[[cirq.Operation, Layers], Dressing | None]
+    operation: cirq.Operation | None
+    zeta: cirq.TParamVal
+    chi: cirq.TParamVal
+    gamma: cirq.TParamVal
 
 
-def dress(
-    circuit: cirq.AbstractCircuit,
-    tailor: Tailor,
-    tags_to_ignore: Collection[Hashable],
-    outer: Layers | None = None,
-) -> cirq.Circuit:
-    """Rewrites two-qubit gates, inside `cirq.CircuitOperation` too.
+class Dresser(rewriting.Rewriter[Dressing]):
+    """Replaces two-qubit gates by others between Z gates, up to a global phase.
 
     Every moment stays. New Z gates get moments of their own, which take no time, or join a
-    neighbouring moment of untagged Z gates. The result holds up to a global phase.
-    `outer` holds the layers of the moment around a block.
+    neighbouring moment of untagged Z gates. They share their gate's classical controls.
     """
-    dressed = {
-        id(moment): _dress_moment(moment, tailor, tags_to_ignore, outer)
-        for moment, _ in moments.distinct_moments(circuit)
-    }
-    result: list[cirq.Moment] = []
-    joined: dict[tuple[int, int], tuple[cirq.Moment, ...]] = {}
-    last_is_new = False
-    for moment in circuit:
-        for part, is_new in zip(dressed[id(moment)], (True, False, True)):
-            if is_new and not part:
-                continue
-            if result and (is_new or last_is_new) and _can_join(result[-1]) and _can_join(part):
-                # Holding on to both halves keeps their ids from being reused.
-                halves = result.pop(), part
-                key = id(halves[0]), id(halves[1])
-                if key not in joined:
-                    joined[key] = (_join(halves), *halves)
-                part, is_new = joined[key][0], is_new and last_is_new
+
+    def assemble(self, moments: list[rewriting.Rewritten[Dressing]]) -> list[cirq.Moment]:
+        distinct = dict(zip(map(id, moments), moments))
+        dressed = {key: _dressed(moment) for key, moment in distinct.items()}
+        result: list[cirq.Moment] = []
+        joined: dict[tuple[int, int], tuple[cirq.Moment, ...]] = {}
+        last_is_new = False
+        for moment in moments:
+            for part, is_new in zip(dressed[id(moment)], (True, False, True)):
                 if is_new and not part:
-                    last_is_new = False
                     continue
-            result.append(part)
-            last_is_new = is_new
-    return cirq.Circuit.from_moments(*result, tags=circuit.tags)
+                if result and (is_new or last_is_new) and _can_join(result[-1]) and _can_join(part):
+                    # Holding on to both halves keeps their ids from being reused.
+                    halves = result.pop(), part
+                    key = id(halves[0]), id(halves[1])
+                    if key not in joined:
+                        joined[key] = (_join(halves), *halves)
+                    part, is_new = joined[key][0], is_new and last_is_new
+                    if is_new and not part:
+                        last_is_new = False
+                        continue
+                result.append(part)
+                last_is_new = is_new
+        return result
 
 
-def _dress_moment(
-    moment: cirq.Moment, tailor: Tailor, tags_to_ignore: Collection[Hashable], outer: Layers | None
-) -> tuple[cirq.Moment, cirq.Moment, cirq.Moment]:
-    before: dict[cirq.Qid, Any] = {}
-    after: dict[cirq.Qid, Any] = {}
+def _dressed(moment: rewriting.Rewritten[Dressing]) -> tuple[cirq.Moment, ...]:
+    """The Z gates before, the moment itself, and the Z gates after."""
+    sides: tuple[list[cirq.Operation], ...] = [], []
     operations = []
-    layers = outer or [frozenset(c[:2] for c in own) for own in layers_of([moment], tags_to_ignore)]
-    # A block that has its moment to itself tells its layers apart better from within.
-    inherited = layers if outer or len(moment) > 1 else None
-    for op in moment:
-        if any(tag in tags_to_ignore for tag in op.tags):
-            pass
-        elif isinstance(op.untagged, cirq.CircuitOperation):
-            op = _dress_block(op.untagged, tailor, tags_to_ignore, inherited).with_tags(*op.tags)
-        elif len(op.qubits) == 2 and (dressing := tailor(op, layers)):
-            before.update(zip(op.qubits, (phase / math.pi for phase in dressing.before)))
-            after.update(zip(op.qubits, (phase / math.pi for phase in dressing.after)))
-            op = dressing.operation
-        operations.append(op)
-    rewritten = cirq.Moment.from_ops(*operations, tags=moment.tags)
-    return moments.z_moment(before), rewritten, moments.z_moment(after)
-
-
-def _dress_block(
-    block: cirq.CircuitOperation,
-    tailor: Tailor,
-    tags_to_ignore: Collection[Hashable],
-    outer: Layers | None,
-) -> cirq.CircuitOperation:
-    # The corrections belong to the outer qubits and to the gates that really run.
-    body = blocks.block_body(block)
-    dressed = dress(body, tailor, tags_to_ignore, outer)
-    if dressed == body:
-        return block
-    repetitions: Any = block.repetitions
-    return block.replace(
-        circuit=dressed.freeze(),
-        qubit_map={},
-        param_resolver={},
-        repetitions=repetitions if cirq.is_parameterized(repetitions) else abs(repetitions),
-    )
+    for op, dressing in moment.operations:
+        if dressing is None:
+            operations.append(op)
+            continue
+        new = dressing.operation
+        operations.append(op if new is None else blocks.controlled_like(op, new))
+        for side, phases in zip(sides, z_dressing(dressing.zeta, dressing.chi, dressing.gamma)):
+            exponents = dict(zip(sorted(op.qubits), (phase / math.pi for phase in phases)))
+            side.extend(blocks.controlled_like(op, z) for z in moments.z_moment(exponents))
+    before, after = (cirq.Moment.from_ops(*sorted(side, key=lambda z: z.qubits)) for side in sides)
+    return before, cirq.Moment.from_ops(*operations, tags=moment.tags), after
 
 
 def _can_join(moment: cirq.Moment) -> bool:
-    return moments.is_z_layer(moment) and not moment.tags
+    return blocks.is_z_layer(moment) and not moment.tags
 
 
-def _join(layers: Iterable[Any]) -> cirq.Moment:
-    exponents: dict[cirq.Qid, Any] = {}
+def _join(layers: Iterable[cirq.Moment]) -> cirq.Moment:
+    exponents: dict[cirq.Qid, cirq.TParamVal] = {}
     for op in (op for layer in layers for op in layer):
+        assert isinstance(op.gate, cirq.ZPowGate)
         exponents[op.qubits[0]] = exponents.get(op.qubits[0], 0) + op.gate.exponent
     return moments.z_moment(exponents)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -16,6 +17,8 @@ from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.theory import cycle
 
 _AGREEMENT_SIGMAS = 5
+# With about this error in its phase, cancelling an amplitude does as much harm as good.
+_USELESS_STDERR = 1.0
 
 
 class KnownGate(NamedTuple):
@@ -48,6 +51,35 @@ class KnownGate(NamedTuple):
     gate_error: float | None = None
     swap_stands_still: bool = True
 
+    @property
+    def knows_swap_phase(self) -> bool:
+        """Whether chi may be relied on."""
+        return self.swap_stands_still and self.stderr[2] < _USELESS_STDERR
+
+    def dependable_gate(self) -> tuple[PhasedSqrtISwap, float]:
+        """The part of the gate that is known in every use, and the average infidelity of the rest.
+
+        A leftover amplitude x of unknown phase is left out, and costs 2 x^2 / 5. That is the swap
+        of a gate like CZ, or what stays behind in a gate like SYC.
+
+        Raises:
+            UncalibratedPairError: The unknown phase is that of more than a leftover.
+        """
+        theta, ideal = self.actual.theta, self.asked.ideal.theta
+        if not self.knows_swap_phase:
+            offset = 0.0
+        elif self.stderr[1] >= _USELESS_STDERR:
+            offset = math.pi / 2
+        else:
+            return self.actual, 0.0
+        if abs(math.sin(ideal - offset)) > matching.SMALL_ANGLE:
+            angle = "zeta" if offset else "chi"
+            raise UncalibratedPairError(
+                f"the {angle} of {pairs.pair_label(self.pair)} is unknown or does not stand still"
+            )
+        leftover = math.remainder(theta - offset, math.pi)
+        return attrs.evolve(self.actual, theta=theta - leftover), 0.4 * leftover**2
+
 
 @runtime_checkable
 class HasKnownGates(Protocol):
@@ -61,6 +93,12 @@ Calibration = HasKnownGates | ProcessorNoiseModel | Mapping[pairs.Pair, cirq.Gat
 
 class UncalibratedPairError(ValueError):
     """A pair has no usable result."""
+
+
+def check_on_uncalibrated(choice: str) -> None:
+    """Checks the transformers' argument of that name."""
+    if choice not in ("raise", "warn"):
+        raise ValueError(f"on_uncalibrated must be 'raise' or 'warn', got {choice!r}.")
 
 
 def checked_calibration(calibration: Calibration) -> Calibration:
@@ -135,7 +173,8 @@ class KnownGates:
         found = self._answers(pair, asked)
         if not found:
             raise UncalibratedPairError(f"{label} is missing from the calibration of {asked.label}")
-        own = [layer.intersection(self._by_pair) for layer in layers if pair in layer]
+        rivalled = layers if len(found) > 1 else ()
+        own = [layer.intersection(self._by_pair) for layer in rivalled if pair in layer]
         found = [
             entry
             for layer in own
@@ -196,10 +235,10 @@ def _other_sign(entry: KnownGate, asked: Asked) -> KnownGate:
 def _exact(pair: pairs.Pair, actual: PhasedSqrtISwap, named: Asked | None) -> KnownGate:
     if named is None:
         family = native.nearest_family(actual)
-        named = next(option for option in native.Native if option.family == family)
-    return KnownGate(
-        pair, named, _aligned(matching.table_gate(actual, named, named) or actual, named)
-    )
+        signs = (option for option in native.Native if option.family == family)
+        named = next(sign for sign in signs if native.with_sign_of(actual, sign) is actual)
+    signed = matching.table_gate(actual, named, named) or actual
+    return KnownGate(pair, named, _aligned(signed, named), gate_error=0.0)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -1,15 +1,14 @@
-"""Rewriting five-angle gates as native gates between Z gates."""
+"""Rewriting conserving gates as a processor's own gates between Z gates."""
 
-import math
 import warnings
-from typing import Any
+from collections.abc import Iterable
 
 import cirq
 
-from cirq_floquet_ring.gates import native
+from cirq_floquet_ring.gates import asked, layers, matching, native
 from cirq_floquet_ring.gates.pairs import sorted_pair
-from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate, z_dressing
-from cirq_floquet_ring.transformers import dressing
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.transformers import dressing, rewriting
 
 
 @cirq.transformer
@@ -18,56 +17,85 @@ def lower_to_native(
     *,
     context: cirq.TransformerContext | None = None,
     atol: float = native.ANGLE_TOLERANCE,
+    gates: Iterable[cirq.Gate | cirq.Operation] | None = None,
 ) -> cirq.Circuit:
-    """Makes every `PhasedSqrtISwap` and `cirq.PhasedFSimGate` something that Engine accepts.
+    """Makes every gate that Z gates can turn into a native one something that Engine accepts.
 
-    Each becomes a native gate in sorted qubit order, between untagged Z gates. Other spellings
-    of the native gates become the native spelling. Zeta, chi and gamma may be symbols.
+    Gates are found by their matrix. Each becomes a native gate in sorted qubit order, between
+    untagged Z gates. In a `PhasedSqrtISwap` or `cirq.PhasedFSimGate`, zeta, chi and gamma may be
+    symbols. `FSimViaModelTag` and `TwoPulseFSimTag` choose a pulse for a `cirq.FSimGate`, so a
+    gate with one of them stays or becomes that class. One warning names every other entangling
+    gate, and why it was left.
 
     Args:
         circuit: The circuit. Blocks are entered whatever `context.deep` says.
-        context: Operations with one of its `tags_to_ignore` are left alone.
+        context: Operations with one of its `tags_to_ignore` are left alone, in silence.
         atol: The largest difference in theta or phi from a native gate that may be dropped.
             Dropping more than rounding error warns.
+        gates: The native gates, by default both signs of sqrt-iSWAP, SYC and CZ. An operation
+            stands for its gate and pulse tags.
 
     Raises:
-        ValueError: A theta or phi is symbolic, or is not that of a native gate.
+        ValueError: The theta or phi of a `PhasedSqrtISwap` or `cirq.PhasedFSimGate` is symbolic,
+            or is not that of a native gate.
     """
+    natives = list(native.Native) if gates is None else list(map(asked.require_gate, gates))
+    if not natives:
+        raise ValueError("gates is empty, so there is nothing to lower to.")
+    lowerer = _Lowerer(context, natives, atol)
+    lowered = lowerer.rewrite(circuit)
+    notes = {"Lowered inexactly": lowerer.inexact, "Not lowered": lowerer.left_out}
+    if any(notes.values()):
+        message = " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops)
+        warnings.warn(message, stacklevel=rewriting.CALLER)
+    return lowered
 
-    def tailor(op: cirq.Operation, layers: dressing.Layers) -> dressing.Dressing | None:
-        if isinstance(op.without_classical_controls().gate, PhasedSqrtISwap | cirq.PhasedFSimGate):
-            target, phases = _native_and_phases(op, atol)
-        elif found := native.recognise(op.gate):
-            target, phases = found, (0.0, 0.0, 0.0)
-        else:
+
+class _Lowerer(dressing.Dresser):
+    depends_on_direction = False
+
+    def __init__(
+        self, context: cirq.TransformerContext | None, natives: list[asked.Asked], atol: float
+    ) -> None:
+        super().__init__(context)
+        self._natives, self._atol = natives, atol
+        self.inexact = layers.LeftOut()
+
+    def replace(self, op: cirq.Operation, place: rewriting.Place) -> dressing.Dressing | None:
+        tags = asked.fsim_tags(op.tags)
+        if tags and isinstance(op.gate, cirq.FSimGate):
             return None
-        before, after = z_dressing(*phases)
-        lowered = target.gate.on(*sorted_pair(op.qubits)).with_tags(*op.tags)
-        return dressing.Dressing(before, lowered, after)
-
-    return dressing.dress(circuit, tailor, context.tags_to_ignore if context else ())
-
-
-def _native_and_phases(op: cirq.Operation, atol: float) -> tuple[native.Native, tuple[Any, ...]]:
-    if op.classical_controls:
-        raise ValueError(f"Cannot lower {op}: it is classically controlled.")
-    gate = as_phased_gate(op.gate)
-    if cirq.is_parameterized((gate.theta, gate.phi)):
-        raise ValueError(f"Cannot lower {op}: hardware cannot sweep theta or phi.")
-    bare = PhasedSqrtISwap(theta=gate.theta, phi=gate.phi)
-    errors = {option: native.entangling_errors(bare, option) for option in native.Native}
-    target = min(
-        native.Native,
-        key=lambda n: (round(math.hypot(*errors[n]), 9), abs(n.ideal.theta - gate.theta)),
-    )
-    theta_error, phi_error = errors[target]
-    difference = f"differs from {target.gate} by {theta_error:.3g} in theta, {phi_error:.3g} in phi"
-    if max(map(abs, errors[target])) > atol:
-        raise ValueError(
-            f"Cannot lower {op}: it {difference}, which Z gates cannot supply. Raise atol to "
-            "drop the difference."
+        is_model = isinstance(op.gate, PhasedSqrtISwap | cirq.PhasedFSimGate)
+        wanted = matching.angles_of(op)
+        if wanted is None:
+            if is_model and not place.is_conditional:
+                raise ValueError(f"Cannot lower {op}: hardware cannot sweep theta or phi.")
+            self.leave(op, place, layers.why_unidentified(op))
+            return None
+        options = self._natives
+        if tags:
+            options = [asked.OtherGate(cirq.FSimGate(wanted.theta, wanted.phi), tags)]
+        fit = matching.nearest_by_z(wanted, options)
+        assert fit is not None
+        difference = (
+            f"it differs from {fit.gate.label} by {fit.theta_error:.3g} in theta, "
+            f"{fit.phi_error:.3g} in phi"
         )
-    if max(map(abs, errors[target])) > native.ANGLE_TOLERANCE:
-        warnings.warn(f"{op} {difference}; that is dropped.", stacklevel=2)
-    branch = native.nearest_branch(bare, target)
-    return target, (gate.zeta + branch.zeta, gate.chi + branch.chi, gate.gamma + branch.gamma)
+        # Elsewhere, too, a spelling with a few decimals names its gate.
+        if fit.shortfall > (
+            self._atol if is_model else max(self._atol, matching.SPELLING_TOLERANCE)
+        ):
+            if is_model and not place.is_conditional:
+                raise ValueError(
+                    f"Cannot lower {op}: {difference}, which Z gates cannot supply. Raise atol to "
+                    "drop the difference."
+                )
+            self.leave(op, place, "Z gates cannot make it a native gate; resynthesize can")
+            return None
+        if fit.shortfall > native.ANGLE_TOLERANCE:
+            self.inexact.add(op, f"{difference}; that is dropped")
+        lowered = fit.gate.on(*sorted_pair(op.qubits))
+        lowered = lowered.with_tags(*(tag for tag in op.tags if tag not in lowered.tags))
+        if lowered == op and lowered.qubits == op.qubits and type(lowered.gate) is type(op.gate):
+            return None
+        return dressing.Dressing(lowered, fit.zeta, fit.chi, fit.gamma)

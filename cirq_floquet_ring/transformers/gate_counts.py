@@ -1,0 +1,87 @@
+"""The ways to build a two-qubit target from a measured gate, and their expected errors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cirq
+import numpy as np
+
+from cirq_floquet_ring.gates import matching
+from cirq_floquet_ring.gates.asked import Asked
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate, z_dressing
+from cirq_floquet_ring.transformers import two_qubit
+
+
+class Basis(NamedTuple):
+    """A gate to build with. Errors are average infidelities of one use.
+
+    Attributes:
+        sent: What the coupler is asked for.
+        dependable: The part of what it applies that is the same in every use.
+        swap_error: Of the rest, which nothing can cancel.
+        gate_error: Incoherent error.
+    """
+
+    sent: Asked
+    dependable: PhasedSqrtISwap
+    swap_error: float
+    gate_error: float
+
+
+class Choice(NamedTuple):
+    """One way to build a target: `two_qubit.Solution.layers` around uses of the basis."""
+
+    basis: Basis
+    layers: np.ndarray
+    infidelity: float
+
+    @property
+    def uses(self) -> int:
+        """The number of two-qubit gates."""
+        return len(self.layers) - 1
+
+    @property
+    def coherent_error(self) -> float:
+        """The expected infidelity without incoherent error."""
+        return self.infidelity + self.uses * self.basis.swap_error
+
+    @property
+    def total_error(self) -> float:
+        """The expected infidelity, to first order."""
+        return self.coherent_error + self.uses * self.basis.gate_error
+
+
+def choices(problems: Sequence[tuple[np.ndarray, Basis]]) -> list[list[Choice]]:
+    """For each 4 x 4 target, the ways with one, two and three gates; or with none, if exact."""
+    matrices = [(target, cirq.unitary(basis.dependable)) for target, basis in problems]
+    solutions = zip(*(two_qubit.solve_all(matrices, count) for count in range(4)))
+    found = []
+    for (target, basis), (none, one, *more) in zip(problems, solutions):
+        if none.infidelity < two_qubit.EXACT:
+            found.append([Choice(basis, *none)])
+            continue
+        quick = _between_z_gates(target, basis.dependable)
+        if quick and quick.infidelity < one.infidelity + two_qubit.EXACT:
+            one = quick
+        found.append([Choice(basis, *solution) for solution in (one, *more)])
+    return found
+
+
+def cheapest(options: Sequence[Choice]) -> Choice:
+    """The choice with the least total error. A further gate must gain more than rounding error."""
+    return min(options, key=lambda choice: choice.total_error + choice.uses * two_qubit.EXACT)
+
+
+def _between_z_gates(target: np.ndarray, gate: PhasedSqrtISwap) -> two_qubit.Solution | None:
+    """One gate without microwave pulses, for a target that conserves excitations."""
+    if abs(target[0, 0]) < 1 - 1e-9:
+        return None
+    try:
+        wanted = as_phased_gate(cirq.MatrixGate(target, unitary_check=False))
+    except ValueError:
+        return None
+    _, zeta, chi, gamma, phi = matching.angle_errors(gate, wanted)
+    phases = np.array(z_dressing(-zeta, -chi, -gamma - phi / 2))
+    layers = np.eye(2) * np.exp(1j * phases[..., None, None] * np.arange(2))
+    product = np.kron(*layers[1]) @ cirq.unitary(gate) @ np.kron(*layers[0])
+    return two_qubit.Solution(layers, float(two_qubit.infidelity(target, product)))

@@ -1,0 +1,214 @@
+"""Building every two-qubit operation of a circuit from the measured gates."""
+
+import warnings
+from typing import Literal, NamedTuple
+
+import cirq
+import numpy as np
+import pandas as pd
+
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring.gates import asked, layers, pairs
+from cirq_floquet_ring.transformers import gate_counts, known_gates, rewriting, staging
+
+# What `gate_error=0` promises.
+_EXACT = 1e-10
+_ERRORS = "coherent_error", "incoherent_error", "total_error"
+_COLUMNS = "pair", "operation", "gate", "count", *_ERRORS, "chosen"
+
+
+@rewriting.transformer
+def resynthesize(
+    circuit: cirq.AbstractCircuit,
+    *,
+    calibration: known_gates.Calibration,
+    gate_error: float | None = None,
+    context: cirq.TransformerContext | None = None,
+    on_uncalibrated: Literal["raise", "warn"] = "raise",
+) -> cirq.Circuit:
+    """Builds each two-qubit operation from one to three of its coupler's measured gates.
+
+    The one-qubit gates between them are solved for the gate as it was measured, so errors in
+    theta and phi cancel too. The number of gates is the one with the least expected error, which
+    `resynthesis_errors` lists. An operation that entangles nothing takes none. The operations of
+    a moment start together, one-qubit gates of the circuit stay as they are, and the result
+    holds up to a global phase. Do not compensate it again.
+
+    One warning names what was left as it is (symbols, or more than two qubits), and what no
+    choice builds to within `gate_error`.
+
+    Args:
+        circuit: The circuit. Blocks are entered whatever `context.deep` says.
+        calibration: As for `compensate`. An entry of a plain map stands for the nearest of
+            sqrt-iSWAP, SYC and CZ.
+        gate_error: The average infidelity that incoherent error adds to one native gate. None
+            takes each coupler's from the calibration, where a plain map has none. 0 asks for
+            exactness.
+        context: Operations with one of its `tags_to_ignore` are left alone, in silence. Its
+            logger receives each choice.
+        on_uncalibrated: For a pair that is missing or unreliable, "raise", or "warn" and leave
+            its operations as they are.
+
+    Raises:
+        ValueError: A pair is missing or unreliable.
+    """
+    known_gates.check_on_uncalibrated(on_uncalibrated)
+    synthesizer = _Synthesizer(calibration, gate_error, context)
+    synthesizer.solve(circuit, on_uncalibrated)
+    rewritten = synthesizer.rewrite(circuit)
+    if message := synthesizer.warning():
+        warnings.warn(message, stacklevel=rewriting.CALLER)
+    if context:
+        for row in synthesizer.table().query("chosen").itertuples():
+            context.logger.log(
+                f"{row.operation} on {row.pair} takes {row.count} x {row.gate}, with an expected "
+                f"error of {row.total_error:.1e}"
+            )
+    return rewritten
+
+
+def resynthesis_errors(
+    circuit: cirq.AbstractCircuit,
+    *,
+    calibration: known_gates.Calibration,
+    gate_error: float | None = None,
+    context: cirq.TransformerContext | None = None,
+) -> pd.DataFrame:
+    """The expected error of each way in which `resynthesize` could build each operation.
+
+    The arguments and the warning are those of `resynthesize`. Errors are average infidelities,
+    and take the measured angles as exact.
+
+    Returns:
+        A table with a row for each distinct operation, native gate and count. Its columns are
+        pair, operation, gate, count, coherent_error, incoherent_error, total_error and chosen.
+
+    Raises:
+        ValueError: A pair is missing or unreliable.
+    """
+    synthesizer = _Synthesizer(calibration, gate_error, context)
+    synthesizer.solve(circuit, None)
+    if message := synthesizer.warning():
+        warnings.warn(message, stacklevel=2)
+    return synthesizer.table()
+
+
+class _Task(NamedTuple):
+    """A matrix on a sorted pair, and the gates that it may be built from."""
+
+    pair: pairs.Pair
+    elements: bytes
+    bases: tuple[gate_counts.Basis, ...]
+
+
+class _Synthesizer(staging.Stager):
+    """It walks twice: `solve` gathers the tasks to solve them together, `rewrite` uses them."""
+
+    def __init__(
+        self,
+        calibration: known_gates.Calibration,
+        gate_error: float | None,
+        context: cirq.TransformerContext | None,
+    ) -> None:
+        super().__init__(context)
+        if gate_error is not None and not 0 <= _checks.real_number(gate_error, "gate_error") < 1:
+            raise ValueError(f"gate_error must be at least 0 and below 1, got {gate_error}.")
+        self._known, self._gate_error = known_gates.KnownGates(calibration), gate_error
+        self._examples: dict[_Task, tuple[cirq.Operation, rewriting.Place]] = {}
+        self._choices: dict[_Task, list[gate_counts.Choice]] = {}
+        self._problems: dict[str, None] = {}
+        self._remarks = layers.LeftOut()
+
+    def solve(self, circuit: cirq.AbstractCircuit, on_uncalibrated: str | None) -> None:
+        self.rewrite(circuit)
+        if self._problems and on_uncalibrated != "warn":
+            hint = " Pass on_uncalibrated='warn' to leave such operations as they are."
+            causes = "; ".join(self._problems)
+            raise ValueError(f"Cannot resynthesize: {causes}.{hint if on_uncalibrated else ''}")
+        problems = dict.fromkeys((t.elements, basis) for t in self._examples for basis in t.bases)
+        targets = [(np.frombuffer(data, complex).reshape(4, 4), basis) for data, basis in problems]
+        solved = dict(zip(problems, gate_counts.choices(targets)))
+        for task, (op, place) in self._examples.items():
+            options = [choice for basis in task.bases for choice in solved[task.elements, basis]]
+            self._choices[task] = options
+            best = min(options, key=lambda choice: choice.coherent_error)
+            if best.coherent_error > max(_EXACT, best.basis.gate_error):
+                cause = "three gates cannot reach it"
+                if best.basis.swap_error > best.coherent_error / 10:
+                    cause = "the coupler's leftover swap cannot be cancelled"
+                self._remarks.add(
+                    op, place.qualified(f"{cause}; resynthesis_errors has the figures")
+                )
+
+    def uses_coupler(self, op: cirq.Operation) -> bool:
+        return cirq.qid_shape(op) == (2, 2) and layers.is_entangling(op) and cirq.has_unitary(op)
+
+    def replace(self, op: cirq.Operation, place: rewriting.Place) -> staging.Steps | None:
+        matrix = cirq.unitary(op, None) if cirq.qid_shape(op) == (2, 2) else None
+        if matrix is None:
+            self.leave(op, place, layers.why_unidentified(op))
+            return None
+        pair = pairs.sorted_pair(op.qubits)
+        if pair != op.qubits:
+            matrix = matrix[np.ix_([0, 2, 1, 3], [0, 2, 1, 3])]
+        try:
+            bases = self._bases(op, pair, place)
+        except known_gates.UncalibratedPairError as error:
+            if place.is_backward:
+                self.leave(op, place, str(error))
+            else:
+                self._problems[str(error)] = None
+            return None
+        task = _Task(pair, matrix.astype(complex).tobytes(), bases)
+        if task not in self._choices:
+            if task not in self._examples or self._examples[task][1].is_backward:
+                self._examples[task] = op, place
+            return None
+        choice = gate_counts.cheapest(self._choices[task])
+        return staging.Steps(asked.standing_in(choice.basis.sent, op), choice.layers)
+
+    def _bases(
+        self, op: cirq.Operation, pair: pairs.Pair, place: rewriting.Place
+    ) -> tuple[gate_counts.Basis, ...]:
+        gates = self._known.gates_of(pair)
+        if tags := asked.pulse_tags(op.gate, op.tags):
+            if tagged := [gate for gate in gates if gate.tags == tags]:
+                gates = tagged
+            elif gates:
+                self._remarks.add(op, "its own pulse was not calibrated, so another builds it")
+        bases = []
+        problem = f"{pairs.pair_label(pair)} is missing from the calibration"
+        for gate in gates:
+            try:
+                entry = self._known.entry(pair, gate, place.layers or ())
+                dependable, swap_error = entry.dependable_gate()
+            except known_gates.UncalibratedPairError as error:
+                problem = str(error)
+                continue
+            cost = entry.gate_error if self._gate_error is None else self._gate_error
+            if cost is None:
+                reason = "the calibration holds no gate error, so 0 is assumed: pass gate_error"
+                self._remarks.add(op, reason)
+            bases.append(gate_counts.Basis(gate, dependable, swap_error, cost or 0.0))
+        if not bases:
+            raise known_gates.UncalibratedPairError(problem)
+        return tuple(bases)
+
+    def warning(self) -> str:
+        left = "; ".join(filter(None, (*self._problems, str(self.left_out))))
+        notes = {"Not resynthesized": left, "Resynthesized with reservations": self._remarks}
+        return " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops)
+
+    def table(self) -> pd.DataFrame:
+        rows = []
+        for task, options in self._choices.items():
+            op, place = self._examples[task]
+            chosen = gate_counts.cheapest(options)
+            names = pairs.pair_label(task.pair), asked.operation_label(op)
+            for choice in () if place.is_backward else options:
+                incoherent = choice.uses * choice.basis.gate_error
+                errors = choice.coherent_error, incoherent, choice.total_error
+                rows.append(
+                    (*names, choice.basis.sent.label, choice.uses, *errors, choice is chosen)
+                )
+        return pd.DataFrame(rows, columns=_COLUMNS).astype({"chosen": bool})

@@ -1,0 +1,189 @@
+"""The walk that every transformer shares: through moments, blocks and classical control."""
+
+import abc
+import functools
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from typing import Generic, NamedTuple, TypeVar, cast
+
+import cirq
+import sympy
+
+from cirq_floquet_ring.gates import asked, blocks, layers
+from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
+
+F = TypeVar("F")
+R = TypeVar("R")
+# Cirq's annotations allow a transformer no required keyword, though Cirq itself does.
+transformer = cast(Callable[[F], F], cirq.transformer)
+# The stack level of a transformer's caller: Cirq's decorator adds two frames.
+CALLER = 4
+
+
+class Place(NamedTuple):
+    """Where an operation stands.
+
+    Attributes:
+        layers: The sets of pairs that it may run with: one, unless it is in a block with company.
+        is_conditional: Whether it is in a block that may never run.
+        is_backward: Whether it runs only if a block's symbolic repetitions prove negative.
+    """
+
+    layers: Iterable[frozenset[Pair]] | None = None
+    is_conditional: bool = False
+    is_backward: bool = False
+
+    def qualified(self, reason: str) -> str:
+        """The reason, with the condition under which it applies."""
+        condition = ", which matters only if its block's symbolic repetitions are negative"
+        return reason + condition * self.is_backward
+
+
+class Rewritten(NamedTuple, Generic[R]):
+    """One moment: its operations, each with what replaces it or None, and its tags."""
+
+    operations: list[tuple[cirq.Operation, R | None]]
+    tags: tuple[Hashable, ...]
+
+
+class Rewriter(abc.ABC, Generic[R]):
+    """Offers each entangling operation to `replace`, and has `assemble` lay out the results.
+
+    Attributes:
+        left_out: What was passed over, for the transformer to name.
+    """
+
+    # False if the inverse of a rewritten block serves for the inverse of the block.
+    depends_on_direction = True
+
+    def __init__(self, context: cirq.TransformerContext | None) -> None:
+        self._ignored = tuple(context.tags_to_ignore) if context else ()
+        self.left_out = layers.LeftOut()
+
+    @abc.abstractmethod
+    def replace(self, op: cirq.Operation, place: Place) -> R | None:
+        """What replaces an operation, which comes without classical controls. None leaves it."""
+
+    @abc.abstractmethod
+    def assemble(self, moments: list[Rewritten[R]]) -> list[cirq.Moment]:
+        """The new moments of one circuit or block. Repeated moments are the same objects."""
+
+    def uses_coupler(self, op: cirq.Operation) -> bool:
+        """Whether the operation counts as part of its moment's layer."""
+        return asked.identify(op) is not None
+
+    def leave(self, op: cirq.Operation, place: Place, reason: str) -> None:
+        """Notes why an operation stays as it is."""
+        self.left_out.add(op, place.qualified(reason))
+
+    def rewrite(self, circuit: cirq.AbstractCircuit) -> cirq.Circuit:
+        """The new circuit. Blocks stay blocks."""
+        if not isinstance(circuit, cirq.AbstractCircuit):
+            raise TypeError(f"Expected a cirq.Circuit, got {type(circuit).__name__}.")
+        with blocks.refusing_deep_nesting():
+            rewritten = self._circuit(circuit, Place())
+        return circuit.unfreeze(copy=True) if rewritten is None else rewritten
+
+    def _circuit(self, circuit: cirq.AbstractCircuit, outer: Place) -> cirq.Circuit | None:
+        """None if nothing changes."""
+        parts, is_changed = {}, False
+        for moment, _ in blocks.distinct_moments(circuit):
+            parts[id(moment)] = own = self._moment(moment, outer)
+            pairs = zip(own[-1].operations, moment)
+            is_changed |= any(op is not old or new is not None for (op, new), old in pairs)
+        if not is_changed:
+            return None
+        moments = self.assemble([part for moment in circuit for part in parts[id(moment)]])
+        return cirq.Circuit.from_moments(*moments, tags=circuit.tags)
+
+    def _moment(self, moment: cirq.Moment, outer: Place) -> list[Rewritten[R]]:
+        """The moment, after another that holds the backward halves of its blocks, if any."""
+        own = _LazyLayers(moment, self._ignored, self.uses_coupler)
+        place = outer._replace(layers=outer.layers or own)
+        operations: list[tuple[cirq.Operation, R | None]] = []
+        backward: list[tuple[cirq.Operation, R | None]] = []
+        for op in moment:
+            block, replacement = blocks.block_of(op), None
+            if layers.is_ignored(op, self._ignored) or not (block or layers.is_entangling(op)):
+                pass
+            elif block:
+                # A block that has its moment to itself tells its layers apart better from within.
+                inner = place if len(moment) > 1 else outer
+                inner = inner._replace(
+                    is_conditional=place.is_conditional or bool(op.classical_controls)
+                )
+                is_movable = not _reads_own_moment(op, moment)
+                *halves, op = self._block(op, block, inner, is_movable)
+                backward += [(half, None) for half in halves]
+            elif _reads_own_moment(op, moment):
+                self.leave(op, place, "it is controlled by a measurement in its own moment")
+            else:
+                replacement = self.replace(blocks.uncontrolled(op), place)
+            operations.append((op, replacement))
+        return [
+            Rewritten(ops, moment.tags) for ops in ([backward] if backward else []) + [operations]
+        ]
+
+    def _block(
+        self, op: cirq.Operation, block: cirq.CircuitOperation, place: Place, is_movable: bool
+    ) -> list[cirq.Operation]:
+        """The new block, after its backward half if it needs one."""
+        count = block.repetitions
+        if count == 0:
+            return [op]
+        # The corrections belong to the outer qubits and to the gates that really run.
+        body = blocks.block_body(block, self._ignored)
+        forward = self._circuit(body, place)
+
+        def rebuilt(circuit: cirq.Circuit, repetitions: int | sympy.Expr) -> cirq.Operation:
+            until = cirq.resolve_parameters(block.repeat_until, block.param_resolver, False)
+            new = block.replace(
+                circuit=circuit.freeze(),
+                qubit_map={},
+                param_resolver={},
+                repetitions=repetitions,
+                repeat_until=until,
+            )
+            return blocks.controlled_like(op, new.with_tags(*blocks.uncontrolled(op).tags))
+
+        if not isinstance(count, sympy.Expr):
+            return [op if forward is None else rebuilt(forward, abs(count))]
+        reverse = blocks.reverse_of(block) if self.depends_on_direction else None
+        if reverse is not None and not is_movable:
+            self.leave(op, place._replace(is_backward=True), "its own moment controls it")
+        elif reverse is not None:
+            inverse = blocks.block_body(reverse, self._ignored)
+            backward = self._circuit(inverse, place._replace(is_conditional=True, is_backward=True))
+            if forward is not None or backward is not None:
+                # The inverse gates need other corrections, so each sign gets a block of its own.
+                size = (count**2) ** 0.5  # Cirq cannot store Abs or Max.
+                halves = (backward or inverse, size - count), (forward or body, size + count)
+                return [rebuilt(circuit, twice / 2) for circuit, twice in halves]
+        return [op if forward is None else rebuilt(forward, count)]
+
+
+def _reads_own_moment(op: cirq.Operation, moment: cirq.Moment) -> bool:
+    """Whether gates in a neighbouring moment would see another value of its control key."""
+    keys = {key for condition in op.classical_controls for key in condition.keys}
+    return bool(keys) and not keys.isdisjoint(cirq.measurement_key_objs(moment))
+
+
+class _LazyLayers:
+    """The layers of a moment. Few lookups need them, and finding them unrolls its blocks."""
+
+    def __init__(
+        self,
+        moment: cirq.Moment,
+        ignored: Collection[Hashable],
+        counts: Callable[[cirq.Operation], bool],
+    ) -> None:
+        self._moment, self._ignored, self._counts = moment, ignored, counts
+
+    @functools.cached_property
+    def _layers(self) -> set[frozenset[Pair]]:
+        return {
+            frozenset(sorted_pair(op.qubits) for op in moment if self._counts(op))
+            for moment in layers.bare_moments([self._moment], self._ignored)
+        }
+
+    def __iter__(self) -> Iterator[frozenset[Pair]]:
+        return iter(sorted(self._layers, key=sorted))
