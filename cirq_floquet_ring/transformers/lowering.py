@@ -39,7 +39,7 @@ def lower_to_native(
         ValueError: The theta or phi of a `PhasedSqrtISwap` or `cirq.PhasedFSimGate` is symbolic,
             or is not that of a native gate.
     """
-    natives = list(native.Native) if gates is None else list(map(asked.require_gate, gates))
+    natives = [asked.require_gate(gate) for gate in (native.Native if gates is None else gates)]
     if not natives:
         raise ValueError("gates is empty, so there is nothing to lower to.")
     lowerer = _Lowerer(context, natives, atol)

@@ -15,8 +15,8 @@ F = TypeVar("F")
 R = TypeVar("R")
 # Cirq's annotations allow a transformer no required keyword, though Cirq itself does.
 transformer = cast(Callable[[F], F], cirq.transformer)
-# The stack level of a transformer's caller: Cirq's decorator adds two frames.
-CALLER = 4
+# The stack level of a transformer's caller: Cirq's decorator adds three frames.
+CALLER = 5
 
 
 class Place(NamedTuple):
