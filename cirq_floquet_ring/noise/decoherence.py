@@ -2,40 +2,21 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import attrs
 import cirq
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring.gates import blocks
 from cirq_floquet_ring.gates import moments as moment_tools
+from cirq_floquet_ring.gates.moments import DurationLike
+from cirq_floquet_ring.noise import settings
 
 Times = cirq.Duration | Mapping[cirq.Qid, cirq.Duration] | None
 
 
-def per_qubit(value: Any, name: str, check: Callable[[Any, str], Any]) -> Any:
-    """Checks a setting that is None, one value for all qubits, or a map from qubit to value."""
-    if not isinstance(value, Mapping):
-        return None if value is None else check(value, name)
-    for qubit in value:
-        if not isinstance(qubit, cirq.Qid):
-            raise TypeError(f"The keys of {name} must be qubits, got {qubit!r}.")
-    given = sorted(qubit for qubit in value if value[qubit] is not None)
-    return _records.FrozenMap((q, check(value[q], f"{name} of {q}")) for q in given)
-
-
-def value_for(setting: Any, qubit: cirq.Qid) -> Any:
-    """One qubit's value of a `per_qubit` setting, or None."""
-    return setting.get(qubit) if isinstance(setting, Mapping) else setting
-
-
-def describe(setting: Any) -> str:
-    """A `per_qubit` setting in a few words."""
-    return f"for {len(setting)} qubits" if isinstance(setting, Mapping) else f"= {setting}"
-
-
-def checked_lifetime(value: Any, name: str) -> cirq.Duration:
+def checked_lifetime(value: DurationLike, name: str) -> cirq.Duration:
     """Returns a duration above zero."""
     duration = moment_tools.checked_duration(value, name)
     if not duration:
@@ -43,8 +24,20 @@ def checked_lifetime(value: Any, name: str) -> cirq.Duration:
     return duration
 
 
-def _times(value: Times, name: str) -> Times:
-    return per_qubit(value, name, checked_lifetime)
+def checked_times(value: Times, name: str) -> Times:
+    """Returns None, one lifetime, or a lifetime for each qubit."""
+    return settings.per_qubit(value, name, checked_lifetime)
+
+
+def lifetime(times: Times, qubit: cirq.Qid | None) -> float:
+    """The qubit's time in ns, or infinity. None stands for any qubit that no map lists."""
+    time: cirq.Duration | None = settings.value_for(times, qubit)
+    return math.inf if time is None else float(time.total_nanos())
+
+
+def virtual_moment(operations: Iterable[cirq.Operation]) -> cirq.Moment:
+    """A moment of noise, which takes no time and gets no further noise."""
+    return cirq.Moment.from_ops(*(op.with_tags(cirq.VirtualTag()) for op in operations))
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -61,52 +54,82 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
         durations: How long each kind of operation takes.
     """
 
-    t1: Times = _records.checked_field(_times, None)
-    t_phi: Times = _records.checked_field(_times, None)
+    t1: Times = _records.checked_field(checked_times, None)
+    t_phi: Times = _records.checked_field(checked_times, None)
     durations: moment_tools.GateDurations = moment_tools.durations_field()
 
     def noisy_moments(
         self, moments: Iterable[cirq.Moment], system_qubits: Sequence[cirq.Qid]
     ) -> Sequence[cirq.OP_TREE]:
         """Each moment's noisy version, as a list of moments."""
-        listed, qubits = list(moments), tuple(system_qubits)
-        noisy = {
-            id(moment): self.noisy_moment(moment, qubits)
-            for moment, _ in moment_tools.distinct_moments(listed)
-        }
-        return [noisy[id(moment)] for moment in listed]
+        return self._noisy(list(moments), tuple(system_qubits))
 
     def noisy_moment(
         self, moment: cirq.Moment, system_qubits: Sequence[cirq.Qid]
     ) -> list[cirq.Moment]:
         """The moment's gates, then decoherence, then readout error and its measurements."""
-        flat, qubits = moment_tools.unrolled([moment]), tuple(system_qubits)
-        noisy = {id(m): self._with_noise(m, qubits) for m, _ in moment_tools.distinct_moments(flat)}
-        return [part for inner in flat for part in noisy[id(inner)]]
+        return self._noisy([moment], tuple(system_qubits))[0]
 
-    def __str__(self) -> str:
-        return f"{type(self).__name__}: {', '.join(self._summary())}"
+    def noisy_parts(self, moment: cirq.Moment, qubits: tuple[cirq.Qid, ...]) -> list[cirq.Moment]:
+        """What a moment without blocks becomes, as far as that depends on the moment alone.
 
-    def _summary(self) -> list[str]:
-        return [f"t1 {describe(self.t1)}", f"t_phi {describe(self.t_phi)}"]
-
-    def _with_noise(self, moment: cirq.Moment, qubits: tuple[cirq.Qid, ...]) -> list[cirq.Moment]:
+        :meta private:
+        """
         if self.is_virtual_moment(moment) or not moment:
             return [moment]
         # Cirq's simulators disagree about noise after a measurement, so nothing follows one.
         measurements = [op for op in moment if isinstance(op.gate, cirq.MeasurementGate)]
         gates = [op for op in moment if not isinstance(op.gate, cirq.MeasurementGate)]
-        nanos = self.durations.of([moment]).total_nanos()
+        nanos = float(self.durations.of([moment]).total_nanos())
+        half_of_drift = self._drift(qubits, nanos / 2) if nanos else cirq.Moment()
         parts = [
-            cirq.Moment.from_ops(*map(self._actual_operation, gates)),
+            half_of_drift,
+            cirq.Moment.from_ops(*map(self._actual_operation, gates), tags=moment.tags),
+            self._gate_noise(gates),
             *(_decoherence(self, qubits, nanos) if nanos else ()),
+            half_of_drift,
             self._readout_noise([qubit for op in measurements for qubit in op.qubits]),
-            cirq.Moment.from_ops(*measurements),
+            cirq.Moment.from_ops(*measurements, tags=moment.tags),
         ]
         return [part for part in parts if part]
 
+    def omissions(self, moments: Iterable[cirq.Moment]) -> list[str]:
+        """A sentence for each kind of thing in these flat moments that the model leaves ideal.
+
+        :meta private:
+        """
+        return []
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}: {', '.join(self._summary())}"
+
+    def _summary(self) -> list[str]:
+        return [f"t1 {settings.describe(self.t1)}", f"t_phi {settings.describe(self.t_phi)}"]
+
+    def _noisy(
+        self, moments: list[cirq.Moment], qubits: tuple[cirq.Qid, ...]
+    ) -> list[list[cirq.Moment]]:
+        flats = {id(m): blocks.unrolled([m]) for m, _ in blocks.distinct_moments(moments)}
+        distinct = [m for m, _ in blocks.distinct_moments(m for f in flats.values() for m in f)]
+        self._review(distinct)
+        parts = {id(moment): self.noisy_parts(moment, qubits) for moment in distinct}
+        noisy = {key: [part for m in flat for part in parts[id(m)]] for key, flat in flats.items()}
+        return [noisy[id(moment)] for moment in moments]
+
+    def _review(self, moments: list[cirq.Moment]) -> None:
+        """Raises or warns, before Cirq gets these moments with their noise."""
+
+    def _dephasing_time(self, qubit: cirq.Qid) -> float:
+        return lifetime(self.t_phi, qubit)
+
+    def _drift(self, qubits: tuple[cirq.Qid, ...], nanos: float) -> cirq.Moment:
+        return cirq.Moment()
+
     def _actual_operation(self, op: cirq.Operation) -> cirq.Operation:
         return op
+
+    def _gate_noise(self, gates: Sequence[cirq.Operation]) -> cirq.Moment:
+        return cirq.Moment()
 
     def _readout_noise(self, qubits: Sequence[cirq.Qid]) -> cirq.Moment:
         return cirq.Moment()
@@ -115,16 +138,11 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
 @functools.lru_cache(maxsize=64)
 def _decoherence(
     model: DecoherenceNoiseModel, qubits: tuple[cirq.Qid, ...], nanos: float
-) -> tuple[cirq.Moment, ...]:
+) -> tuple[cirq.Moment, cirq.Moment]:
+    lost = {q: -math.expm1(-nanos / lifetime(model.t1, q)) for q in qubits}
     # phase_damp(g) scales coherence by sqrt(1 - g), hence its doubled rate.
-    channels = (model.t1, cirq.amplitude_damp, 1), (model.t_phi, cirq.phase_damp, 2)
-    return tuple(
-        cirq.Moment(
-            channel(-math.expm1(-factor * nanos / time.total_nanos()))(q).with_tags(
-                cirq.VirtualTag()
-            )
-            for q in qubits
-            if (time := value_for(times, q)) is not None
-        )
-        for times, channel, factor in channels
+    blurred = {q: -math.expm1(-2 * nanos / model._dephasing_time(q)) for q in qubits}
+    return (
+        virtual_moment(cirq.amplitude_damp(g)(q) for q, g in lost.items() if g),
+        virtual_moment(cirq.phase_damp(g)(q) for q, g in blurred.items() if g),
     )

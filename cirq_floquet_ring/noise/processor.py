@@ -1,99 +1,179 @@
-"""A whole processor: each coupler's true gate, decoherence and readout error."""
+"""A whole processor: each coupler's true gate, fast and slow noise, and readout error."""
 
+import functools
+import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring import _checks
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices import processors
-from cirq_floquet_ring.gates import moments, native, pairs
+from cirq_floquet_ring.gates import asked, blocks, layers, moments, native, pairs
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
-from cirq_floquet_ring.noise import decoherence
+from cirq_floquet_ring.noise import coherence, couplers, decoherence, frames, pulses, settings, slow
+from cirq_floquet_ring.noise.decoherence import Times
+from cirq_floquet_ring.noise.settings import FlipRates, PerCoupler, PerQubit
 
 if TYPE_CHECKING:
     import cirq_google
 
-FlipRates = tuple[float, float]
+checked_flip_rates = settings.checked_flip_rates
 
 
-def checked_flip_rates(value: Any, name: str) -> FlipRates:
-    """Returns two probabilities."""
-    up, down = _checks.real_tuple(value, name, 2)
-    if not (0 <= up <= 1 and 0 <= down <= 1):
-        raise ValueError(f"{name} must be two probabilities, got {value}.")
-    return up, down
-
-
-def _readout_errors(value: Any) -> Any:
-    return decoherence.per_qubit(value, "readout_errors", checked_flip_rates)
-
-
-def _gates(value: Any) -> Mapping[pairs.Pair, PhasedSqrtISwap]:
+def _gates(value: Mapping[pairs.Pair, cirq.Gate] | None) -> Mapping[pairs.Pair, PhasedSqrtISwap]:
     return pairs.gate_table({} if value is None else value)
+
+
+def _native_gate(value: asked.GateLike | None) -> asked.Asked | None:
+    return None if value is None else asked.require_gate(value)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
-    """`DecoherenceNoiseModel` with coherent gate errors and readout error.
+    """`DecoherenceNoiseModel` with gate errors, slow frequency noise and readout error.
+
+    An idle qubit's coherence decays as exp(-t / 2 t1 - t / t_phi - (t / t2_star)^2). Each time,
+    `wander` and `over_rotation` may be one value or a map from qubit to value; `depolarizing`
+    and `swap_slip` may be one value or a map from pair to value.
+
+    With `t2_star`, `t2_ramsey` or `wander`, use `SubspaceSimulator`, or else `frozen`.
 
     Attributes:
-        gates: {(a, b): the gate that the coupler really applies, as it acts on (a, b)}. It
-            replaces the native gate in every spelling and in either qubit order. Couplers
-            without an entry are ideal.
-        native_gate: The gate that the entries replace; either sign of sqrt-iSWAP stands for
-            both. By default an entry replaces sqrt-iSWAP, and also SYC or CZ if it is nearer
-            to one of those.
-        readout_errors: (P(1 given 0), P(0 given 1)), or a map from qubit to that.
         t1: See `DecoherenceNoiseModel`.
         t_phi: See `DecoherenceNoiseModel`.
         durations: See `DecoherenceNoiseModel`.
+        gates: {(a, b): the gate that the coupler really applies, as it acts on (a, b)}. It
+            replaces the native gate in every spelling and in either qubit order. Couplers
+            without an entry are ideal. Another gate on a listed coupler gets a warning.
+        native_gate: The gate that the entries replace: any that conserves excitations, or an
+            operation with the tags that choose its pulse. Either sign of sqrt-iSWAP stands for
+            both. By default an entry replaces sqrt-iSWAP, and any gate that it is near to,
+            whatever its tags.
+        other_gates: {operation: the gate that it really is, as it acts on the same qubits}, for
+            couplers that run several gates, or one gate with several pulses.
+        readout_errors: (P(1 given 0), P(0 given 1)), or a map from qubit to that.
+        t2: The echoed T2, in place of `t_phi`: 1 / t2 = 1 / (2 t1) + 1 / t_phi.
+        t2_star: The Gaussian part of a Ramsey signal's decay. A qubit's detuning is constant
+            within a shot, and has the standard deviation sqrt(2) / t2_star between shots.
+        t2_ramsey: In place of `t2_star`: the time at which the whole Ramsey signal is 1 / e.
+        wander: The standard deviation, in rad per 32 ns, of a further detuning that is constant
+            within a circuit, and follows an Ornstein-Uhlenbeck process from one to the next.
+        wander_memory: The number of circuits over which its correlation falls to 1 / e.
+        depolarizing: The Pauli error, as in `cirq.depolarize`, after each two-qubit gate.
+        over_rotation: Each microwave pulse turns 1 + this times as far as it should.
+        virtual_z: Whether untagged Z gates before CZ or a power of it only turn the frame, as on
+            hardware. They then move the phase of its leftover swap, and do not detune it.
+        swap_slip: What each use of such a gate adds to its chi, as it acts on the pair. One
+            value for all refers to sorted pairs.
+        qubits: Those of the processor. Any other qubit or coupler gets a warning.
+        frozen_seed: Set by `frozen`.
     """
 
     gates: Mapping[pairs.Pair, PhasedSqrtISwap] = attrs.field(default=None, converter=_gates)
-    _native: native.Native | None = attrs.field(
-        default=None,
-        converter=attrs.converters.optional(native.require_native),
-        alias="native_gate",
+    _native: asked.Asked | None = attrs.field(
+        default=None, converter=_native_gate, alias="native_gate"
+    )
+    other_gates: couplers.OtherGates = attrs.field(
+        default=None, converter=couplers.checked_other_gates
     )
     readout_errors: FlipRates | Mapping[cirq.Qid, FlipRates] | None = attrs.field(
-        default=None, converter=_readout_errors
+        default=None, converter=settings.checked_readout_errors
     )
+    t2: Times = _records.checked_field(decoherence.checked_times, None)
+    t2_star: Times = _records.checked_field(decoherence.checked_times, None)
+    t2_ramsey: Times = _records.checked_field(decoherence.checked_times, None)
+    wander: PerQubit = attrs.field(default=None, converter=settings.checked_wander)
+    wander_memory: float = _records.checked_field(settings.non_negative, 30.0)
+    depolarizing: PerCoupler = attrs.field(default=None, converter=settings.checked_depolarizing)
+    over_rotation: PerQubit = attrs.field(default=None, converter=settings.checked_over_rotation)
+    virtual_z: bool = attrs.field(default=False, validator=attrs.validators.instance_of(bool))
+    swap_slip: PerCoupler = attrs.field(default=None, converter=settings.checked_swap_slip)
+    qubits: tuple[cirq.Qid, ...] | None = attrs.field(
+        default=None, converter=settings.checked_qubits
+    )
+    frozen_seed: int | None = attrs.field(default=None, converter=settings.checked_seed)
+
+    _upgrades = {
+        2: _records.adding(
+            **dict.fromkeys(["other_gates", "t2", "t2_ramsey", "swap_slip", "qubits"]),
+            **slow.SETTINGS["quiet"]._asdict(),
+            virtual_z=False,
+            frozen_seed=None,
+        )
+    }
+
+    def __attrs_post_init__(self) -> None:
+        self._times.check()
 
     @classmethod
     def from_processor(
         cls,
         processor: "str | cirq_google.Calibration",
         *,
-        native_gate: cirq.Gate | None = None,
+        native_gate: asked.GateLike | None = None,
         durations: moments.GateDurations | None = None,
+        gate_errors: bool = False,
     ) -> "ProcessorNoiseModel":
-        """Google's published angles, T1, T_phi and readout errors.
+        """Google's published angles, T1, T_phi, readout errors and gate durations.
 
-        Depolarising error, leakage and crosstalk are left out. An angle without data is
-        ideal: chi everywhere, zeta and gamma for SYC, CZ and the couplers of weber's qubit
-        (6, 1), and the Z phases of a `cirq_google.Calibration`, which holds none.
+        Slow noise, leakage and crosstalk are not published; see `with_setting`. An angle without
+        data is ideal: chi everywhere, zeta and gamma for SYC, CZ and the couplers of weber's
+        qubit (6, 1), and the Z phases of a `cirq_google.Calibration`, which holds none.
 
         Args:
             processor: "weber", "rainbow", "willow_pink", or a `cirq_google.Calibration`.
             native_gate: The gate whose errors to load: by default sqrt-iSWAP, or else the
-                processor's only gate. Other gates stay ideal.
-            durations: Gate durations, if not the default ones.
+                processor's only gate. Other gates stay ideal, with a warning.
+            durations: Gate durations, if not the published ones.
+            gate_errors: Whether to add, as `depolarizing`, the part of each coupler's published
+                incoherent error that T1, T_phi and the benchmark's pulses do not explain.
+
+        Raises:
+            ValueError: The processor is unknown, or lacks `native_gate`.
         """
         chip = processors.load_processor(processor)
         chosen = chip.natives[0] if native_gate is None else native.require_native(native_gate)
         if chosen not in chip.natives:
             raise ValueError(f"{chosen.gate} is not a gate of {chip.name}.")
-        return cls(
+        model = cls(
             gates=chip.gates(chosen),
             native_gate=chosen,
             t1={q: cirq.Duration(nanos=t) for q, t in chip.t1_nanos().items()},
             t_phi={q: cirq.Duration(nanos=t) for q, t in chip.t_phi_nanos().items()},
             readout_errors=chip.readout_errors(),
-            durations=durations or moments.GateDurations(),
+            durations=durations or moments.PUBLISHED_DURATIONS,
+            qubits={qubit for pair in chip.couplers for qubit in pair},
         )
+        if not gate_errors:
+            return model
+        unexplained = {
+            pair: max(error - model._decoherence_error(pair), 0.0)
+            for pair, error in chip.gate_errors(chosen).items()
+        }
+        return attrs.evolve(model, depolarizing=unexplained)
+
+    def with_setting(
+        self, name: Literal["quiet", "realistic", "harsh"], *, depolarizing: bool = True
+    ) -> "ProcessorNoiseModel":
+        """A copy with the slow noise and pulse errors of a setting. They are our assumptions.
+
+        Args:
+            name: "quiet" has none. "realistic" has a `t2_star` of 5 us and a `wander` of 5e-4,
+                and "harsh" 1.5 us and 3e-3. Both have a `wander_memory` of 30, `over_rotation`
+                of 1% and `depolarizing` of 0.2%.
+            depolarizing: With False, the model keeps its own. Rings of over 10 qubits can only
+                be simulated without any.
+        """
+        if name not in slow.SETTINGS:
+            raise ValueError(f"Unknown setting {name!r}. There are {', '.join(slow.SETTINGS)}.")
+        changes = slow.SETTINGS[name]._asdict()
+        if not depolarizing:
+            del changes["depolarizing"]
+        return attrs.evolve(self, t2_ramsey=None, **changes)
 
     def with_random_gates(
         self,
@@ -120,58 +200,239 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         widths = _checks.real_tuple((theta, zeta, chi, gamma, phi), "the widths")
         if min(widths) < 0:
             raise ValueError(f"Widths cannot be negative, got {widths}.")
-        centre = [getattr(self._default_native.ideal, name) for name in ANGLE_NAMES]
+        center = [getattr(self._default_native.ideal, name) for name in ANGLE_NAMES]
         rng = np.random.default_rng(seed)
         drawn = {
-            pair: PhasedSqrtISwap(**dict(zip(ANGLE_NAMES, rng.normal(centre, widths))))
+            pair: PhasedSqrtISwap(**dict(zip(ANGLE_NAMES, rng.normal(center, widths))))
             for pair in sorted(set(map(pairs.sorted_pair, couplers)))
         }
         return attrs.evolve(self, gates={**self.gates, **drawn})
 
+    def frozen(self, seed: int | np.random.Generator | None = None) -> "ProcessorNoiseModel":
+        """One draw of the slow noise, which any Cirq simulator takes.
+
+        Each qubit keeps one detuning for good, from `t2_star` and `wander` together. That is
+        what a single shot sees: Gaussian decay shows only in the average over many seeds.
+
+        Args:
+            seed: Fixes the draw.
+        """
+        return attrs.evolve(self, frozen_seed=int(np.random.default_rng(seed).integers(2**53)))
+
     @property
-    def native_gate(self) -> cirq.Gate | None:
-        """The gate that `gates` replaces, if one was named."""
-        return None if self._native is None else self._native.gate
+    def native_gate(self) -> cirq.Gate | cirq.Operation | None:
+        """The gate that `gates` replaces, if one was named; an operation if it has pulse tags."""
+        if self._native is None:
+            return None
+        return self._native.on(*cirq.LineQubit.range(2)) if self._native.tags else self._native.gate
+
+    @property
+    def has_slow_noise(self) -> bool:
+        """Whether detunings differ between shots or circuits, as they do unless it is frozen.
+
+        :meta private:
+        """
+        times = self.t2_star, self.t2_ramsey, self.wander
+        return self.frozen_seed is None and any(times)
 
     def gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
         """The gate that the coupler really applies, as it acts on (a, b).
 
-        Asked for the other sign of sqrt-iSWAP, the coupler applies this with theta negated.
+        Asked for the other sign of sqrt-iSWAP, the coupler applies this with theta negated. A
+        frozen model includes its detunings. Under wander, see `SubspaceSimulator.mean_gate`.
         """
-        actual = self.gates.get(pairs.sorted_pair((a, b)), self._default_native.ideal)
-        return pairs.oriented(actual, a, b)
+        return self.detuned_gate(a, b, self._frozen_detuning(a), self._frozen_detuning(b))
 
-    def _summary(self) -> list[str]:
-        flips = decoherence.describe(self.readout_errors)
-        return [
-            f"gates for {len(self.gates)} couplers",
-            *super()._summary(),
-            f"readout_errors {flips}",
-        ]
+    def detuning(self, qubit: cirq.Qid) -> float:
+        """The qubit's detuning in a frozen model, in rad per 32 ns; zero in any other."""
+        return self._frozen_detuning(qubit) * slow.REFERENCE_NANOS
+
+    def detuned_gate(
+        self, a: cirq.Qid, b: cirq.Qid, first: float, second: float
+    ) -> PhasedSqrtISwap:
+        """The entry of `gates` on (a, b), under these detunings in rad per ns.
+
+        :meta private:
+        """
+        pair = pairs.sorted_pair((a, b))
+        entry = pairs.oriented(self.gates.get(pair, self._default_native.ideal), a, b)
+        nanos = self.gate_nanos(a, b) if first or second else 0.0
+        return slow.detuned(entry, first * nanos, second * nanos)
+
+    def gate_nanos(self, a: cirq.Qid, b: cirq.Qid) -> float:
+        """The duration of the gate that the coupler's entry describes.
+
+        :meta private:
+        """
+        request, entry = self._default_native, self.gates.get(pairs.sorted_pair((a, b)))
+        if self._native is None and entry is not None:
+            request = next(n for n in native.Native if n.family == native.nearest_family(entry))
+        return float(self.durations.of_gate(request).total_nanos())
+
+    def gate_error(self, a: cirq.Qid, b: cirq.Qid) -> float:
+        """The average infidelity that T1, T_phi and `depolarizing` add to one gate.
+
+        :meta private:
+        """
+        pair = pairs.sorted_pair((a, b))
+        depolarizing = settings.value_for(self.depolarizing, pair) or 0.0
+        return 0.8 * (1 - (1 - self._decoherence_error(pair)) * (1 - depolarizing))
+
+    def spread(self, qubit: cirq.Qid) -> slow.Spread:
+        """How the qubit's detuning varies. In a frozen model it does not.
+
+        :meta private:
+        """
+        return self._spread(qubit) if self.frozen_seed is None else slow.Spread(0.0, 0.0)
+
+    def omissions(self, moments: Iterable[cirq.Moment]) -> list[str]:
+        """See `DecoherenceNoiseModel`.
+
+        :meta private:
+        """
+        left, strangers = layers.LeftOut(), set()
+        for op in (op for moment in moments for op in moment):
+            lacking = set() if self.qubits is None else set(op.qubits) - self._qubit_set
+            strangers |= lacking
+            is_checked = not lacking and layers.is_entangling(op)
+            if is_checked and (reason := self._truth.why_ideal(op, self.qubits is not None)):
+                left.add(op, reason)
+        sentences = [f"The noise model leaves the angles ideal of {left}."] if left else []
+        if strangers:
+            first, *more = sorted(strangers)
+            named = ", ".join(map(repr, [first, *more[:7]]))
+            rest = f" and {len(more) - 7} more" if len(more) > 7 else ""
+            sentences.append(f"The processor lacks {named}{rest}: none of its data apply there.")
+        return sentences
+
+    @functools.cached_property
+    def _times(self) -> coherence.GivenTimes:
+        return coherence.GivenTimes(self.t1, self.t_phi, self.t2, self.t2_star, self.t2_ramsey)
+
+    @functools.cached_property
+    def _truth(self) -> couplers.TrueGates:
+        return couplers.TrueGates.of(self.gates, self._native, self.other_gates)
+
+    @functools.cached_property
+    def _qubit_set(self) -> frozenset[cirq.Qid]:
+        return frozenset(self.qubits or ())
 
     @property
-    def _default_native(self) -> native.Native:
+    def _default_native(self) -> asked.Asked:
         return self._native or native.Native.SQRT_ISWAP_INV
 
+    @property
+    def _has_frames(self) -> bool:
+        return self.virtual_z or bool(self.swap_slip)
+
+    def _summary(self) -> list[str]:
+        parts = [f"gates for {len(self.gates)} couplers", *super()._summary()]
+        parts.append(f"readout_errors {settings.describe(self.readout_errors)}")
+        places = dict.fromkeys(["t2", "t2_star", "t2_ramsey", "wander", "over_rotation"], "qubits")
+        places |= dict.fromkeys(["depolarizing", "swap_slip", "virtual_z"], "couplers")
+        places["other_gates"] = "operations"
+        given = ((name, getattr(self, name), where) for name, where in places.items())
+        parts += [f"{name} {settings.describe(v, where)}" for name, v, where in given if v]
+        return parts + ["frozen"] * (self.frozen_seed is not None)
+
+    def _noisy(
+        self, moments: list[cirq.Moment], qubits: tuple[cirq.Qid, ...]
+    ) -> list[list[cirq.Moment]]:
+        if any(any(self.spread(qubit)) for qubit in qubits):
+            raise ValueError(
+                "This noise model has slow noise (t2_star or wander), which changes from shot to "
+                "shot. Cirq's simulators and with_noise cannot average over that. Use "
+                "SubspaceSimulator(noise=model), or one draw of it: model.frozen(seed)."
+            )
+        noisy = super()._noisy(moments, qubits)
+        if not self._has_frames:
+            return noisy
+        current = frames.Frames()
+        return [list(map(current.applied, parts)) for parts in noisy]
+
+    def _review(self, moments: list[cirq.Moment]) -> None:
+        for sentence in self.omissions(moments):
+            warnings.warn(sentence, stacklevel=6)
+
+    def _spread(self, qubit: cirq.Qid) -> slow.Spread:
+        wander = settings.value_for(self.wander, qubit) or 0.0
+        t2_star = self._times.of(qubit).t2_star
+        return slow.Spread(math.sqrt(2) / t2_star, wander / slow.REFERENCE_NANOS)
+
+    def _frozen_detuning(self, qubit: cirq.Qid) -> float:
+        if self.frozen_seed is None:
+            return 0.0
+        return slow.draw(self._spread(qubit), self.frozen_seed, qubit)
+
+    def _decoherence_error(self, pair: pairs.Pair) -> float:
+        nanos = self.gate_nanos(*pair)
+        return 1 - math.prod(1 - self._times.of(qubit).pauli_error(nanos) for qubit in pair)
+
+    def _dephasing_time(self, qubit: cirq.Qid) -> float:
+        return self._times.of(qubit).t_phi
+
+    def _drift(self, qubits: tuple[cirq.Qid, ...], nanos: float) -> cirq.Moment:
+        is_slow = self.t2_star or self.t2_ramsey or self.wander
+        return _drift(self, qubits, nanos) if is_slow else cirq.Moment()
+
     def _actual_operation(self, op: cirq.Operation) -> cirq.Operation:
-        asked = None if moments.is_virtual(op) else native.recognise(op.gate)
-        if asked is None or (pair := pairs.sorted_pair(op.qubits)) not in self.gates:
+        bare = blocks.uncontrolled(op)
+        if moments.is_virtual(bare):
             return op
-        actual = self.gates[pair]
-        if asked.family != self._default_native.family and (
-            self._native is not None or asked.family != native.nearest_family(actual)
-        ):
-            return op
-        return native.with_sign_of(actual, asked).on(*pair).with_tags(*op.tags)
+        played, rule = self._pulse(bare) if len(op.qubits) == 1 else self._coupling(bare)
+        if rule is not None:
+            if op.classical_controls and rule != frames.Rule("slip"):
+                raise ValueError(f"With virtual_z or swap_slip, {op} cannot be controlled.")
+            played = played.with_tags(rule)
+        return op if played is bare else blocks.controlled_like(op, played)
+
+    def _pulse(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
+        rule = frames.turn_of(op) if self.virtual_z else None
+        if op.gate and (excess := settings.value_for(self.over_rotation, op.qubits[0])):
+            op = pulses.over_rotated(op.gate, excess).on(*op.qubits).with_tags(*op.tags)
+        return op, rule
+
+    def _coupling(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
+        request = asked.identify(op)
+        is_diagonal = request is not None and frames.commutes_with_z(request.ideal)
+        plays = self.virtual_z and not is_diagonal and layers.is_entangling(op)
+        rule = frames.Rule("play") if plays else None
+        if request is None:
+            return op, rule
+        pair = pairs.sorted_pair(op.qubits)
+        if (actual := self._truth.find(pair, request)) is None:
+            return op, rule
+        if is_diagonal and self._has_frames:
+            rule = frames.Rule("slip", settings.value_for(self.swap_slip, pair) or 0.0)
+        return actual.on(*pair).with_tags(*op.tags), rule
+
+    def _gate_noise(self, gates: Sequence[cirq.Operation]) -> cirq.Moment:
+        if not self.depolarizing:
+            return cirq.Moment()
+        channels = []
+        for op in gates:
+            if cirq.qid_shape(op) == (2, 2) and layers.is_entangling(op):
+                pair = pairs.sorted_pair(op.qubits)
+                if error := settings.value_for(self.depolarizing, pair):
+                    channel = cirq.depolarize(error, n_qubits=2).on(*pair)
+                    channels.append(blocks.controlled_like(op, channel))
+        return decoherence.virtual_moment(channels)
 
     def _readout_noise(self, qubits: Sequence[cirq.Qid]) -> cirq.Moment:
-        rates = {qubit: decoherence.value_for(self.readout_errors, qubit) for qubit in qubits}
-        return cirq.Moment(
-            channel(qubit).with_tags(cirq.VirtualTag())
-            for qubit, flips in rates.items()
-            if flips and any(flips)
-            for channel in [_flip_channel(*flips)]
+        rates = {qubit: settings.value_for(self.readout_errors, qubit) for qubit in qubits}
+        return decoherence.virtual_moment(
+            _flip_channel(*flips)(qubit) for qubit, flips in rates.items() if flips and any(flips)
         )
+
+
+@functools.lru_cache(maxsize=64)
+def _drift(model: ProcessorNoiseModel, qubits: tuple[cirq.Qid, ...], nanos: float) -> cirq.Moment:
+    def gate(qubit: cirq.Qid) -> cirq.Gate:
+        if model.frozen_seed is None:
+            return slow.Precession(nanos)
+        return cirq.ZPowGate(exponent=-model._frozen_detuning(qubit) * nanos / math.pi)
+
+    return decoherence.virtual_moment(gate(q)(q) for q in qubits if any(model._spread(q)))
 
 
 def _flip_channel(up: float, down: float) -> cirq.Gate:

@@ -2,27 +2,27 @@
 
 import collections
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
 
-class Cache:
+class Cache(Generic[T]):
     """Keeps the most recently used values, up to a total `weight` (by default, a count)."""
 
-    def __init__(self, capacity: int, weight: Callable[[Any], int] = lambda value: 1) -> None:
-        self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+    def __init__(self, capacity: int, weight: Callable[[T], int] = lambda value: 1) -> None:
+        self._values: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
         self._room = capacity
         self._weight = weight
 
-    def get(self, key: Hashable) -> Any:
+    def get(self, key: Hashable) -> T | None:
         """The stored value, or None."""
         value = self._values.get(key)
         if value is not None:
             self._values.move_to_end(key)
         return value
 
-    def put(self, key: Hashable, value: Any) -> None:
+    def put(self, key: Hashable, value: T) -> None:
         """Stores a value, unless the key has one."""
         if key in self._values:
             return
@@ -31,7 +31,7 @@ class Cache:
         while self._room < 0 and len(self._values) > 1:
             self._room += self._weight(self._values.popitem(last=False)[1])
 
-    def recall(self, key: Any, build: Callable[[], T]) -> T:
+    def recall(self, key: Hashable, build: Callable[[], T]) -> T:
         """The stored value, built if need be. Unhashable keys, as some gates are, always build."""
         try:
             value = self.get(key)

@@ -2,26 +2,24 @@
 
 import collections
 import functools
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import cirq
 import networkx as nx
 import numpy as np
 
+from cirq_floquet_ring.simulation.averaging import Average, Detunings, Space, average
 from cirq_floquet_ring.simulation.cache import Cache
-from cirq_floquet_ring.simulation.dense import DenseSpace, Evolve
+from cirq_floquet_ring.simulation.dense import DenseSpace
+from cirq_floquet_ring.simulation.evolution import Evolution
 from cirq_floquet_ring.simulation.steps import Instruction, Run, Step
 from cirq_floquet_ring.simulation.subspace import ExcitationSpace, LeavesSubspaceError
 
 MAX_DENSE_QUBITS = 10
 MAX_SUBSPACE_QUBITS = 2_000
-_SNAPSHOT_BYTES = 128_000_000
-# Large states are remembered only every few periods: shuffled depths then cost a few each.
-_SNAPSHOT_BYTES_PER_PERIOD = 65_536
 
-Space = DenseSpace | ExcitationSpace
-S = TypeVar("S", DenseSpace, ExcitationSpace)
+Qubits = tuple[cirq.Qid, ...]
 IDENTITY = np.eye(2, dtype=complex)[None]
 
 
@@ -64,95 +62,70 @@ class Cluster(NamedTuple):
         return self.space.contract(self.state, stacks).real
 
 
+class Outcome(NamedTuple):
+    """The end of a circuit, and the largest standard error of its averages over shots."""
+
+    clusters: list[Cluster]
+    measurements: tuple[cirq.Operation, ...]
+    error: float
+
+
 class Evolver:
-    """Evolves clusters, and remembers enough for circuits of growing depth to share work."""
+    """Splits circuits into clusters, and evolves each in the cheapest space that holds it."""
 
     def __init__(self, method: str) -> None:
         self._method = method
-        self._layouts = Cache(2_000)
-        self._maps = Cache(40_000)
-        self._snapshots = Cache(_SNAPSHOT_BYTES, lambda state: state.nbytes + 1_000)
+        self._groups = Cache[list[Qubits]](2_000)
+        self._endings = Cache[Ending](2_000)
+        self._evolution = Evolution()
 
-    def final_states(self, runs: list[Run]) -> tuple[list[Cluster], tuple[cirq.Operation, ...]]:
-        """The clusters at the end of a circuit, and its measurements."""
+    def final_states(
+        self, runs: list[Run], detunings: Callable[[Qubits], Detunings] | None, reads_z: bool
+    ) -> Outcome:
+        """Evolves a circuit.
+
+        Args:
+            runs: The compiled circuit.
+            detunings: Gives those of a cluster, if there is slow noise.
+            reads_z: Whether only probabilities will be asked of the clusters.
+        """
         steps = frozenset(step for period, _ in runs for step in period)
-        groups = self._layouts.recall(steps, lambda: _independent_groups(steps))
-        body, last_steps = _cut(runs, steps)
-        ending = self._layouts.recall(last_steps, lambda: _take_apart(last_steps))
+        groups = self._groups.recall(steps, lambda: _independent_groups(steps))
+        body, last = _cut(runs, steps)
+        ending = self._endings.recall((last, reads_z), lambda: _take_apart(last, reads_z))
         body.append(((ending.step,), 1))
-        return [Cluster(*self._evolve(g, body), ending.tails) for g in groups], ending.measurements
+        means = [self._evolve(g, body, detunings(g) if detunings else None) for g in groups]
+        clusters = [Cluster(mean.space, mean.state, ending.tails) for mean in means]
+        error = max((mean.error for mean in means), default=0.0)
+        return Outcome(clusters, ending.measurements, error)
 
-    def _evolve(self, qubits: tuple[cirq.Qid, ...], runs: list[Run]) -> tuple[Space, np.ndarray]:
+    def _evolve(self, qubits: Qubits, runs: list[Run], detunings: Detunings | None) -> Average:
         count = len(qubits)
-        if count <= 2 and self._method != "subspace":
-            pair = self._space(DenseSpace, qubits)
-            return pair, self._by_powers(pair, runs)
         most = MAX_DENSE_QUBITS if self._method == "dense" else MAX_SUBSPACE_QUBITS
         if count > most:
             raise ValueError(f"The circuit joins {count} qubits; this method's limit is {most}.")
-        if self._method != "dense":
+        if self._method == "subspace" or (self._method == "auto" and count > 2):
             try:
-                space = self._space(ExcitationSpace, qubits)
-                return space, self._by_snapshots(space, runs)
+                return average(self._evolution, ExcitationSpace, qubits, runs, detunings)
             except LeavesSubspaceError as error:
                 if self._method == "subspace" or count > MAX_DENSE_QUBITS:
-                    raise ValueError(
-                        f"SubspaceSimulator cannot run {error}: it could put a second excitation "
-                        f"among {count} coupled qubits. That needs a dense density matrix, which "
-                        f"method='auto' uses for up to {MAX_DENSE_QUBITS} qubits."
-                    ) from None
-        dense = self._space(DenseSpace, qubits)
-        return dense, self._by_snapshots(dense, runs)
-
-    def _space(self, kind: type[S], qubits: tuple[cirq.Qid, ...]) -> S:
-        return self._maps.recall((kind, qubits), lambda: kind(qubits))
-
-    def _by_powers(self, space: DenseSpace, runs: list[Run]) -> np.ndarray:
-        """Each run is one 16 x 16 matrix to some power, built from remembered squares."""
-        state = space.vacuum()
-        vector = state.ravel()
-        for period, count in runs:
-            squares = self._maps.get((space, period, "squares"))
-            if squares is None:
-                squares = [space.superoperator(_share(space, period))]
-                self._maps.put((space, period, "squares"), squares)
-            for bit in range(count.bit_length()):
-                if bit == len(squares):
-                    squares.append(squares[-1] @ squares[-1])
-                if count >> bit & 1:
-                    vector = squares[bit] @ vector
-        return vector.reshape(state.shape)
-
-    def _by_snapshots(self, space: Space, runs: list[Run]) -> np.ndarray:
-        """Each run starts from the deepest state remembered after the same earlier runs."""
-        state = space.vacuum()
-        stride = 1 + state.nbytes // _SNAPSHOT_BYTES_PER_PERIOD
-        history: object = space
-        for period, count in runs:
-            evolve = self._compiled(space, period)
-            # A token stands for all that came before, so that keys stay short.
-            path = self._maps.recall((history, period, "path"), object)
-            done = count - count % stride
-            while done and (snapshot := self._snapshots.get((path, done))) is None:
-                done -= stride
-            state = snapshot if done else state
-            for reached in range(done + 1, count + 1):
-                state = evolve(state)
-                if reached % stride == 0:
-                    self._snapshots.put((path, reached), state)
-            history = path, count
-        return state
-
-    def _compiled(self, space: Space, period: tuple[Step, ...]) -> Evolve:
-        return self._maps.recall((space, period), lambda: space.compile(_share(space, period)))
+                    raise _refusal(error.operation, count) from None
+        return average(self._evolution, DenseSpace, qubits, runs, detunings)
 
 
-def _share(space: Space, period: tuple[Step, ...]) -> list[Instruction]:
-    """The instructions that fall on one cluster."""
-    return [instruction for step in period for instruction in step.on(space.qubits)]
+def _refusal(op: cirq.Operation, count: int) -> ValueError:
+    is_depolarizing = isinstance(op.gate, cirq.DepolarizingChannel)
+    advice = " Leave out the depolarizing error, as with_setting(name, depolarizing=False) does."
+    return ValueError(
+        f"SubspaceSimulator cannot run {op}: it could put a second excitation among {count} "
+        "coupled qubits. That needs a dense density matrix, which method='auto' uses, and dense "
+        f"simulation is limited to {MAX_DENSE_QUBITS} qubits; hardware has no such limit."
+        + advice
+        * is_depolarizing
+    )
 
 
-def _independent_groups(steps: frozenset[Step]) -> list[tuple[cirq.Qid, ...]]:
+def _independent_groups(steps: frozenset[Step]) -> list[Qubits]:
     groups = nx.utils.UnionFind(frozenset().union(*(step.qubits for step in steps)))
     for link in frozenset().union(*(step.links for step in steps)):
         groups.union(*link)
@@ -190,7 +163,7 @@ def _linked_qubits(links: frozenset[tuple[cirq.Qid, ...]]) -> frozenset[cirq.Qid
     return frozenset(qubit for link in links for qubit in link)
 
 
-def _take_apart(steps: Sequence[Step]) -> Ending:
+def _take_apart(steps: Sequence[Step], reads_z: bool) -> Ending:
     measured: set[cirq.Qid] = set()
     live = []
     for instruction in (i for step in steps for i in step.instructions):
@@ -205,16 +178,24 @@ def _take_apart(steps: Sequence[Step]) -> Ending:
                 f"SubspaceSimulator cannot run {instruction.operation}: it follows a measurement "
                 "of one of its qubits, and only final measurements are supported."
             )
+    # Precession differs from shot to shot, so it must act on the state, as must all before it.
+    # Only on a qubit whose phase will never show can it be dropped.
+    shows_phase: set[cirq.Qid] = set()
     coupled: set[cirq.Qid] = set()
     on_state: list[Instruction] = []
     tails: dict[cirq.Qid, np.ndarray] = {}
     for instruction in reversed(live):
         assert instruction.channel is not None
         qubit, *others = instruction.qubits
-        if others or qubit in coupled:
+        is_hidden = reads_z and not (qubit in coupled or qubit in shows_phase)
+        if instruction.nanos and is_hidden:
+            continue
+        if others or qubit in coupled or instruction.nanos:
             coupled.update(instruction.qubits)
             on_state.append(instruction)
         else:
             tails[qubit] = tails.get(qubit, np.eye(4)) @ instruction.channel.superoperator
+            if not instruction.channel.commutes_with_z:
+                shows_phase.add(qubit)
     measurements = tuple(op for step in steps for op in step.measurements)
     return Ending(Step(reversed(on_state)), tails, measurements)

@@ -1,82 +1,229 @@
 """A small cluster as a full density matrix, under any channel."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.simulation.steps import Instruction
+from cirq_floquet_ring.simulation.steps import PAULIS, Channel, Evolve, Instruction
 
-Evolve = Callable[[np.ndarray], np.ndarray]
+# Below this, a probability is the rounding error of zero.
+_ZERO = 1e-15
 
 
 class DenseSpace:
-    """States are 2^n x 2^n matrices, with the first qubit as the highest bit."""
+    """States are the real values Tr(rho P) of all Pauli strings P, first qubit slowest.
 
-    def __init__(self, qubits: tuple[cirq.Qid, ...]) -> None:
+    Their shape is (nodes, 4^n): one row for each row of `detunings`, which are in rad per ns.
+    """
+
+    def __init__(self, qubits: tuple[cirq.Qid, ...], detunings: np.ndarray | None = None) -> None:
         self.qubits = qubits
+        self._detunings = np.zeros((1, len(qubits))) if detunings is None else detunings
 
     def vacuum(self) -> np.ndarray:
-        state = np.zeros((2 ** len(self.qubits),) * 2, dtype=complex)
-        state[0, 0] = 1
-        return state
+        return np.broadcast_to(_vacuum(len(self.qubits)), (len(self._detunings), self._size))
 
     def compile(self, instructions: Sequence[Instruction]) -> Evolve:
-        """The map of these instructions, on a state or on a stack of states."""
-        count = len(self.qubits)
+        """The map of these instructions. Those on the same two qubits are fused into a block."""
+        if len(self.qubits) <= 2:
+            block = self._whole(instructions)
+            return lambda state: block.apply(state[..., None], self._detunings)[..., 0]
+        layers = [
+            _Layer(blocks, len(self.qubits), self._detunings)
+            for blocks in _fused(instructions, self.qubits)
+        ]
 
         def evolve(state: np.ndarray) -> np.ndarray:
-            tensor = state.reshape(-1, *(2,) * (2 * count))
-            for _, qubits, channel in instructions:
-                assert channel is not None
-                rows = [1 + self.qubits.index(qubit) for qubit in qubits]
-                columns = [row + count for row in rows]
-                if len(qubits) <= 2:
-                    tensor = _multiply(channel.superoperator, tensor, rows + columns)
-                else:
-                    tensor = np.sum(
-                        [
-                            _multiply(k.conj(), _multiply(k, tensor, rows), columns)
-                            for k in channel.kraus
-                        ],
-                        axis=0,
-                    )
-            return tensor.reshape(state.shape)
+            order = list(range(len(self.qubits)))
+            for layer in layers:
+                state, order = layer.apply(state, order)
+            return _reordered(state, order, sorted(order))
 
         return evolve
 
-    def superoperator(self, instructions: Sequence[Instruction]) -> np.ndarray:
-        """The same map as one matrix, for one or two qubits."""
-        total = np.eye(4 ** len(self.qubits), dtype=complex)
-        for _, qubits, channel in instructions:
-            assert channel is not None
-            positions = tuple(map(self.qubits.index, qubits))
-            source, mask = _embedding(positions, len(self.qubits))
-            total = (channel.superoperator.take(source) * mask) @ total
-        return total
+    def matrix(self, instructions: Sequence[Instruction]) -> np.ndarray:
+        """The same map for one or two qubits, with shape (nodes or 1, 4^n, 4^n)."""
+        return self._whole(instructions).matrix(self._detunings)
 
     def contract(self, state: np.ndarray, operators: Sequence[np.ndarray]) -> np.ndarray:
-        """Tr(rho O_1 x ... x O_n) for each choice among every qubit's stack of operators."""
-        branches = state[None]
+        """Tr(rho O_1 x ... x O_n) for each choice among every qubit's stack of operators.
+
+        With O = sum_P P Tr(P O) / 2, each stack (m, 2, 2) turns an axis of 4 into one of m.
+        """
+        values = state.ravel()
         for stack in operators:
-            rest = branches.shape[-1] // 2
-            split = branches.reshape(-1, 2, rest, 2, rest)
-            branches = np.einsum("biajc,mji->bmac", split, stack).reshape(-1, rest, rest)
-        return branches.ravel()
+            weights = (stack.reshape(-1, 4) @ _HALF_PAULIS).real
+            values = values.reshape(4, -1).T @ weights.T
+        return np.where(np.abs(values) < _ZERO, 0.0, values).ravel()
+
+    def marginals(self, state: np.ndarray) -> np.ndarray:
+        """Each qubit's <X>, <Y> and <Z>, halved, in one state."""
+        strides = 4 ** np.arange(len(self.qubits))
+        return state[np.outer(strides, [1, 2, 3])] / 2
+
+    @property
+    def _size(self) -> int:
+        return 4 ** len(self.qubits)
+
+    def _whole(self, instructions: Sequence[Instruction]) -> "_Block":
+        block = _Block(tuple(range(len(self.qubits))), 0)
+        for instruction in instructions:
+            block.add(instruction, tuple(map(self.qubits.index, instruction.qubits)))
+        return block
 
 
-def _multiply(matrix: np.ndarray, tensor: np.ndarray, axes: list[int]) -> np.ndarray:
-    moved = np.moveaxis(tensor, axes, range(len(axes)))
-    product = matrix @ moved.reshape(len(matrix), -1)
-    return np.moveaxis(product.reshape(moved.shape), range(len(axes)), axes)
+_HALF_PAULIS = PAULIS.reshape(4, 4).conj().T / 2
 
 
 @functools.cache
-def _embedding(positions: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where each entry of the cluster's superoperator comes from in that of one channel."""
-    labels = 1 + np.arange(16 ** len(positions)).reshape(4 ** len(positions), -1)
-    identity = np.eye(4**count, dtype=int).reshape(*(2,) * (2 * count), -1)
-    axes = [*positions, *(position + count for position in positions)]
-    placed = _multiply(labels, identity, axes).reshape(4**count, -1)
-    return np.maximum(placed - 1, 0), placed > 0
+def _vacuum(count: int) -> np.ndarray:
+    return functools.reduce(np.kron, [np.array([1.0, 0.0, 0.0, 1.0])] * count)
+
+
+class _Block:
+    """Consecutive instructions on a few qubits, as stages: precession, then a fixed map.
+
+    Attributes:
+        sites: The positions of its qubits in the cluster.
+        level: How many layers of blocks must come before it.
+    """
+
+    def __init__(self, sites: tuple[int, ...], level: int) -> None:
+        self.sites, self.level = sites, level
+        self.wide: Channel | None = None  # A block of three qubits or more is one channel.
+        self._nanos: list[list[float]] = [[0.0] * len(sites)]
+        self._matrices: list[np.ndarray | None] = [None]
+        self._is_blocked = False
+
+    def add(self, instruction: Instruction, sites: tuple[int, ...]) -> None:
+        channel, places = instruction.channel, tuple(map(self.sites.index, sites))
+        assert channel is not None
+        if len(sites) > 2:
+            self.wide = channel
+        elif instruction.nanos:
+            # Precession joins that of the last stage, if nothing since then is in its way.
+            if self._is_blocked:
+                self._nanos.append([0.0] * len(self.sites))
+                self._matrices.append(None)
+                self._is_blocked = False
+            self._nanos[-1][places[0]] += instruction.nanos
+        else:
+            source, mask = _embedding(places, len(self.sites))
+            matrix, earlier = channel.transfer.take(source) * mask, self._matrices[-1]
+            self._matrices[-1] = matrix if earlier is None else matrix @ earlier
+            self._is_blocked |= not channel.commutes_with_z
+
+    def apply(self, tensor: np.ndarray, detunings: np.ndarray) -> np.ndarray:
+        """Maps an array with shape (nodes or 1, 4^k, any)."""
+        for nanos, matrix in zip(self._nanos, self._matrices):
+            if any(nanos):
+                tensor = _precessed(tensor, detunings[:, self.sites] * nanos)
+            if matrix is not None:
+                is_vectors = tensor.shape[-1] == 1
+                tensor = (tensor[..., 0] @ matrix.T)[..., None] if is_vectors else matrix @ tensor
+        return tensor
+
+    def matrix(self, detunings: np.ndarray) -> np.ndarray:
+        return self.apply(np.eye(4 ** len(self.sites))[None], detunings)
+
+
+def _precessed(tensor: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """X + iY of each qubit times exp(-i angle). Shapes: (nodes or 1, 4^k, any) and (nodes, k)."""
+    nodes, count = angles.shape
+    turned = np.empty((nodes, *tensor.shape[1:]))
+    turned[:] = tensor
+    cosines, sines = np.cos(angles.T)[..., None, None], np.sin(angles.T)[..., None, None]
+    for place, cosine, sine in zip(range(count), cosines, sines):
+        split = turned.reshape(nodes, 4**place, 4, -1)
+        x, y = split[:, :, 1], split[:, :, 2]
+        from_x = sine * x
+        x *= cosine
+        x += sine * y
+        y *= cosine
+        y -= from_x
+    return turned
+
+
+def _fused(instructions: Sequence[Instruction], qubits: tuple[cirq.Qid, ...]) -> list[list[_Block]]:
+    """Layers of blocks on different qubits. One-qubit instructions join a neighboring block."""
+    blocks: list[_Block] = []
+    last: dict[int, _Block] = {}
+    waiting: dict[int, list[Instruction]] = {}
+
+    def open_block(sites: tuple[int, ...]) -> _Block:
+        level = max((last[site].level + 1 for site in sites if site in last), default=0)
+        blocks.append(_Block(sites, level))
+        for site in sites:
+            last[site] = blocks[-1]
+            for earlier in waiting.pop(site, ()):
+                blocks[-1].add(earlier, (site,))
+        return blocks[-1]
+
+    for instruction in instructions:
+        sites = tuple(map(qubits.index, instruction.qubits))
+        block = last.get(sites[0])
+        if block and not block.wide and all(last.get(site) is block for site in sites):
+            block.add(instruction, sites)
+        elif len(sites) == 1:
+            waiting.setdefault(sites[0], []).append(instruction)
+        else:
+            for site in [site for site in sites if site in waiting and len(sites) > 2]:
+                open_block((site,))
+            open_block(sites).add(instruction, sites)
+    for site in list(waiting):
+        open_block((site,))
+    levels = range(1 + max((block.level for block in blocks), default=-1))
+    return [[block for block in blocks if block.level == level] for level in levels]
+
+
+class _Layer:
+    """Blocks on different qubits. Each acts on the leading axes and leaves them at the end."""
+
+    def __init__(self, blocks: list[_Block], count: int, detunings: np.ndarray) -> None:
+        self._busy = [site for block in blocks for site in block.sites]
+        self._idle = [site for site in range(count) if site not in self._busy]
+        self._maps = [block.wide or block.matrix(detunings).mT.copy() for block in blocks]
+
+    def apply(self, state: np.ndarray, order: list[int]) -> tuple[np.ndarray, list[int]]:
+        """The new state, and the order of its qubits."""
+        state, nodes = _reordered(state, order, self._busy + self._idle), len(state)
+        for action in self._maps:
+            if isinstance(action, Channel):
+                state = _through_kraus(action.kraus, state)
+            else:
+                state = state.reshape(nodes, action.shape[-1], -1).mT @ action
+        return state.reshape(nodes, -1), self._idle + self._busy
+
+
+def _reordered(state: np.ndarray, order: list[int], wanted: list[int]) -> np.ndarray:
+    axes = [1 + order.index(site) for site in wanted]
+    return state.reshape(-1, *[4] * len(order)).transpose(0, *axes).reshape(len(state), -1)
+
+
+def _through_kraus(kraus: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """sum_K K rho K^dag on the leading k qubits, which end up last: (nodes, rest, 4^k).
+
+    The transfer matrix of many qubits is too large, so this goes by way of rho itself.
+    """
+    nodes, size = len(state), kraus.shape[-1]
+    count = size.bit_length() - 1
+    for _ in range(count):
+        state = state.reshape(nodes, 4, -1).mT @ (PAULIS.reshape(4, 4) / 2)
+    rows_first = [0, *range(1, 2 * count, 2), *range(2, 2 * count + 1, 2)]
+    rho = state.reshape(-1, *[2] * (2 * count)).transpose(rows_first).reshape(-1, size, size)
+    rho = sum(operator @ rho @ operator.conj().T for operator in kraus)
+    state = rho.reshape(-1, *[2] * (2 * count)).transpose(np.argsort(rows_first))
+    for _ in range(count):
+        state = state.reshape(len(rho), 4, -1).mT @ (2 * _HALF_PAULIS)
+    return state.real.reshape(nodes, -1)
+
+
+@functools.cache
+def _embedding(places: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each entry of a block's matrix comes from in that of one channel, if from any."""
+    digits = np.indices((4,) * count).reshape(count, -1)
+    own = 4 ** np.arange(len(places))[::-1] @ digits[list(places)]
+    others = np.delete(digits, places, axis=0)
+    return own[:, None] * 4 ** len(places) + own, (others[..., None] == others[:, None]).all(axis=0)

@@ -1,4 +1,4 @@
-"""Drawing shots from the exact joint distribution of a cluster."""
+"""Drawing shots from the joint distribution of a cluster."""
 
 from collections.abc import Sequence
 
@@ -15,9 +15,63 @@ PROJECTORS = np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]]], dtype=complex)
 _MOST_TABULATED_QUBITS = 8
 # Short enough for the arrays of one pass to stay in the processor's cache.
 _SHOTS_PER_PASS = 16_384
+# Sampling needs several bytes for each bit, so larger requests are drawn in parts.
+_BITS_PER_PART = 2**26
 
 
-def sample_cluster(
+def records(
+    clusters: Sequence[Cluster],
+    measurements: Sequence[cirq.Operation],
+    shots: int,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """The records of a `cirq.Result`: for each key, an array (shots, instances, qubits)."""
+    width = sum(len(op.qubits) for op in measurements)
+    most = max(_BITS_PER_PART // width, 1)
+    if shots <= most:
+        return _records(clusters, measurements, shots, rng)
+    shapes = _records(clusters, measurements, 0, rng)
+    try:
+        whole = {k: np.empty((*v.shape[1:], shots), np.int8) for k, v in shapes.items()}
+        for start in range(0, shots, most):
+            part = _records(clusters, measurements, min(most, shots - start), rng)
+            for key, bits in part.items():
+                whole[key][..., start : start + most] = bits.transpose(1, 2, 0)
+    except MemoryError:
+        raise ValueError(
+            f"{shots:,} shots of {width} qubits need {shots * width / 1e9:.1f} GB, which is over "
+            "the limit of this machine's memory. Split the call; an experiment's run() does."
+        ) from None
+    return {key: bits.transpose(2, 0, 1) for key, bits in whole.items()}
+
+
+def _records(
+    clusters: Sequence[Cluster],
+    measurements: Sequence[cirq.Operation],
+    shots: int,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    measured = {qubit for op in measurements for qubit in op.qubits}
+    rows: dict[cirq.Qid, np.ndarray] = {}
+    for cluster in clusters:
+        if qubits := [qubit for qubit in cluster.space.qubits if qubit in measured]:
+            rows.update(zip(qubits, _sample_cluster(cluster, qubits, shots, rng)))
+    instances: dict[str, list[np.ndarray]] = {}
+    for op in measurements:
+        assert isinstance(op.gate, cirq.MeasurementGate)
+        bits = np.array([rows[qubit] for qubit in op.qubits])
+        instances.setdefault(op.gate.key, []).append(_apply_confusion(bits, op.gate, rng))
+    return {key: _record(key, parts) for key, parts in instances.items()}
+
+
+def _record(key: str, instances: list[np.ndarray]) -> np.ndarray:
+    if len({len(bits) for bits in instances}) > 1:
+        raise ValueError(f"The measurements with key {key!r} differ in their number of qubits.")
+    stacked = instances[0][None] if len(instances) == 1 else np.array(instances)
+    return stacked.view(np.int8).transpose(2, 0, 1)
+
+
+def _sample_cluster(
     cluster: Cluster, qubits: Sequence[cirq.Qid], shots: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Bools with shape (qubits, shots), for some of the cluster's qubits in its own order."""
@@ -131,7 +185,7 @@ def _square(values: np.ndarray) -> np.ndarray:
     return parts[::2] + parts[1::2]
 
 
-def apply_confusion(
+def _apply_confusion(
     bits: np.ndarray, gate: cirq.MeasurementGate, rng: np.random.Generator
 ) -> np.ndarray:
     """Applies a measurement's confusion map, then its invert mask, to (qubits, shots) bools."""

@@ -1,29 +1,44 @@
 """The sampler."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Literal, cast
 
 import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation import sampling
-from cirq_floquet_ring.simulation.clusters import Cluster, Evolver
-from cirq_floquet_ring.simulation.steps import Compiler
+from cirq_floquet_ring.simulation.clusters import Evolver, Outcome
+from cirq_floquet_ring.simulation.compiler import Compiler
+from cirq_floquet_ring.simulation.steps import Run
+from cirq_floquet_ring.simulation.wander import Wander
 
 _MAX_SAMPLED_BITS = 4_000_000_000
+_MAX_SWEEP_POINTS = 1_000_000
 _MAX_PROBABILITY_QUBITS = 22
+# Averages over slow noise aim for this share of the shot noise, and warn above the second.
+_AIMED_ERROR, _WORST_ERROR = 0.25, 1.0
+# Many small runs add up, so the average is never coarser than for the first number of shots.
+_FEWEST_SHOTS, _SHOTS_OF_EXACT_VALUES = 10_000, 100_000
 _METHODS = ("auto", "dense", "subspace")
 
 
 class SubspaceSimulator(cirq.Sampler):
-    """An exact noisy simulator for circuits of small clusters, or of a single excitation.
+    """A noisy simulator for circuits of small clusters, or of a single excitation.
 
     Qubits that no gate connects are simulated apart. A cluster of up to 10 qubits may undergo
     any gates and channels. A larger one, on any graph, must hold at most one excitation;
     after its last multi-qubit gate, each of its qubits may again undergo anything.
     Measurements must be final. Anything else raises a `ValueError` that names the operation.
+
+    It is exact, but for the average over a `ProcessorNoiseModel`'s `t2_star`. That is right to
+    1e-5 on one or two qubits, and is refined to a quarter of the shot noise on more, with a
+    warning if it stays above the shot noise. Each sweep point moves the `wander` on by a circuit.
 
     Work is shared between calls, so one instance is not for several threads at once.
 
@@ -48,10 +63,14 @@ class SubspaceSimulator(cirq.Sampler):
         # Sampling reads raw 64-bit words, which not every bit generator has.
         self._rng = np.random.default_rng(np.random.default_rng(seed).integers(2**63, size=2))
         self._method = method
+        self._wander: Wander | None = None
+        if isinstance(self._noise, ProcessorNoiseModel) and self._noise.has_slow_noise:
+            # A stream of its own keeps the wander the same whatever the numbers of shots.
+            self._wander = Wander(self._noise, self._rng.spawn(1)[0])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The caches hold closures, which cannot cross into another process.
-        return {"_noise": self._noise, "_rng": self._rng, "_method": self._method}
+        return {name: getattr(self, name) for name in ("_noise", "_rng", "_method", "_wander")}
 
     @functools.cached_property
     def _compiler(self) -> Compiler:
@@ -71,25 +90,29 @@ class SubspaceSimulator(cirq.Sampler):
     ) -> Sequence[cirq.Result]:
         """Samples the circuit at each point of the sweep. See `cirq.Sampler.run_sweep`."""
         shots = _checks.whole_number(repetitions, "repetitions", 0, _checks.MAX_REPETITIONS)
-        resolvers = list(cirq.to_resolvers(params))
+        resolvers = _resolvers(params)
         results = []
-        for resolver, (clusters, measurements) in zip(resolvers, self._states(program, resolvers)):
-            if not measurements:
+        for resolver, runs in zip(resolvers, self._compile(program, resolvers)):
+            measuring = (step for period, count in runs for step in period if step.measurements)
+            if not (width := sum(len(op.qubits) for s in measuring for op in s.measurements)):
                 raise ValueError("Circuit has no measurements to sample.")
-            bits = len(resolvers) * shots * sum(len(op.qubits) for op in measurements)
+            bits = len(resolvers) * shots * width
             if bits > _MAX_SAMPLED_BITS:
                 raise ValueError(
                     f"This call would return {bits:,} bits, over the limit of "
                     f"{_MAX_SAMPLED_BITS:,}. Split it; an experiment's run() does."
                 )
-            records = self._sample(clusters, measurements, shots)
+            clusters, measurements, _ = self._evolve(runs, shots)
+            records = sampling.records(clusters, measurements, shots, self._rng)
             results.append(cirq.ResultDict(params=resolver, records=records))
         return results
 
     def probabilities(
         self, program: cirq.AbstractCircuit, param_resolver: cirq.ParamResolverOrSimilarType = None
     ) -> np.ndarray:
-        """The exact distribution that `run` samples from, readout error included.
+        """The distribution that `run` samples from, readout error included.
+
+        Slow noise is averaged as for 100,000 shots, and so is the wander, which does not move on.
 
         Returns:
             One probability for each bitstring of the measured qubits, big-endian in the order
@@ -98,7 +121,8 @@ class SubspaceSimulator(cirq.Sampler):
         Raises:
             ValueError: More than 22 qubits are measured.
         """
-        clusters, measurements = next(self._states(program, [cirq.ParamResolver(param_resolver)]))
+        [runs] = self._compile(program, [cirq.ParamResolver(param_resolver)])
+        clusters, measurements, _ = self._evolve(runs)
         order = [q for op in measurements for q in op.qubits] or sorted(program.all_qubits())
         if len(order) > _MAX_PROBABILITY_QUBITS:
             raise ValueError(
@@ -115,7 +139,7 @@ class SubspaceSimulator(cirq.Sampler):
         table = table.reshape((2,) * len(order))
         table = table.transpose([(idle + axes).index(qubit) for qubit in order])
         for op in measurements:
-            table = _confused(table, op.gate, order.index(op.qubits[0]))
+            table = _confused(table, cast(cirq.MeasurementGate, op.gate), order.index(op.qubits[0]))
         return np.maximum(table.ravel(), 0)
 
     def expectation_values(
@@ -124,12 +148,14 @@ class SubspaceSimulator(cirq.Sampler):
         observables: cirq.PauliSumLike | Sequence[cirq.PauliSumLike],
         param_resolver: cirq.ParamResolverOrSimilarType = None,
     ) -> list[complex]:
-        """Exact expectation values in the final state, one for each observable.
+        """Expectation values in the final state, one for each observable.
 
         A measured qubit is taken just before its measurement, after the noise model's readout
-        error. As in Cirq, the values are complex numbers.
+        error. As in Cirq, the values are complex numbers. Slow noise is averaged as in
+        `probabilities`.
         """
-        clusters, _ = next(self._states(program, [cirq.ParamResolver(param_resolver)]))
+        [runs] = self._compile(program, [cirq.ParamResolver(param_resolver)])
+        clusters = self._evolve(runs, reads_z=False).clusters
         known = {qubit for cluster in clusters for qubit in cluster.space.qubits}
 
         def expectation(term: cirq.PauliString) -> complex:
@@ -139,44 +165,96 @@ class SubspaceSimulator(cirq.Sampler):
             factors = [cluster.expectations(paulis)[0] for cluster in clusters]
             return complex(term.coefficient * np.prod(factors))
 
-        listed: Any = observables if isinstance(observables, list | tuple) else [observables]
+        given = observables if isinstance(observables, list | tuple) else [observables]
+        listed = cast(Sequence[cirq.PauliSumLike], given)
         return [sum(map(expectation, cirq.PauliSum.wrap(item)), 0j) for item in listed]
 
-    def _states(
+    def mean_gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
+        """The true gate on (a, b), with the mean of the wander that it has met.
+
+        A calibration's error bars refer to this gate. The mean is over the shots of all circuits
+        with a gate on the pair, since the simulator was made or `reset_mean_gates` was called.
+
+        Raises:
+            ValueError: The noise is no `ProcessorNoiseModel`, or it wanders and the pair is unused.
+        """
+        if not isinstance(self._noise, ProcessorNoiseModel):
+            raise ValueError("Only a ProcessorNoiseModel knows the true gates.")
+        return self._wander.mean_gate(a, b) if self._wander else self._noise.gate(a, b)
+
+    def reset_mean_gates(self) -> None:
+        """Starts the means of `mean_gate` afresh, as for a new run. The wander itself goes on."""
+        if self._wander:
+            self._wander.reset_means()
+
+    def _compile(
         self, program: cirq.AbstractCircuit, resolvers: Sequence[cirq.ParamResolver]
-    ) -> Iterator[tuple[list[Cluster], tuple[cirq.Operation, ...]]]:
+    ) -> Iterator[list[Run]]:
         if not isinstance(program, cirq.AbstractCircuit):
             raise TypeError(f"Expected a circuit, got {type(program).__name__}.")
-        return map(self._evolver.final_states, self._compiler.compile(program, resolvers))
+        return self._compiler.compile(program, resolvers)
 
-    def _sample(
-        self, clusters: list[Cluster], measurements: Sequence[Any], shots: int
-    ) -> dict[str, np.ndarray]:
-        measured = {qubit for op in measurements for qubit in op.qubits}
-        rows: dict[cirq.Qid, np.ndarray] = {}
-        for cluster in clusters:
-            if qubits := [qubit for qubit in cluster.space.qubits if qubit in measured]:
-                rows.update(zip(qubits, sampling.sample_cluster(cluster, qubits, shots, self._rng)))
-        instances: dict[str, list[np.ndarray]] = {}
-        for op in measurements:
-            bits = np.array([rows[qubit] for qubit in op.qubits])
-            instances.setdefault(op.gate.key, []).append(
-                sampling.apply_confusion(bits, op.gate, self._rng)
+    def _evolve(self, runs: list[Run], shots: int | None = None, reads_z: bool = True) -> Outcome:
+        """Without `shots`, the circuit is not run but asked about."""
+        if self._wander is None:
+            return self._evolver.final_states(runs, None, reads_z)
+        if shots is None:
+            shots, detunings = _SHOTS_OF_EXACT_VALUES, self._wander.at_any_time
+        else:
+            steps = {step for period, _ in runs for step in period}
+            qubits = frozenset().union(*(step.qubits for step in steps))
+            self._wander.advance(qubits, frozenset().union(*(s.links for s in steps)), shots)
+            detunings = self._wander.now
+        tolerance = _AIMED_ERROR * _shot_noise(max(shots, _FEWEST_SHOTS))
+        outcome = self._evolver.final_states(runs, lambda q: detunings(q, tolerance), reads_z)
+        if outcome.error > _WORST_ERROR * _shot_noise(shots):
+            bound = 2.0 ** math.ceil(math.log2(outcome.error))
+            warnings.warn(
+                f"The average over t2_star is uncertain by up to {bound:.1g} in a probability, "
+                f"which is more than the noise of {shots:,} shots. Use shallower circuits, fewer "
+                "coupled qubits, or fewer shots.",
+                stacklevel=3,
             )
-        return {key: _record(key, parts) for key, parts in instances.items()}
+        return outcome
 
     def __repr__(self) -> str:
         return f"<SubspaceSimulator with {type(self._noise).__name__}>"
 
 
-def _record(key: str, instances: list[np.ndarray]) -> np.ndarray:
-    if len({len(bits) for bits in instances}) > 1:
-        raise ValueError(f"The measurements with key {key!r} differ in their number of qubits.")
-    stacked = instances[0][None] if len(instances) == 1 else np.array(instances)
-    return stacked.view(np.int8).transpose(2, 0, 1)
+def _shot_noise(shots: int) -> float:
+    return 0.5 / math.sqrt(max(shots, 1))
 
 
-def _confused(table: np.ndarray, gate: Any, first_axis: int) -> np.ndarray:
+def _resolvers(params: cirq.Sweepable) -> list[cirq.ParamResolver]:
+    """The points of a sweep, counted before any is built."""
+    resolvers: list[cirq.ParamResolver] = []
+    for sweep in _sweeps(params):
+        try:
+            is_too_long = len(resolvers) + len(sweep) > _MAX_SWEEP_POINTS
+        except OverflowError:
+            is_too_long = True
+        if is_too_long:
+            raise ValueError(f"The sweep has more than the limit of {_MAX_SWEEP_POINTS:,} points.")
+        resolvers += sweep
+    return resolvers
+
+
+def _sweeps(params: cirq.Sweepable) -> Iterator[cirq.Sweep]:
+    if isinstance(params, dict):
+        # Cirq expands a dict of lists into its product at once.
+        sizes = (len(value) for value in params.values() if isinstance(value, Sequence))
+        if math.prod(sizes) > _MAX_SWEEP_POINTS:
+            yield cirq.dict_to_product_sweep(params)
+    elif isinstance(params, Iterable) and not isinstance(
+        params, cirq.Sweep | cirq.ParamResolver | str
+    ):
+        for item in params:
+            yield from _sweeps(cast(cirq.Sweepable, item))
+        return
+    yield from cirq.to_sweeps(params)
+
+
+def _confused(table: np.ndarray, gate: cirq.MeasurementGate, first_axis: int) -> np.ndarray:
     for indices, matrix in gate.confusion_map.items():
         axes, ends = [first_axis + index for index in indices], range(-len(indices), 0)
         moved = np.moveaxis(table, axes, ends)

@@ -1,20 +1,18 @@
-"""Circuits compiled to runs of steps: one step for each distinct moment with its noise."""
+"""What circuits are compiled to: runs of steps, one for each distinct moment with its noise."""
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.gates import moments as moment_tools
-from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
-from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
-from cirq_floquet_ring.simulation.cache import Cache
+from cirq_floquet_ring.noise.frames import Rule
 
 T = TypeVar("T")
 
 ROUNDING = 1e-14
+PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _LONGEST_PERIOD = 64
 
 
@@ -31,23 +29,61 @@ class Channel:
         return np.einsum("kab,kcd->acbd", self.kraus, self.kraus.conj()).reshape(size, size)
 
     @functools.cached_property
+    def transfer(self) -> np.ndarray:
+        """The real matrix Tr(P E(Q)) / 2^n over the Pauli strings P and Q of one or two qubits."""
+        size = self.kraus.shape[-1]
+        strings = _PAULI_STRINGS[size]
+        return np.ascontiguousarray((strings.conj() @ self.superoperator @ strings.T).real) / size
+
+    @functools.cached_property
     def is_plain(self) -> bool:
         """Whether it is a number-preserving unitary, or a mix of Z, damping and dephasing."""
         count, size, _ = self.kraus.shape
         if size == 2:
-            allowed = np.eye(4, dtype=bool)
-            allowed[0, 3] = True
-            return bool(np.abs(self.superoperator[~allowed]).max() < ROUNDING)
+            return self.commutes_with_z and abs(self.superoperator[3, 0]) < ROUNDING
         number = np.bitwise_count(np.arange(size))
         return count == 1 and np.abs(self.kraus[0][number[:, None] != number]).max() < ROUNDING
 
+    @functools.cached_property
+    def commutes_with_z(self) -> bool:
+        """Whether it is the same before and after any Z rotation of any of its qubits."""
+        size = self.kraus.shape[-1]
+        if size > 4:
+            return False
+        bits = np.arange(size)[:, None] >> np.arange(2) & 1
+        change = (bits[:, None] - bits).reshape(-1, 2)
+        mixes = (change[:, None] != change).any(axis=-1)
+        return bool(np.abs(self.superoperator[mixes]).max() < ROUNDING)
+
+
+_PAULI_STRINGS = {
+    2: PAULIS.reshape(4, 4),
+    4: np.array([np.kron(first, second).ravel() for first in PAULIS for second in PAULIS]),
+}
+IDLE = Channel(np.eye(2, dtype=complex)[None])
+
 
 class Instruction(NamedTuple):
-    """One operation. A measurement has no channel."""
+    """One operation.
+
+    Attributes:
+        operation: For messages.
+        qubits: In the order of the channel's matrices.
+        channel: None for a measurement.
+        nanos: If not zero, the channel is `IDLE`, and the qubit precesses for this long.
+        rule: What it does to the frames of virtual Z gates.
+    """
 
     operation: cirq.Operation
     qubits: tuple[cirq.Qid, ...]
     channel: Channel | None
+    nanos: float = 0.0
+    rule: Rule | None = None
+
+    @property
+    def slips(self) -> bool:
+        """Whether it is a gate whose swap moves with the frames."""
+        return self.rule is not None and self.rule.kind == "slip"
 
 
 class Step:
@@ -75,6 +111,18 @@ class Step:
         lone = (i for i in self.instructions if len(i.qubits) == 1)
         return frozenset(i.qubits[0] for i in lone if i.channel and not i.channel.is_plain)
 
+    @functools.cached_property
+    def nanos(self) -> float:
+        """The longest time for which a qubit precesses."""
+        totals = dict.fromkeys(self.qubits, 0.0)
+        for instruction in self.instructions:
+            totals[instruction.qubits[0]] += instruction.nanos
+        return max(totals.values(), default=0.0)
+
+    @functools.cached_property
+    def follows_frames(self) -> bool:
+        return any(instruction.slips for instruction in self.instructions)
+
     def on(self, qubits: Iterable[cirq.Qid]) -> list[Instruction]:
         """The instructions, in order, of one cluster."""
         positions = sorted(p for qubit in qubits for p in self._positions.get(qubit, ()))
@@ -88,133 +136,14 @@ class Step:
         return positions
 
 
-Run = tuple[tuple[Step, ...], int]
+Period = tuple[Step, ...]
+Run = tuple[Period, int]
+Evolve = Callable[[np.ndarray], np.ndarray]
 
 
-class Compiler:
-    """Applies a noise model and compiles the result, each distinct moment once."""
-
-    def __init__(self, noise: cirq.NoiseModel) -> None:
-        self._noise = noise
-        # Any other model, subclasses included, may depend on more than the moment at hand.
-        self._is_per_moment = noise == cirq.NO_NOISE or type(noise) in (
-            DecoherenceNoiseModel,
-            ProcessorNoiseModel,
-        )
-        self._channels = Cache(20_000)
-        self._steps = Cache(4_000)
-        self._surveys = Cache(4_000)
-
-    def compile(
-        self, circuit: cirq.AbstractCircuit, resolvers: Sequence[cirq.ParamResolver]
-    ) -> Iterator[list[Run]]:
-        """The circuit at each point of a sweep."""
-        listed, is_per_moment = list(circuit), self._is_per_moment
-        if is_per_moment:
-            try:
-                listed = moment_tools.unrolled(listed)
-            except ValueError:  # A block's length may be a symbol; any other fault recurs below.
-                is_per_moment = False
-        surveys = {id(m): self._survey(m) for m, _ in moment_tools.distinct_moments(listed)}
-        distinct = set(surveys.values())
-        qubits = frozenset().union(*(survey.moment.qubits for survey in distinct))
-        sequence = [surveys[key] for key in map(id, listed)]
-        runs = find_runs(sequence) if is_per_moment else []
-        for resolver in resolvers:
-            if is_per_moment:
-                steps = {survey: self._step(survey, resolver, qubits) for survey in distinct}
-                yield [(tuple(steps[s] for s in period), count) for period, count in runs]
-            else:
-                resolved = {survey: survey.resolved(resolver) for survey in distinct}
-                moments = [resolved[survey] for survey in sequence]
-                yield find_runs(self._steps_under_any_noise(moments, sorted(qubits)))
-
-    def _survey(self, moment: cirq.Moment) -> "_Survey":
-        return self._surveys.recall(_ordered(moment), lambda: _Survey(moment))
-
-    def _step(
-        self, survey: "_Survey", resolver: cirq.ParamResolver, qubits: frozenset[cirq.Qid]
-    ) -> Step:
-        def build() -> Step:
-            noisy = self._noise.noisy_moment(survey.resolved(resolver), sorted(qubits))
-            parts = map(self._plain_step, cirq.Circuit(noisy))
-            return Step(instruction for part in parts for instruction in part.instructions)
-
-        return self._steps.recall((survey, survey.values(resolver), qubits), build)
-
-    def _steps_under_any_noise(
-        self, moments: list[cirq.Moment], qubits: list[cirq.Qid]
-    ) -> list[Step]:
-        trees = self._noise.noisy_moments(cirq.Circuit.from_moments(*moments), qubits)
-        parts = [
-            part if isinstance(part, cirq.Moment) else cirq.Moment.from_ops(part)
-            for part in cirq.ops.op_tree.flatten_to_ops_or_moments(trees)
-        ]
-        flat = moment_tools.unrolled(parts)
-        steps = {id(m): self._plain_step(m) for m, _ in moment_tools.distinct_moments(flat)}
-        return [steps[key] for key in map(id, flat)]
-
-    def _plain_step(self, moment: cirq.Moment) -> Step:
-        return self._steps.recall(
-            _ordered(moment), lambda: Step(i for op in moment for i in self._instructions(op))
-        )
-
-    def _instructions(self, op: cirq.Operation) -> list[Instruction]:
-        gate = op.gate
-        if any(qubit.dimension != 2 for qubit in op.qubits):
-            raise ValueError(f"SubspaceSimulator takes qubits only, not the qudits of {op}.")
-        if isinstance(gate, cirq.MeasurementGate):
-            return [Instruction(op, op.qubits, None)]
-        if cirq.is_measurement(op) or cirq.control_keys(op):
-            raise ValueError(
-                f"SubspaceSimulator cannot run {op}: it takes final measurements in the "
-                "computational basis, and no classical control."
-            )
-        if not op.qubits:  # A global phase.
-            return []
-        if isinstance(gate, cirq.WaitGate | cirq.IdentityGate):  # These correlate nothing.
-            return [i for qubit in op.qubits for i in self._with_channel(cirq.I(qubit))]
-        return self._with_channel(op)
-
-    def _with_channel(self, op: cirq.Operation) -> list[Instruction]:
-        def build() -> Channel:
-            kraus = cirq.kraus(op.gate or op, None) if len(op.qubits) <= 10 else None
-            if kraus is None:
-                raise ValueError(f"SubspaceSimulator cannot run {op}: it has no small matrix.")
-            return Channel(np.array(kraus, dtype=complex))
-
-        return [Instruction(op, op.qubits, self._channels.recall(op.gate or op, build))]
-
-
-def _ordered(moment: cirq.Moment) -> tuple[cirq.Moment, tuple[tuple[cirq.Qid, ...], ...]]:
-    """A cache key. Equal moments may order their measurements differently, and results too."""
-    return moment, tuple(op.qubits for op in moment.operations)
-
-
-class _Survey:
-    """A moment and its symbols."""
-
-    def __init__(self, moment: cirq.Moment) -> None:
-        self.moment = moment
-        self._names = sorted({name for op in moment for name in _symbol_names(op)})
-
-    def values(self, resolver: cirq.ParamResolver) -> tuple[object, ...]:
-        return tuple(resolver.value_of(name) for name in self._names)
-
-    def resolved(self, resolver: cirq.ParamResolver) -> cirq.Moment:
-        if not self._names:
-            return self.moment
-        missing = cirq.parameter_names(self.values(resolver))
-        if missing:
-            raise ValueError(f"The sweep gives no value for {', '.join(sorted(missing))}.")
-        return cirq.Moment.from_ops(*(cirq.resolve_parameters(op, resolver) for op in self.moment))
-
-
-def _symbol_names(op: cirq.Operation) -> set[str]:
-    if isinstance(op.gate, cirq.PhasedFSimGate):  # It does not report its own.
-        gate = op.gate
-        return set(cirq.parameter_names((gate.theta, gate.zeta, gate.chi, gate.gamma, gate.phi)))
-    return set(cirq.parameter_names(op))
+def share(period: Period, qubits: Sequence[cirq.Qid]) -> list[Instruction]:
+    """The instructions that fall on one cluster."""
+    return [instruction for step in period for instruction in step.on(qubits)]
 
 
 def find_runs(items: Sequence[T]) -> list[tuple[tuple[T, ...], int]]:

@@ -1,13 +1,13 @@
 """A large cluster with at most one excitation: an (N + 1) x (N + 1) density matrix."""
 
+import functools
 from collections.abc import Sequence
 
 import cirq
 import numpy as np
 import scipy.sparse
 
-from cirq_floquet_ring.simulation.dense import Evolve
-from cirq_floquet_ring.simulation.steps import Channel, Instruction
+from cirq_floquet_ring.simulation.steps import Channel, Evolve, Instruction
 
 # A leaked population p would disturb coherences by sqrt(p), so only rounding may pass.
 _LEAK = 1e-24
@@ -18,21 +18,25 @@ _SPARSE_FROM = 48
 class LeavesSubspaceError(ValueError):
     """An operation would put a second excitation into the cluster."""
 
+    def __init__(self, operation: cirq.Operation) -> None:
+        super().__init__(operation)
+        self.operation = operation
 
-class ExcitationSpace:
-    """Index 0 is the vacuum, and index j + 1 has the excitation on qubit j."""
 
-    def __init__(self, qubits: tuple[cirq.Qid, ...]) -> None:
+class _OneExcitation:
+    """Index 0 is the vacuum, and index j + 1 has the excitation on qubit j.
+
+    `detunings` has shape (nodes, N), in rad per ns. Each node has a state of its own.
+    """
+
+    def __init__(self, qubits: tuple[cirq.Qid, ...], detunings: np.ndarray | None = None) -> None:
         self.qubits = qubits
         self._index = {qubit: index for index, qubit in enumerate(qubits, start=1)}
-
-    def vacuum(self) -> np.ndarray:
-        state = np.zeros((len(self.qubits) + 1,) * 2, dtype=complex)
-        state[0, 0] = 1
-        return state
+        self._detunings = np.zeros((1, len(qubits))) if detunings is None else detunings
+        self._phases: dict[bytes, np.ndarray] = {}
 
     def compile(self, instructions: Sequence[Instruction]) -> Evolve:
-        """The map of these instructions. Neighbours of one kind are fused into one stage."""
+        """The map of these instructions. Neighbors of one kind are fused into one stage."""
         stages: list[_Hopping | _Fading | _AnyChannel] = []
         for instruction in instructions:
             channel = instruction.channel
@@ -44,8 +48,8 @@ class ExcitationSpace:
             kind = _Fading if len(sites) == 1 else _Hopping
             if not stages or not isinstance(stages[-1], kind):
                 stages.append(kind(len(self.qubits)))
-            stages[-1].add(channel, sites)  # type: ignore[union-attr]
-        maps = [stage.finish() for stage in stages]
+            stages[-1].add(channel, sites, instruction.nanos)  # type: ignore[union-attr]
+        maps = [self._finish(stage) for stage in stages]
 
         def evolve(state: np.ndarray) -> np.ndarray:
             for apply in maps:
@@ -53,6 +57,54 @@ class ExcitationSpace:
             return state
 
         return evolve
+
+    def _finish(self, stage: "_Hopping | _Fading | _AnyChannel") -> Evolve:
+        raise NotImplementedError
+
+    def _precession(self, nanos: np.ndarray) -> np.ndarray:
+        """exp(-i detuning nanos) with shape (N + 1, nodes), shared by all stages of that length."""
+        if (key := nanos.tobytes()) not in self._phases:
+            angles = np.vstack([np.zeros(len(self._detunings)), self._detunings.T]) * nanos[:, None]
+            if len(self._phases) >= 8:
+                self._phases.clear()
+            self._phases[key] = np.exp(-1j * angles)
+        return self._phases[key]
+
+
+class AmplitudeSpace(_OneExcitation):
+    """The branch of the state in which nothing decays or dephases: vectors (N + 1, nodes).
+
+    It holds what oscillates in the density matrix, at an N-th of the cost.
+    """
+
+    def vacuum(self) -> np.ndarray:
+        state = np.zeros((len(self.qubits) + 1, len(self._detunings)), dtype=complex)
+        state[0] = 1
+        return state
+
+    def _finish(self, stage: "_Hopping | _Fading | _AnyChannel") -> Evolve:
+        if not isinstance(stage, _Fading):
+            return stage.on_vectors()
+        return stage.on_vectors(self._precession(stage.nanos) if stage.nanos.any() else None)
+
+
+class ExcitationSpace(_OneExcitation):
+    """Density matrices with shape (nodes, N + 1, N + 1)."""
+
+    def vacuum(self) -> np.ndarray:
+        size = len(self.qubits) + 1
+        state = np.zeros((len(self._detunings), size, size), dtype=complex)
+        state[:, 0, 0] = 1
+        return state
+
+    def marginals(self, state: np.ndarray) -> np.ndarray:
+        """Each qubit's <X> / 2, <Y> / 2 and population, in one state."""
+        return np.array([state[1:, 0].real, state[1:, 0].imag, state.diagonal()[1:].real])
+
+    def _finish(self, stage: "_Hopping | _Fading | _AnyChannel") -> Evolve:
+        if not isinstance(stage, _Fading):
+            return stage.on_matrices()
+        return stage.on_matrices(self._precession(stage.nanos) if stage.nanos.any() else None)
 
     def contract(self, state: np.ndarray, operators: Sequence[np.ndarray]) -> np.ndarray:
         """Tr(rho O_1 x ... x O_n) for each choice among every qubit's stack of operators."""
@@ -85,40 +137,77 @@ class _Hopping:
     def __init__(self, count: int) -> None:
         self._matrix = np.eye(count + 1, dtype=complex)
 
-    def add(self, channel: Channel, sites: list[int]) -> None:
-        unitary = channel.kraus[0]
-        single = 1 << np.arange(len(sites))[::-1]
-        self._matrix[sites] = unitary[single[:, None], single] / unitary[0, 0] @ self._matrix[sites]
+    def add(self, channel: Channel, sites: list[int], nanos: float) -> None:
+        self._matrix[sites] = _hops(channel) @ self._matrix[sites]
 
-    def finish(self) -> Evolve:
+    def on_vectors(self) -> Evolve:
+        is_small = len(self._matrix) < _SPARSE_FROM
+        layer = self._matrix if is_small else scipy.sparse.csr_array(self._matrix)
+        return lambda state: layer @ state
+
+    def on_matrices(self) -> Evolve:
         if len(self._matrix) < _SPARSE_FROM:
             matrix, adjoint = self._matrix, self._matrix.conj().T
             return lambda state: matrix @ state @ adjoint
         layer = scipy.sparse.csr_array(self._matrix)
-        return lambda state: layer @ np.conjugate((layer @ state).T, order="C")
+
+        def evolve(state: np.ndarray) -> np.ndarray:
+            hopped = [layer @ np.conjugate((layer @ rho).T, order="C") for rho in state]
+            return hopped[0][None] if len(hopped) == 1 else np.array(hopped)
+
+        return evolve
+
+
+@functools.lru_cache(maxsize=4096)
+def _hops(channel: Channel) -> np.ndarray:
+    """The unitary's block on one excitation, relative to the vacuum, first qubit first."""
+    unitary = channel.kraus[0]
+    single = 1 << np.arange(len(unitary).bit_length() - 1)[::-1]
+    return unitary[single[:, None], single] / unitary[0, 0]
 
 
 class _Fading:
-    """Z, damping and dephasing: each entry is scaled, and lost population joins the vacuum."""
+    """Z, precession, damping and dephasing.
+
+    rho_ij -> c_i conj(c_j) rho_ij for i != j and rho_jj -> p_j rho_jj, and lost population joins
+    the vacuum. Amplitudes are multiplied by c.
+    """
 
     def __init__(self, count: int) -> None:
         self._coherence = np.ones(count + 1, dtype=complex)
         self._population = np.ones(count + 1)
+        self.nanos = np.zeros(count + 1)
 
-    def add(self, channel: Channel, sites: list[int]) -> None:
-        self._coherence[sites[0]] *= channel.superoperator[2, 2]
-        self._population[sites[0]] *= channel.superoperator[3, 3].real
+    def add(self, channel: Channel, sites: list[int], nanos: float) -> None:
+        if nanos:
+            self.nanos[sites[0]] += nanos
+        else:
+            self._coherence[sites[0]] *= channel.superoperator[2, 2]
+            self._population[sites[0]] *= channel.superoperator[3, 3].real
 
-    def finish(self) -> Evolve:
-        rows, columns = self._coherence[:, None], self._coherence.conj()
-        kept, lost = self._population, 1 - self._population
+    def on_vectors(self, precession: np.ndarray | None) -> Evolve:
+        coherence = self._coherence[:, None]
 
         def evolve(state: np.ndarray) -> np.ndarray:
-            faded = rows * state
+            faded = coherence * state
+            if precession is not None:
+                faded *= precession
+            return faded
+
+        return evolve
+
+    def on_matrices(self, precession: np.ndarray | None) -> Evolve:
+        factors = self._coherence[None] if precession is None else self._coherence * precession.T
+        rows, columns = factors[:, :, None].copy(), factors.conj()[:, None, :].copy()
+        kept, lost, size = self._population, 1 - self._population, len(self._population)
+
+        def evolve(state: np.ndarray) -> np.ndarray:
+            faded = np.multiply(rows, state, order="C")
             faded *= columns
-            populations = state.diagonal()
-            np.fill_diagonal(faded, kept * populations)
-            faded[0, 0] += lost @ populations
+            populations = state.diagonal(0, 1, 2)
+            diagonal = faded.reshape(len(state), -1)[:, :: size + 1]
+            np.multiply(kept, populations, out=diagonal)
+            diagonal[:, 0] += populations @ lost
             return faded
 
         return evolve
@@ -134,21 +223,25 @@ class _AnyChannel:
         self._outside = np.setdiff1d(np.arange(count + 1), self._inside)
         self._basis = np.append(0, 1 << np.arange(len(sites))[::-1])
 
-    def finish(self) -> Evolve:
+    def on_vectors(self) -> Evolve:
+        return functools.partial(self._from_left, max(self._kraus, key=np.linalg.norm))
+
+    def on_matrices(self) -> Evolve:
         return self._evolve
 
     def _evolve(self, state: np.ndarray) -> np.ndarray:
         inside, basis, kraus = self._inside, self._basis, self._kraus
-        elsewhere = state.diagonal()[self._outside].real.sum()
+        elsewhere = state.diagonal(0, 1, 2)[:, self._outside].real.sum() / len(state)
         escapes = np.delete(kraus[:, :, basis], basis, axis=1)
-        local = state[inside[:, None], inside]
+        local = state[:, inside[:, None], inside].mean(axis=0)
         leak = np.einsum("kab,bc,kac->", escapes, local, escapes.conj()).real
         if leak + elsewhere * np.sum(np.abs(kraus[:, 1:, 0]) ** 2) > _LEAK:
-            raise LeavesSubspaceError(str(self._operation))
+            raise LeavesSubspaceError(self._operation)
+        branches = [self._from_left(k, self._from_left(k, state).conj().mT) for k in kraus]
+        return np.sum(branches, axis=0)
 
-        def from_left(operator: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-            product = operator[0, 0] * matrix
-            product[inside] = operator[basis[:, None], basis] @ matrix[inside]
-            return product
-
-        return np.sum([from_left(k, from_left(k, state).conj().T) for k in kraus], axis=0)
+    def _from_left(self, operator: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        inside, basis = self._inside, self._basis
+        product = operator[0, 0] * matrix
+        product[..., inside, :] = operator[basis[:, None], basis] @ matrix[..., inside, :]
+        return product

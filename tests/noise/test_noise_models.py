@@ -83,9 +83,11 @@ def test_which_gates_an_entry_replaces():
         return next(cirq.Circuit(gate(A, B)).with_noise(noise).all_operations()).gate
 
     near_cz = cfr.PhasedSqrtISwap(theta=0.01, phi=3.0)
-    assert applied(cirq.CZ, TRUTH) == cirq.CZ
+    with pytest.warns(UserWarning, match="ideal"):
+        assert applied(cirq.CZ, TRUTH) == cirq.CZ
     assert applied(cirq.CZ, near_cz) == applied(cirq.SQRT_ISWAP_INV, near_cz) == near_cz
-    assert applied(cirq.SQRT_ISWAP_INV, near_cz, native_gate=cirq.CZ) == cirq.SQRT_ISWAP_INV
+    with pytest.warns(UserWarning, match="describes CZ"):
+        assert applied(cirq.SQRT_ISWAP_INV, near_cz, native_gate=cirq.CZ) == cirq.SQRT_ISWAP_INV
     assert applied(cirq.SQRT_ISWAP, TRUTH).theta == -TRUTH.theta
 
 

@@ -1,0 +1,48 @@
+"""One-qubit gates as hardware plays them: a microwave pulse, then a turn of the frame."""
+
+import cirq
+
+_PLAIN_PULSES = cirq.XPowGate, cirq.YPowGate, cirq.PhasedXPowGate
+
+
+def as_played(gate: cirq.Gate | None) -> cirq.PhasedXZGate | None:
+    """The gate as a pulse and a Z, or None if it is no unitary on one qubit, or does nothing.
+
+    Exponents stay as they are written: X and X**-1 are equal, but over-rotate opposite ways.
+
+    Raises:
+        ValueError: It has symbols, and is not written in terms of a pulse.
+    """
+    if gate is None or cirq.qid_shape(gate) != (2,):
+        return None
+    if isinstance(gate, cirq.WaitGate | cirq.IdentityGate):
+        return None
+    if isinstance(gate, cirq.PhasedXZGate):
+        return gate
+    if isinstance(gate, cirq.ZPowGate):
+        return cirq.PhasedXZGate(x_exponent=0, z_exponent=gate.exponent, axis_phase_exponent=0)
+    if isinstance(gate, _PLAIN_PULSES):
+        axis = getattr(gate, "phase_exponent", 0.5 if isinstance(gate, cirq.YPowGate) else 0.0)
+        return cirq.PhasedXZGate(x_exponent=gate.exponent, z_exponent=0, axis_phase_exponent=axis)
+    if cirq.is_parameterized(gate):
+        raise ValueError(f"The pulse of {gate} depends on its symbols. Resolve them first.")
+    return cirq.PhasedXZGate.from_matrix(cirq.unitary(gate)) if cirq.has_unitary(gate) else None
+
+
+def over_rotated(gate: cirq.Gate, excess: float) -> cirq.Gate:
+    """The gate whose pulse turns 1 + `excess` times as far."""
+    played = as_played(gate)
+    if played is None or played.x_exponent == 0:
+        return gate
+    return cirq.PhasedXZGate(
+        x_exponent=played.x_exponent * (1 + excess),
+        z_exponent=played.z_exponent,
+        axis_phase_exponent=played.axis_phase_exponent,
+    )
+
+
+def spelling(gate: cirq.Gate | None) -> tuple[cirq.TParamVal, ...] | None:
+    """What tells apart the gates that Cirq takes as equal, but that are different pulses."""
+    if isinstance(gate, cirq.PhasedXZGate):
+        return gate.x_exponent, gate.z_exponent, gate.axis_phase_exponent
+    return (gate.exponent,) if isinstance(gate, _PLAIN_PULSES) else None

@@ -1,0 +1,120 @@
+"""Settings that hold one value for all qubits or couplers, or a value for each."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar, cast
+
+import cirq
+
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.gates import pairs
+
+Given = TypeVar("Given")
+Place = TypeVar("Place")
+T = TypeVar("T")
+
+_MOST_QUBITS = 100_000
+
+FlipRates = tuple[float, float]
+PerQubit = float | Mapping[cirq.Qid, float] | None
+PerCoupler = float | Mapping[pairs.Pair, float] | None
+
+
+def per_qubit(
+    value: Given | Mapping[cirq.Qid, Given] | None, name: str, check: Callable[[Given, str], T]
+) -> T | Mapping[cirq.Qid, T] | None:
+    """Checks a setting that is None, one value for all qubits, or a map from qubit to value."""
+    if not isinstance(value, Mapping):
+        return None if value is None else check(value, name)
+    for qubit in value:
+        if not isinstance(qubit, cirq.Qid):
+            raise TypeError(f"The keys of {name} must be qubits, got {qubit!r}.")
+    given = sorted(qubit for qubit in value if value[qubit] is not None)
+    return _records.FrozenMap((q, check(value[q], f"{name} of {q}")) for q in given)
+
+
+def per_coupler(
+    value: PerCoupler, name: str, check: Callable[[float, str], float], *, sign_if_reversed: int = 1
+) -> PerCoupler:
+    """Like `per_qubit`, for a number that belongs to a coupler. The keys become sorted pairs."""
+    if not isinstance(value, Mapping):
+        return None if value is None else check(value, name)
+    table: dict[pairs.Pair, float] = {}
+    for written, given in value.items():
+        pair = pairs.sorted_pair(written)
+        if given is None:
+            continue
+        subject = f"{name} of {pairs.pair_label(pair)}"
+        number = check(given, subject) * (sign_if_reversed if written == pair[::-1] else 1)
+        if table.setdefault(pair, number) != number:
+            raise ValueError(f"{subject} is given in both orders, with values that disagree.")
+    return _records.FrozenMap(sorted(table.items()))
+
+
+def value_for(setting: T | Mapping[Place, T] | None, place: Place | None) -> T | None:
+    """The value of one qubit or sorted pair, or None."""
+    return setting.get(cast(Place, place)) if isinstance(setting, Mapping) else setting
+
+
+def describe(setting: object, places: str = "qubits") -> str:
+    """A setting in a few words."""
+    return f"for {len(setting)} {places}" if isinstance(setting, Mapping) else f"= {setting}"
+
+
+def non_negative(value: float, name: str) -> float:
+    """Returns a finite float that is zero or more."""
+    if (number := _checks.real_number(value, name)) < 0:
+        raise ValueError(f"{name} cannot be negative, got {value}.")
+    return number
+
+
+def checked_flip_rates(value: Sequence[float], name: str) -> FlipRates:
+    """Returns two probabilities."""
+    up, down = _checks.real_tuple(value, name, 2)
+    if not (0 <= up <= 1 and 0 <= down <= 1):
+        raise ValueError(f"{name} must be two probabilities, got {value}.")
+    return up, down
+
+
+def checked_readout_errors(
+    value: Sequence[float] | Mapping[cirq.Qid, Sequence[float]] | None,
+) -> FlipRates | Mapping[cirq.Qid, FlipRates] | None:
+    return per_qubit(value, "readout_errors", checked_flip_rates)
+
+
+def checked_wander(value: PerQubit) -> PerQubit:
+    return per_qubit(value, "wander", non_negative)
+
+
+def checked_over_rotation(value: PerQubit) -> PerQubit:
+    def share(value: float, name: str) -> float:
+        if abs(number := _checks.real_number(value, name)) >= 1:
+            raise ValueError(f"{name} is a share between -1 and 1, as 0.01 for 1%; got {value}.")
+        return number
+
+    return per_qubit(value, "over_rotation", share)
+
+
+def checked_depolarizing(value: PerCoupler) -> PerCoupler:
+    def probability(value: float, name: str) -> float:
+        if not 0 <= (number := _checks.real_number(value, name)) <= 1:
+            raise ValueError(f"{name} must be a probability, got {value}.")
+        return number
+
+    return per_coupler(value, "depolarizing", probability)
+
+
+def checked_swap_slip(value: PerCoupler) -> PerCoupler:
+    return per_coupler(value, "swap_slip", _checks.real_number, sign_if_reversed=-1)
+
+
+def checked_qubits(value: Iterable[cirq.Qid] | None) -> tuple[cirq.Qid, ...] | None:
+    if value is None:
+        return None
+    listed = _checks.bounded_tuple(value, "qubits", _MOST_QUBITS)
+    if not all(isinstance(qubit, cirq.Qid) for qubit in listed):
+        raise TypeError(f"qubits must be qubits, got {value!r}.")
+    return tuple(sorted(set(listed)))
+
+
+def checked_seed(value: int | None) -> int | None:
+    return None if value is None else _checks.whole_number(value, "frozen_seed", 0, 2**63)

@@ -1,0 +1,152 @@
+"""The state of one cluster, averaged over the detunings of its shots."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import cirq
+import numpy as np
+
+from cirq_floquet_ring.simulation import nodes
+from cirq_floquet_ring.simulation.dense import DenseSpace
+from cirq_floquet_ring.simulation.evolution import Evolution
+from cirq_floquet_ring.simulation.steps import Run
+from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpace
+
+Space = DenseSpace | ExcitationSpace
+S = TypeVar("S", DenseSpace, ExcitationSpace, AmplitudeSpace)
+
+MAX_AVERAGED_DENSE_QUBITS = 8
+_MOST_GRID_NODES = 25_000
+_BATCH_NODES = 1024
+_FEWEST_BATCH_NODES = 32
+_FEWEST_BATCHES, _MOST_BATCHES = 2, 64
+# The numbers in the states of one batch, and of all of them, for a dense cluster.
+_DENSE_BATCH_SIZE, _DENSE_TOTAL_SIZE = 2**17, 2**23
+# How far the mean may move, in standard deviations, before too few nodes carry the weight.
+_BATCH_REACH = 1.5
+
+
+class Detunings(NamedTuple):
+    """Those of a cluster's qubits during one circuit, in rad per ns.
+
+    Attributes:
+        means: Shape (qubits,).
+        spreads: The standard deviations between shots.
+        tolerance: The standard error to aim for in each qubit's own density matrix.
+    """
+
+    means: np.ndarray
+    spreads: np.ndarray
+    tolerance: float
+
+
+class Average(NamedTuple):
+    """A state, and the largest standard error in any one qubit's own density matrix."""
+
+    space: Space
+    state: np.ndarray
+    error: float = 0.0
+
+
+def average(
+    evolution: Evolution,
+    kind: type[Space],
+    qubits: tuple[cirq.Qid, ...],
+    runs: Sequence[Run],
+    detunings: Detunings | None,
+) -> Average:
+    """The mean final state: on a grid for one or two qubits, or else over batches of nodes."""
+    space = evolution.recall((kind, qubits), lambda: kind(qubits))
+    if detunings is None or not (detunings.means.any() or detunings.spreads.any()):
+        return Average(space, evolution.final_state(space, runs)[0])
+    if not detunings.spreads.any():
+        detuned = kind(qubits, detunings.means[None])
+        return Average(space, Evolution().final_state(detuned, runs)[0])
+    nanos = sum(count * step.nanos for period, count in runs for step in period)
+    bandwidths = tuple(math.ceil(spread * nanos) for spread in detunings.spreads)
+    if kind is DenseSpace and len(qubits) <= 2 and nodes.grid_size(bandwidths) <= _MOST_GRID_NODES:
+        ensemble = _Ensemble(evolution, qubits, runs, detunings, nodes.GRID_REACH)
+        return Average(space, ensemble.dense(nodes.grid(bandwidths), bandwidths))
+    ensemble = _Ensemble(evolution, qubits, runs, detunings, _BATCH_REACH)
+    if kind is ExcitationSpace:
+        return _over_batches(space, ensemble.one_excitation, _MOST_BATCHES, detunings.tolerance)
+    if len(qubits) > MAX_AVERAGED_DENSE_QUBITS:
+        raise ValueError(
+            f"These {len(qubits)} coupled qubits need a dense density matrix, which can be "
+            f"averaged over t2_star for up to {MAX_AVERAGED_DENSE_QUBITS} qubits. Leave out "
+            "depolarizing error if that is why, or t2_star, or use noise.frozen(seed)."
+        )
+    size = 4 ** len(qubits)
+    count = min(max(_DENSE_BATCH_SIZE // size, _FEWEST_BATCH_NODES), _BATCH_NODES)
+    most = min(_DENSE_TOTAL_SIZE // (count * size), _MOST_BATCHES)
+
+    def dense(index: int) -> np.ndarray:
+        return ensemble.dense(nodes.batch(len(qubits), count, index), index)
+
+    return _over_batches(space, dense, most, detunings.tolerance)
+
+
+def _over_batches(
+    space: Space, mean_of: Callable[[int], np.ndarray], most: int, tolerance: float
+) -> Average:
+    """Adds batches until their scatter says that the mean is good enough."""
+    total = mean_of(0)
+    marginals, error = [space.marginals(total)], math.inf
+    while len(marginals) < _FEWEST_BATCHES or (error > tolerance and len(marginals) < most):
+        mean = mean_of(len(marginals))
+        total = total + mean
+        marginals.append(space.marginals(mean))
+        error = np.std(marginals, axis=0, ddof=1).max() / math.sqrt(len(marginals))
+    return Average(space, total / len(marginals), error)
+
+
+class _Ensemble:
+    """One circuit on one cluster, at the nodes of any rule."""
+
+    def __init__(
+        self,
+        evolution: Evolution,
+        qubits: tuple[cirq.Qid, ...],
+        runs: Sequence[Run],
+        detunings: Detunings,
+        reach: float,
+    ) -> None:
+        self._qubits, self._runs = qubits, runs
+        means, spreads = detunings.means, detunings.spreads
+        self._spreads = spreads
+        self._mean = np.divide(means, spreads, out=np.zeros(len(qubits)), where=spreads > 0)
+        if means[spreads == 0].any() or self._mean @ self._mean > reach**2:
+            # The nodes must follow the wander, and then serve no other circuit.
+            self._evolution, self._center, self._mean = Evolution(), means, 0 * means
+        else:
+            self._evolution, self._center = evolution, 0 * means
+
+    def dense(self, rule: nodes.Nodes, name: object) -> np.ndarray:
+        """sum_m w_m rho_m, with shape (4^n,)."""
+        return rule.weights_around(self._mean) @ self._states(DenseSpace, rule, name)
+
+    def one_excitation(self, index: int) -> np.ndarray:
+        """The mean of psi psi^dag over a batch, plus that of rho - psi psi^dag over a few nodes.
+
+        psi is the branch without decay or dephasing. What they add, a sum over all times at
+        which they can happen, hardly depends on the detunings. The shape is (N + 1, N + 1).
+        """
+        size = len(self._qubits)
+        many = nodes.batch(size, _BATCH_NODES, index)
+        count = max(_BATCH_NODES >> size.bit_length(), 2)
+        few = many.first(count)
+        weights, few_weights = many.weights_around(self._mean), few.weights_around(self._mean)
+        rho = np.tensordot(few_weights, self._states(ExcitationSpace, few, index), axes=1)
+        weights[:count] -= few_weights
+        psi = self._states(AmplitudeSpace, many, index)
+        rho += (psi * weights) @ psi.conj().T
+        rho[0, 0] += 1 - np.trace(rho)
+        return rho
+
+    def _states(self, kind: type[S], rule: nodes.Nodes, name: object) -> np.ndarray:
+        space = self._evolution.recall(
+            (kind, self._qubits, self._spreads.tobytes(), name),
+            lambda: kind(self._qubits, self._center + rule.points * self._spreads),
+        )
+        return self._evolution.final_state(space, self._runs)

@@ -1,0 +1,183 @@
+"""Applying a noise model to a circuit, and compiling the result, each distinct moment once."""
+
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+
+import cirq
+import numpy as np
+
+from cirq_floquet_ring.gates import blocks
+from cirq_floquet_ring.noise import frames, pulses, slow
+from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
+from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
+from cirq_floquet_ring.simulation.cache import Cache
+from cirq_floquet_ring.simulation.steps import IDLE, Channel, Instruction, Run, Step, find_runs
+
+# Matching by name spares the import of cirq_google.
+_GOOGLES_MODEL = "cirq_google.devices.google_noise_properties.NoiseModelFromGoogleNoiseProperties"
+_SPECTATOR = "cirq_floquet_ring.spectator"
+
+
+class Compiler:
+    """Compiles circuits under one noise model."""
+
+    def __init__(self, noise: cirq.NoiseModel) -> None:
+        self._noise = noise
+        # Any other model, subclasses included, may depend on more than the moment at hand.
+        kind = type(noise)
+        self._is_ours = kind in (DecoherenceNoiseModel, ProcessorNoiseModel)
+        self._is_googles = f"{kind.__module__}.{kind.__name__}" == _GOOGLES_MODEL
+        self._channels = Cache[Channel](20_000)
+        self._steps = Cache[Step](4_000)
+        self._surveys = Cache[_Survey](4_000)
+
+    def compile(
+        self, circuit: cirq.AbstractCircuit, resolvers: Sequence[cirq.ParamResolver]
+    ) -> Iterator[list[Run]]:
+        """The circuit at each point of a sweep."""
+        listed = list(circuit)
+        sees_inside = self._is_ours or self._noise == cirq.NO_NOISE
+        try:
+            flat = blocks.unrolled(listed) if sees_inside else listed
+        except ValueError:  # A block's length may be a symbol; any other fault recurs here.
+            with blocks.refusing_deep_nesting():
+                for resolver in resolvers:
+                    resolved = [_Survey(moment).resolved(resolver) for moment in listed]
+                    yield from self._compile(blocks.unrolled(resolved), [resolver], True)
+            return
+        has_blocks = not sees_inside and any(
+            blocks.block_of(op) for moment, _ in blocks.distinct_moments(flat) for op in moment
+        )
+        with blocks.refusing_deep_nesting():
+            yield from self._compile(
+                flat, resolvers, sees_inside or (self._is_googles and not has_blocks)
+            )
+
+    def _compile(
+        self, moments: list[cirq.Moment], resolvers: Sequence[cirq.ParamResolver], per_moment: bool
+    ) -> Iterator[list[Run]]:
+        surveys = {id(m): self._survey(m) for m, _ in blocks.distinct_moments(moments)}
+        distinct = list(dict.fromkeys(surveys.values()))
+        qubits = frozenset().union(*(survey.moment.qubits for survey in distinct))
+        sequence = [surveys[key] for key in map(id, moments)]
+        runs = find_runs(sequence) if per_moment else []
+        for resolver in resolvers:
+            if per_moment:
+                steps = self._noisy_steps(distinct, resolver, qubits)
+                yield [(tuple(steps[s] for s in period), count) for period, count in runs]
+            else:
+                resolved = {survey: survey.resolved(resolver) for survey in distinct}
+                listed = [resolved[survey] for survey in sequence]
+                yield find_runs(self._steps_under_any_noise(listed, sorted(qubits)))
+
+    def _survey(self, moment: cirq.Moment) -> "_Survey":
+        return self._surveys.recall(_key(moment), lambda: _Survey(moment))
+
+    def _noisy_steps(
+        self, surveys: list["_Survey"], resolver: cirq.ParamResolver, qubits: frozenset[cirq.Qid]
+    ) -> dict["_Survey", Step]:
+        new: list[cirq.Moment] = []
+
+        def step_of(survey: _Survey) -> Step:
+            def build() -> Step:
+                new.append(survey.resolved(resolver))
+                parts = map(self._plain_step, self._noisy_parts(new[-1], tuple(sorted(qubits))))
+                return Step(instruction for part in parts for instruction in part.instructions)
+
+            return self._steps.recall((survey, survey.values(resolver), qubits), build)
+
+        steps = {survey: step_of(survey) for survey in surveys}
+        if new and isinstance(self._noise, DecoherenceNoiseModel):
+            for sentence in self._noise.omissions(new):
+                warnings.warn(sentence, stacklevel=2)
+        return steps
+
+    def _noisy_parts(self, moment: cirq.Moment, qubits: tuple[cirq.Qid, ...]) -> list[cirq.Moment]:
+        if isinstance(self._noise, DecoherenceNoiseModel):
+            return self._noise.noisy_parts(moment, qubits)
+        if not self._is_googles:
+            return [moment]
+        # This model ignores the qubits that it is told of, and takes those of the moments.
+        spectators = cirq.Moment(cirq.I(qubit).with_tags(_SPECTATOR) for qubit in qubits)
+        parts = list(cirq.Circuit(self._noise.noisy_moments([moment, spectators], qubits)))
+        marked = (i for i, part in enumerate(parts) if any(_SPECTATOR in op.tags for op in part))
+        return parts[: next(marked, None)]
+
+    def _steps_under_any_noise(
+        self, moments: list[cirq.Moment], qubits: list[cirq.Qid]
+    ) -> list[Step]:
+        trees = self._noise.noisy_moments(cirq.Circuit.from_moments(*moments), qubits)
+        parts = [
+            part if isinstance(part, cirq.Moment) else cirq.Moment.from_ops(part)
+            for part in cirq.ops.op_tree.flatten_to_ops_or_moments(trees)
+        ]
+        flat = blocks.unrolled(parts)
+        steps = {id(m): self._plain_step(m) for m, _ in blocks.distinct_moments(flat)}
+        return [steps[key] for key in map(id, flat)]
+
+    def _plain_step(self, moment: cirq.Moment) -> Step:
+        return self._steps.recall(
+            _key(moment), lambda: Step(i for op in moment for i in self._instructions(op))
+        )
+
+    def _instructions(self, op: cirq.Operation) -> list[Instruction]:
+        gate = op.gate
+        if any(qubit.dimension != 2 for qubit in op.qubits):
+            raise ValueError(f"SubspaceSimulator takes qubits only, not the qudits of {op}.")
+        if isinstance(gate, cirq.MeasurementGate):
+            return [Instruction(op, op.qubits, None)]
+        if cirq.is_measurement(op) or cirq.control_keys(op):
+            raise ValueError(
+                f"SubspaceSimulator cannot run {op}: it takes final measurements in the "
+                "computational basis, and no classical control."
+            )
+        if not op.qubits:  # A global phase.
+            return []
+        if isinstance(gate, slow.Precession):
+            return [Instruction(op, op.qubits, IDLE, nanos=gate.nanos)]
+        if isinstance(gate, cirq.WaitGate | cirq.IdentityGate):  # These correlate nothing.
+            return [i for qubit in op.qubits for i in self._with_channel(cirq.I(qubit))]
+        return self._with_channel(op)
+
+    def _with_channel(self, op: cirq.Operation) -> list[Instruction]:
+        def build() -> Channel:
+            kraus = cirq.kraus(op.gate or op, None) if len(op.qubits) <= 10 else None
+            if kraus is None:
+                raise ValueError(f"SubspaceSimulator cannot run {op}: it has no small matrix.")
+            return Channel(np.array(kraus, dtype=complex))
+
+        channel = self._channels.recall(op.gate or op, build)
+        return [Instruction(op, op.qubits, channel, rule=frames.rule_of(op))]
+
+
+def _key(moment: cirq.Moment) -> Hashable:
+    """A cache key. Equal moments may differ in their tags, pulses or order of measurements."""
+    spelled = tuple((op.qubits, pulses.spelling(op.gate)) for op in moment.operations)
+    return moment, moment.tags, spelled
+
+
+class _Survey:
+    """A moment and its symbols."""
+
+    def __init__(self, moment: cirq.Moment) -> None:
+        self.moment = moment
+        self._names = sorted({name for op in moment for name in _symbol_names(op)})
+
+    def values(self, resolver: cirq.ParamResolver) -> tuple[object, ...]:
+        return tuple(resolver.value_of(name) for name in self._names)
+
+    def resolved(self, resolver: cirq.ParamResolver) -> cirq.Moment:
+        if not self._names:
+            return self.moment
+        missing = cirq.parameter_names(self.values(resolver))
+        if missing:
+            raise ValueError(f"The sweep gives no value for {', '.join(sorted(missing))}.")
+        operations = (cirq.resolve_parameters(op, resolver) for op in self.moment)
+        return cirq.Moment.from_ops(*operations, tags=self.moment.tags)
+
+
+def _symbol_names(op: cirq.Operation) -> set[str]:
+    if isinstance(op.gate, cirq.PhasedFSimGate):  # It does not report its own.
+        gate = op.gate
+        return set(cirq.parameter_names((gate.theta, gate.zeta, gate.chi, gate.gamma, gate.phi)))
+    return set(cirq.parameter_names(op))

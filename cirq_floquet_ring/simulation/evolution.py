@@ -1,0 +1,174 @@
+"""Evolving one cluster, with enough memory for circuits of growing depth to share work."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar, cast
+
+import cirq
+import numpy as np
+
+from cirq_floquet_ring.noise.frames import Frames
+from cirq_floquet_ring.simulation.cache import Cache
+from cirq_floquet_ring.simulation.dense import DenseSpace
+from cirq_floquet_ring.simulation.steps import (
+    Channel,
+    Evolve,
+    Instruction,
+    Period,
+    Run,
+    Step,
+    share,
+)
+from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpace
+
+T = TypeVar("T")
+AnySpace = DenseSpace | ExcitationSpace | AmplitudeSpace
+
+_ARRAY_BYTES = 400_000_000
+# Large states are remembered only every few periods: shuffled depths then cost a few each.
+_SNAPSHOT_BYTES_PER_PERIOD = 65_536
+_LONGEST_STRIDE = 16
+# Phases that agree to this many decimals are the same: the sums that make them are rounded.
+_PHASE_DECIMALS = 11
+
+
+class Passes(NamedTuple):
+    """Repeats of a period on one cluster. Under virtual Z gates each may be another period."""
+
+    key: Hashable
+    count: int
+    period_at: Callable[[int], Period]
+    is_periodic: bool
+
+
+class Evolution:
+    """Runs circuits on spaces, and remembers compiled periods, their powers, and states."""
+
+    def __init__(self) -> None:
+        self._memory = Cache[object](40_000)
+        self._arrays = Cache[np.ndarray](_ARRAY_BYTES, lambda array: array.nbytes + 4_000)
+
+    def recall(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Remembers anything small."""
+        return cast(T, self._memory.recall(key, build))
+
+    def final_state(self, space: AnySpace, runs: Sequence[Run]) -> np.ndarray:
+        """The state after these runs, from the vacuum."""
+        state, history = space.vacuum(), cast(Hashable, space)
+        is_pair = isinstance(space, DenseSpace) and len(space.qubits) <= 2
+        if not any(step.follows_frames for period, _ in runs for step in period):
+            if is_pair:
+                for period, count in runs:
+                    state = self._by_power(cast(DenseSpace, space), state, period, count)
+                return state
+            all_passes = [_periodic(period, count) for period, count in runs]
+        else:
+            all_passes = self._in_frames(space.qubits, runs)
+        for index, passes in enumerate(all_passes, start=1):
+            # A token stands for all that came before, so that keys stay short.
+            path = self.recall((history, passes.key, "path"), object)
+            history = path, passes.count
+            if is_pair and passes.is_periodic:
+                pair = cast(DenseSpace, space)
+                state = self._by_power(pair, state, passes.period_at(0), passes.count)
+            else:
+                # What follows the last repeated run differs from one depth to the next.
+                is_shared = any(later.count > 1 for later in all_passes[index - 1 :])
+                state = self._by_snapshots(space, state, passes, path if is_shared else None)
+        return state
+
+    def _by_power(
+        self, space: DenseSpace, state: np.ndarray, period: Period, count: int
+    ) -> np.ndarray:
+        """A run on one or two qubits is one small matrix for each node, to some power."""
+        if count == 1:
+            return self._compiled(space, period)(state)
+
+        def base() -> np.ndarray:
+            return space.matrix(share(period, space.qubits))
+
+        def power() -> np.ndarray:
+            return np.linalg.matrix_power(self._arrays.recall((space, period), base), count)
+
+        return (self._arrays.recall((space, period, count), power) @ state[..., None])[..., 0]
+
+    def _by_snapshots(
+        self, space: AnySpace, state: np.ndarray, passes: Passes, path: object
+    ) -> np.ndarray:
+        """A run starts from the deepest state remembered after the same earlier runs."""
+        stride = min(1 + state.nbytes // _SNAPSHOT_BYTES_PER_PERIOD, _LONGEST_STRIDE)
+        done = passes.count if path else 0
+        while done and (snapshot := self._arrays.get((path, done))) is None:
+            done -= 1
+        if done:
+            state = cast(np.ndarray, snapshot)
+        evolve = None
+        for reached in range(done + 1, passes.count + 1):
+            if evolve is None or not passes.is_periodic:
+                evolve = self._compiled(space, passes.period_at(reached - 1))
+            state = evolve(state)
+            if path and (reached % stride == 0 or reached == passes.count):
+                self._arrays.put((path, reached), state)
+        return state
+
+    def _compiled(self, space: AnySpace, period: Period) -> Evolve:
+        return self.recall((space, period), lambda: space.compile(share(period, space.qubits)))
+
+    def _in_frames(self, qubits: tuple[cirq.Qid, ...], runs: Sequence[Run]) -> list[Passes]:
+        frames = Frames()
+        return [part for run in runs for part in self._run_in_frames(qubits, frames, *run)]
+
+    def _run_in_frames(
+        self, qubits: tuple[cirq.Qid, ...], frames: Frames, period: Period, count: int
+    ) -> list[Passes]:
+        """The run with each swap's phase moved as `frames` says, which it advances."""
+        own = self.recall((qubits, period), lambda: share(period, qubits))
+        ruled = [(i.rule, i.qubits) for i in own if i.rule]
+        moved = [[frames.follow(*entry) for entry in ruled] for _ in range(count)]
+        shifts = np.array(moved)[:, [rule.kind == "slip" for rule, _ in ruled]]
+
+        def period_at(index: int) -> Period:
+            phases = _rounded(shifts[index])
+            return self.recall((qubits, period, phases), lambda: (Step(_shifted(own, phases)),))
+
+        advances = set(_rounded(np.diff(shifts, axis=0)))
+        if not shifts.size or advances <= {0.0}:
+            return [_periodic(period_at(0), count)]
+        if len(qubits) == 2 and len(advances) == 1 and all(map(_turns_with_frames, own)):
+            # With Z = diag(1, e^{i x}) on b, pass n is Z^n M Z^-n, and all are Z^d (Z^-1 M)^d.
+            [advance], first = advances, period_at(0)
+            back, forth = (self._turn(qubits[1], times * advance) for times in (-1, count))
+            return [_periodic((*first, back), count), _periodic((forth,), 1)]
+        return [Passes((qubits, period), count, period_at, is_periodic=False)]
+
+    def _turn(self, qubit: cirq.Qid, angle: float) -> Step:
+        def build() -> Step:
+            channel = Channel(np.diag([1, np.exp(1j * angle)])[None])
+            return Step([Instruction(cirq.rz(angle)(qubit), (qubit,), channel)])
+
+        return self.recall((qubit, angle), build)
+
+
+def _periodic(period: Period, count: int) -> Passes:
+    return Passes(period, count, lambda index: period, is_periodic=True)
+
+
+def _rounded(phases: np.ndarray) -> tuple[float, ...]:
+    wrapped = (phases.ravel() + math.pi) % math.tau - math.pi
+    return tuple(np.round(wrapped, _PHASE_DECIMALS).tolist())
+
+
+def _turns_with_frames(instruction: Instruction) -> bool:
+    return instruction.slips or bool(instruction.channel and instruction.channel.commutes_with_z)
+
+
+def _shifted(instructions: list[Instruction], phases: Sequence[float]) -> list[Instruction]:
+    """Adds a phase x to the chi of each gate that follows the frames: G -> Z_b(x) G Z_b(-x)."""
+    remaining, shifted = iter(phases), []
+    for instruction in instructions:
+        if instruction.channel and instruction.slips:
+            z = np.exp(1j * next(remaining) * np.array([0, 1, 0, 1]))
+            channel = Channel(instruction.channel.kraus * np.outer(z, z.conj()))
+            instruction = instruction._replace(channel=channel)
+        shifted.append(instruction)
+    return shifted
