@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import attrs
 import cirq
@@ -17,9 +17,6 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISw
 from cirq_floquet_ring.noise import coherence, couplers, decoherence, frames, pulses, settings, slow
 from cirq_floquet_ring.noise.decoherence import Times
 from cirq_floquet_ring.noise.settings import FlipRates, PerCoupler, PerQubit
-
-if TYPE_CHECKING:
-    import cirq_google
 
 checked_flip_rates = settings.checked_flip_rates
 
@@ -112,7 +109,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     @classmethod
     def from_processor(
         cls,
-        processor: "str | cirq_google.Calibration",
+        processor: processors.ProcessorLike,
         *,
         native_gate: asked.GateLike | None = None,
         durations: moments.GateDurations | None = None,
@@ -125,34 +122,48 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         qubit (6, 1), and the Z phases of a `cirq_google.Calibration`, which holds none.
 
         Args:
-            processor: "weber", "rainbow", "willow_pink", or a `cirq_google.Calibration`.
+            processor: "weber", "rainbow", "willow_pink", the config of an Engine processor, or
+                a `cirq_google.Calibration`.
             native_gate: The gate whose errors to load: by default sqrt-iSWAP, or else the
                 processor's only gate. Other gates stay ideal, with a warning.
             durations: Gate durations, if not the published ones.
             gate_errors: Whether to add, as `depolarizing`, the part of each coupler's published
-                incoherent error that T1, T_phi and the benchmark's pulses do not explain.
+                incoherent error that T1 and T_phi do not explain.
 
         Raises:
             ValueError: The processor is unknown, or lacks `native_gate`.
         """
         chip = processors.load_processor(processor)
-        chosen = chip.natives[0] if native_gate is None else native.require_native(native_gate)
-        if chosen not in chip.natives:
-            raise ValueError(f"{chosen.gate} is not a gate of {chip.name}.")
+        chosen = chip.require(native_gate)
         model = cls(
             gates=chip.gates(chosen),
             native_gate=chosen,
             t1={q: cirq.Duration(nanos=t) for q, t in chip.t1_nanos().items()},
             t_phi={q: cirq.Duration(nanos=t) for q, t in chip.t_phi_nanos().items()},
             readout_errors=chip.readout_errors(),
-            durations=durations or moments.PUBLISHED_DURATIONS,
-            qubits={qubit for pair in chip.couplers for qubit in pair},
+            durations=durations or chip.durations_with(chosen),
+            qubits=chip.qubits,
         )
+        if not model.t1:
+            advice = "" if gate_errors else " gate_errors=True adds its published gate errors."
+            warnings.warn(
+                f"There is no T1 for {chip.name}, so the model has no decoherence.{advice}",
+                stacklevel=2,
+            )
         if not gate_errors:
             return model
+        errors = chip.incoherent_gate_errors(chosen)
+        if missing := [pair for pair in chip.couplers if pair not in errors]:
+            warnings.warn(
+                f"{len(missing)} couplers of {chip.name}, such as {pairs.pair_label(missing[0])}, "
+                f"have no published error for {chosen.label}, and get no depolarizing error.",
+                stacklevel=2,
+            )
+        # Where there is a T1, errors are those of a benchmark's cycle: one pulse, and one gate.
+        cycle = model.durations.microwave + model.durations.of_gate(chosen)
         unexplained = {
-            pair: max(error - model._decoherence_error(pair), 0.0)
-            for pair, error in chip.gate_errors(chosen).items()
+            pair: max(error - model._decoherence_error(pair, float(cycle.total_nanos())), 0.0)
+            for pair, error in errors.items()
         }
         return attrs.evolve(model, depolarizing=unexplained)
 
@@ -276,7 +287,8 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         """
         pair = pairs.sorted_pair((a, b))
         depolarizing = settings.value_for(self.depolarizing, pair) or 0.0
-        return 0.8 * (1 - (1 - self._decoherence_error(pair)) * (1 - depolarizing))
+        fading = self._decoherence_error(pair, self.gate_nanos(a, b))
+        return 0.8 * (1 - (1 - fading) * (1 - depolarizing))
 
     def spread(self, qubit: cirq.Qid) -> slow.Spread:
         """How the qubit's detuning varies. In a frozen model it does not.
@@ -364,8 +376,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
             return 0.0
         return slow.draw(self._spread(qubit), self.frozen_seed, qubit)
 
-    def _decoherence_error(self, pair: pairs.Pair) -> float:
-        nanos = self.gate_nanos(*pair)
+    def _decoherence_error(self, pair: pairs.Pair, nanos: float) -> float:
         return 1 - math.prod(1 - self._times.of(qubit).pauli_error(nanos) for qubit in pair)
 
     def _dephasing_time(self, qubit: cirq.Qid) -> float:
