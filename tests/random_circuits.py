@@ -343,12 +343,16 @@ def check_processor_noise(seed):
     gates = {pair: actual for pair, _, _, actual in hardware.entries}
     model = cfr.ProcessorNoiseModel(gates=gates, native_gate=cirq.SQRT_ISWAP_INV)
     circuit = case.resolved(case.circuit)
-    noisy, _ = said(circuit.with_noise, model)
+    noisy, message = said(circuit.with_noise, model)
 
     def play(op):
         return hardware.play(op.untagged.with_tags(*pulse_of(op)))
 
     assert_same(final_state(flat(noisy)), final_state(flat(circuit), play))
+    pairwise = [op for op, _ in flat(circuit) if len(op.qubits) == 2]
+    left = [op for op in pairwise if play(op).untagged == op.untagged]
+    assert_names(message, left)
+    assert bool(left) == bool(message)
 
 
 def check_decoherence(seed):
@@ -358,7 +362,9 @@ def check_decoherence(seed):
         t1={DATA[0]: cirq.Duration(nanos=t1)}, t_phi={DATA[1]: cirq.Duration(nanos=t_phi)}
     )
     circuit = cirq.Circuit.from_moments(cirq.H.on_each(DATA), *circuit)
-    noisy, _ = said(circuit.with_noise, model)
+    noisy = circuit.with_noise(model)
+    if not any(map(inner_block, circuit.all_operations())):
+        assert tags_of(noisy) == tags_of(circuit)
     expected = []
     for moment in flat_moments(circuit):
         timed = [

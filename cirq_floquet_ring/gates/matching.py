@@ -16,8 +16,8 @@ from cirq_floquet_ring.theory import cycle
 
 # Angles typed with three decimals, as in FSimGate(0.785, 0), still name the gate.
 SPELLING_TOLERANCE = 1e-3
-# The errors in theta and phi that a working coupler can have; weber's reach 0.06 and 0.27.
-_PLAUSIBLE_ERRORS = 0.1, 0.3
+# The errors in theta and phi that a working coupler can have; Sycamore's reach 0.15 and 0.27.
+_PLAUSIBLE_ERRORS = 0.2, 0.5
 # A swap below this is a leftover, and no part of what the gate is for.
 SMALL_ANGLE = 0.1
 
@@ -57,7 +57,7 @@ def table_gate(entry: PhasedSqrtISwap, named: Asked | None, asked: Asked) -> Pha
     Args:
         entry: As it acts on the sorted pair. One sign of sqrt-iSWAP stands for both.
         named: The gate that the table describes. With None, the entry describes the nearest
-            native gate and any other gate that it could plausibly be, whatever their tags.
+            native gate and any other gate that it resembles more, whatever their tags.
         asked: What the operation asks for.
 
     Returns:
@@ -71,15 +71,26 @@ def table_gate(entry: PhasedSqrtISwap, named: Asked | None, asked: Asked) -> Pha
     if spelled:
         is_nearest = spelled.family == native.nearest_family(entry)
         return native.with_sign_of(entry, spelled) if is_nearest else None
-    if not _is_plausible(entry, asked.ideal):
-        return None
-    # Gates that Z gates turn into each other are different requests: the matrix decides.
-    bare = PhasedSqrtISwap(theta=asked.ideal.theta, phi=asked.ideal.phi)
+    return entry if _resembles(entry, asked.ideal) else None
+
+
+def _resembles(entry: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> bool:
+    """Whether an entry that names no gate is best read as this one, which is not native."""
+    theta, *_, phi = angle_errors(entry, ideal)
+    if abs(theta) > _PLAUSIBLE_ERRORS[0] or abs(phi) > _PLAUSIBLE_ERRORS[1]:
+        return False
+    # SYC is no rival: WILLOW's phi varies by chip, and no chip offers both.
+    for rival in (native.Native.SQRT_ISWAP_INV, native.Native.CZ):
+        if math.hypot(*native.entangling_errors(entry, rival)) < math.hypot(theta, phi) - 1e-9:
+            return False
+    # Gates that Z gates turn into each other are different requests.
+    bare = PhasedSqrtISwap(theta=ideal.theta, phi=ideal.phi)
+    is_plain = distance(bare, ideal) < SPELLING_TOLERANCE
+    has_same_sign = math.sin(entry.theta) * math.sin(ideal.theta) > 0
+    if is_plain and (has_same_sign or abs(math.sin(ideal.theta)) < SMALL_ANGLE):
+        return True
     rivals = bare, attrs.evolve(bare, theta=-bare.theta)
-    margin = distance(entry, asked.ideal) - min(distance(entry, rival) for rival in rivals)
-    is_small_swap = abs(math.sin(bare.theta)) < SMALL_ANGLE
-    is_bare = distance(bare, asked.ideal) < SPELLING_TOLERANCE
-    return entry if margin < SPELLING_TOLERANCE or (is_bare and is_small_swap) else None
+    return distance(entry, ideal) < min(distance(entry, r) for r in rivals) + SPELLING_TOLERANCE
 
 
 def angles_of(op: cirq.Operation) -> PhasedSqrtISwap | None:
@@ -120,12 +131,6 @@ def nearest_by_z(wanted: PhasedSqrtISwap, options: Iterable[Asked]) -> ZFit | No
         return size, abs(found.gate.ideal.theta - wanted.theta)
 
     return min(map(fit, options), key=rank, default=None)
-
-
-def _is_plausible(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> bool:
-    """Whether a working coupler that is asked for `ideal` might have this theta and phi."""
-    theta, *_, phi = angle_errors(actual, ideal)
-    return abs(theta) <= _PLAUSIBLE_ERRORS[0] and abs(phi) <= _PLAUSIBLE_ERRORS[1]
 
 
 @functools.lru_cache(maxsize=4096)

@@ -4,7 +4,6 @@ import enum
 import functools
 import math
 from collections.abc import Hashable
-from typing import Any
 
 import attrs
 import cirq
@@ -98,7 +97,7 @@ def _recognise(gate: cirq.Gate) -> Native | None:
 _recognise_cached = functools.lru_cache(maxsize=1024)(_recognise)
 
 
-def require_native(gate: Any) -> Native:
+def require_native(gate: cirq.Gate | str) -> Native:
     """Like `recognise`, but raises for other gates. It also takes the stored names."""
     if isinstance(gate, str):
         return Native(gate)

@@ -1,7 +1,6 @@
 """Lists and pairs of qubits, and tables of the gate that acts on each."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import cirq
 import numpy as np
@@ -24,7 +23,7 @@ def distinct_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
     return listed
 
 
-def sorted_pair(pair: Any) -> Pair:
+def sorted_pair(pair: Iterable[cirq.Qid]) -> Pair:
     """Checks that `pair` is two different qubits, and puts them in Cirq's order."""
     qubits = tuple(pair) if isinstance(pair, tuple | list | set | frozenset) else ()
     if len(qubits) != 2 or not all(isinstance(q, cirq.Qid) and q.dimension == 2 for q in qubits):
@@ -45,7 +44,7 @@ def oriented(gate: PhasedSqrtISwap, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap
     return gate if a < b else gate.with_qubits_swapped()
 
 
-def gate_table(gates: Any) -> _records.FrozenMap[Pair, PhasedSqrtISwap]:
+def gate_table(gates: Mapping[Pair, cirq.Gate]) -> _records.FrozenMap[Pair, PhasedSqrtISwap]:
     """Rewrites {(a, b): the gate as it acts on (a, b)} with sorted pairs and numeric angles."""
     if not isinstance(gates, Mapping):
         raise TypeError(f"Expected a map from qubit pairs to gates, got {gates!r}.")

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Set
-from typing import Any
+from typing import TypeVar
 
 import attrs
 import cirq
@@ -15,8 +15,10 @@ from cirq_floquet_ring.theory import cycle
 
 ANGLE_NAMES = ("theta", "zeta", "chi", "gamma", "phi")
 
+Phase = TypeVar("Phase", float, sympy.Expr, np.ndarray)
 
-def _angle(value: Any, name: str) -> Any:
+
+def _angle(value: cirq.TParamVal, name: str) -> cirq.TParamVal:
     if isinstance(value, sympy.Expr):
         if value.free_symbols:
             return value
@@ -27,9 +29,16 @@ def _angle(value: Any, name: str) -> Any:
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class PhasedSqrtISwap(_records.Record, cirq.Gate):
-    """What a coupler really applies when asked for sqrt-iSWAP, or for SYC or CZ.
+    """What a coupler really applies when asked for sqrt-iSWAP, or any other conserving gate.
 
-    The matrix is that of `cirq.PhasedFSimGate`, and the defaults give `cirq.SQRT_ISWAP_INV`.
+    With c = cos(theta), s = sin(theta) and e(x) = exp(-i x), its matrix on 00, 01, 10, 11 is::
+
+        1   0                     0                     0
+        0   e(gamma + zeta) c     -i e(gamma - chi) s   0
+        0   -i e(gamma + chi) s   e(gamma - zeta) c     0
+        0   0                     0                     e(2 gamma + phi)
+
+    That is the matrix of `cirq.PhasedFSimGate`, and the defaults give `cirq.SQRT_ISWAP_INV`.
     Angles are radians or sympy expressions; numbers are wrapped into [-pi, pi). Engine cannot
     take this gate: `lower_to_native` rewrites it.
 
@@ -41,11 +50,11 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
         phi: The conditional phase of two excitations.
     """
 
-    theta: Any = _records.checked_field(_angle, math.pi / 4)
-    zeta: Any = _records.checked_field(_angle, 0.0)
-    chi: Any = _records.checked_field(_angle, 0.0)
-    gamma: Any = _records.checked_field(_angle, 0.0)
-    phi: Any = _records.checked_field(_angle, 0.0)
+    theta: cirq.TParamVal = _records.checked_field(_angle, math.pi / 4)
+    zeta: cirq.TParamVal = _records.checked_field(_angle, 0.0)
+    chi: cirq.TParamVal = _records.checked_field(_angle, 0.0)
+    gamma: cirq.TParamVal = _records.checked_field(_angle, 0.0)
+    phi: cirq.TParamVal = _records.checked_field(_angle, 0.0)
 
     @classmethod
     def from_phased_fsim(cls, gate: cirq.PhasedFSimGate) -> "PhasedSqrtISwap":
@@ -79,7 +88,7 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
         yield cirq.FSimGate(self.theta, self.phi).on(*qubits)
         yield from (cirq.Z(q) ** (phase / math.pi) for q, phase in zip(qubits, after))
 
-    def __pow__(self, exponent: Any) -> "PhasedSqrtISwap":
+    def __pow__(self, exponent: cirq.TParamVal) -> "PhasedSqrtISwap":
         if exponent == 1:
             return self
         if exponent == -1:
@@ -103,7 +112,7 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
     def __hash__(self) -> int:
         return hash((PhasedSqrtISwap, *self._fields().values()))
 
-    def _approx_eq_(self, other: Any, atol: float) -> bool:
+    def _approx_eq_(self, other: object, atol: float) -> bool:
         if not isinstance(other, PhasedSqrtISwap):
             return NotImplemented
         pairs = zip(self._fields().values(), other._fields().values())
@@ -140,7 +149,9 @@ def sympy_source(expression: sympy.Expr) -> str:
     return re.sub(pattern, qualify, sympy.srepr(expression))
 
 
-def z_dressing(zeta: Any, chi: Any, gamma: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+def z_dressing(
+    zeta: Phase | float, chi: Phase, gamma: Phase | float
+) -> tuple[tuple[Phase, Phase], tuple[Phase, Phase]]:
     """Phases on (a, b), before and after a gate, that add these amounts to its angles.
 
     A phase x stands for diag(1, e^{ix}). The result is exact and leaves theta and phi alone.
@@ -150,7 +161,7 @@ def z_dressing(zeta: Any, chi: Any, gamma: Any) -> tuple[tuple[Any, Any], tuple[
     return before, after
 
 
-def as_phased_gate(gate: Any) -> PhasedSqrtISwap:
+def as_phased_gate(gate: cirq.Gate | None) -> PhasedSqrtISwap:
     """Rewrites any excitation-preserving two-qubit gate, up to a global phase."""
     if isinstance(gate, PhasedSqrtISwap):
         return gate

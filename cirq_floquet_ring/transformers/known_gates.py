@@ -13,6 +13,7 @@ import numpy as np
 from cirq_floquet_ring.gates import matching, native, pairs
 from cirq_floquet_ring.gates.asked import Asked, require_gate, same_gate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
+from cirq_floquet_ring.noise import frames, settings
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.theory import cycle
 
@@ -118,34 +119,36 @@ class KnownGates:
 
     def __init__(self, calibration: Calibration) -> None:
         calibration = checked_calibration(calibration)
-        # A table of true gates, and the gate that it describes if it names one.
+        # A table of true gates answers by its own rule, for the gate that it names or for any.
         self._table: Mapping[pairs.Pair, PhasedSqrtISwap] = {}
         self._named: Asked | None = None
+        self._noise = calibration if isinstance(calibration, ProcessorNoiseModel) else None
+        listed: list[KnownGate] = []
         if isinstance(calibration, HasKnownGates):
-            self.entries = list(calibration.measured_gates())
+            listed = list(calibration.measured_gates())
+        elif isinstance(calibration, ProcessorNoiseModel):
+            self._table = {pair: calibration.gate(*pair) for pair in calibration.gates}
+            if calibration.native_gate is not None:
+                self._named = require_gate(calibration.native_gate)
+            for op, actual in calibration.other_gates.items():
+                listed.append(self._exact(pairs.sorted_pair(op.qubits), require_gate(op), actual))
         else:
-            if isinstance(calibration, ProcessorNoiseModel):
-                named = calibration.native_gate
-                self._table, self._named = calibration.gates, named and require_gate(named)
-            else:
-                self._table = pairs.gate_table(calibration)
-            self.entries = [_exact(pair, gate, self._named) for pair, gate in self._table.items()]
-        self._by_pair: dict[pairs.Pair, list[KnownGate]] = {}
-        for entry in self.entries:
+            self._table = pairs.gate_table(calibration)
+        self._by_pair: dict[pairs.Pair, list[KnownGate]] = {pair: [] for pair in self._table}
+        for entry in listed:
             self._by_pair.setdefault(entry.pair, []).append(entry)
-        self._kinds = list(dict.fromkeys(entry.asked for entry in self.entries))
+        self._found: dict[tuple[pairs.Pair, Asked], list[KnownGate]] = {}
 
     def gates_of(self, pair: pairs.Pair | None = None) -> list[Asked]:
         """The gates that were calibrated on a sorted pair, or anywhere."""
         if pair is None:
-            return self._kinds
-        return list(dict.fromkeys(entry.asked for entry in self._by_pair.get(pair, ())))
+            return list(dict.fromkeys(g for own in self._by_pair for g in self.gates_of(own)))
+        tabled = [self._named or _nearest_native(self._table[pair])] if pair in self._table else []
+        return list(dict.fromkeys(tabled + [e.asked for e in self._by_pair.get(pair, ())]))
 
     def covers(self, asked: Asked) -> bool:
         """Whether this kind of gate was calibrated at all. An empty calibration lacks all."""
-        if self._table:
-            return any(self.knows(pair, asked) for pair in self._table)
-        return not self._kinds or matching.best_match(self._kinds, asked) is not None
+        return not self._by_pair or any(self.knows(pair, asked) for pair in self._by_pair)
 
     def knows(self, pair: pairs.Pair, asked: Asked) -> bool:
         """Whether the sorted pair has a result for this gate, reliable or not."""
@@ -193,20 +196,34 @@ class KnownGates:
         return found[0]
 
     def _answers(self, pair: pairs.Pair, asked: Asked) -> list[KnownGate]:
+        if (pair, asked) not in self._found:
+            self._found[pair, asked] = self._search(pair, asked)
+        return self._found[pair, asked]
+
+    def _search(self, pair: pairs.Pair, asked: Asked) -> list[KnownGate]:
         entries = self._by_pair.get(pair, [])
-        if pair in self._table:
-            actual = matching.table_gate(self._table[pair], self._named, asked)
-            if actual is None:
-                return []
-            return [entries[0]._replace(asked=asked, actual=_aligned(actual, asked))]
-        match = matching.best_match(self.gates_of(pair), asked)
-        if match is None:
-            return []
-        found = [entry for entry in entries if same_gate(entry.asked, match)]
-        return (
-            [_other_sign(e, asked) for e in found]
-            if matching.is_other_sign(match, asked)
-            else found
+        match = matching.best_match((entry.asked for entry in entries), asked)
+        found = [entry for entry in entries if match and same_gate(entry.asked, match)]
+        if match and not matching.is_other_sign(match, asked):
+            return found
+        if pair in self._table and (
+            gate := matching.table_gate(self._table[pair], self._named, asked)
+        ):
+            return [self._exact(pair, asked, gate)]
+        return [_other_sign(entry, asked) for entry in found]
+
+    def _exact(self, pair: pairs.Pair, asked: Asked, actual: PhasedSqrtISwap) -> KnownGate:
+        entry = KnownGate(pair, asked, _aligned(actual, asked), gate_error=0.0)
+        if (noise := self._noise) is None:
+            return entry
+        nanos = noise.durations.of_gate(asked).total_nanos()
+        a, b = map(noise.spread, pair)
+        has_frames = noise.virtual_z or settings.value_for(noise.swap_slip, pair)
+        return entry._replace(
+            detuning=(a.between_shots * nanos, b.between_shots * nanos),
+            wander=(a.between_circuits * nanos, b.between_circuits * nanos),
+            gate_error=noise.gate_error(*pair),
+            swap_stands_still=not (has_frames and frames.commutes_with_z(asked.ideal)),
         )
 
 
@@ -232,13 +249,12 @@ def _other_sign(entry: KnownGate, asked: Asked) -> KnownGate:
     )
 
 
-def _exact(pair: pairs.Pair, actual: PhasedSqrtISwap, named: Asked | None) -> KnownGate:
-    if named is None:
-        family = native.nearest_family(actual)
-        signs = (option for option in native.Native if option.family == family)
-        named = next(sign for sign in signs if native.with_sign_of(actual, sign) is actual)
-    signed = matching.table_gate(actual, named, named) or actual
-    return KnownGate(pair, named, _aligned(signed, named), gate_error=0.0)
+@functools.lru_cache(maxsize=4096)
+def _nearest_native(actual: PhasedSqrtISwap) -> native.Native:
+    """For sqrt-iSWAP, the sign that `actual` is written with."""
+    family = native.nearest_family(actual)
+    signs = (option for option in native.Native if option.family == family)
+    return next(sign for sign in signs if native.with_sign_of(actual, sign) is actual)
 
 
 @functools.lru_cache(maxsize=4096)

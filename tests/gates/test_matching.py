@@ -42,6 +42,8 @@ def test_what_a_calibration_of_sqrt_iswap_answers_for(op, answers):
         ({"theta": -0.45}, cirq.ISWAP**-0.3, False),
         ({"theta": 0.02, "chi": 3, "phi": -1.5}, cirq.CZ**0.5, True),
         ({"phi": 0.1}, cirq.FSimGate(np.pi / 4, np.pi / 24), True),
+        ({"phi": 0.03}, cirq.FSimGate(np.pi / 4, np.pi / 24), False),
+        ({"theta": 1.5, "phi": 0.5}, cirq_google.WILLOW, True),
         ({"phi": 0.1}, cirq.givens(np.pi / 4), False),
         ({"phi": 0.1}, cirq.CZ, False),
     ],

@@ -127,7 +127,7 @@ def test_blocks_side_by_side_stay_in_step():
         compensated = cfr.compensate(cirq.Circuit(blocks), calibration=phase_errors())
     assert cfr.GateDurations().of(compensated) == cirq.Duration(nanos=20 * 32)
     assert compensated[0].operations[0].circuit.tags == ("mine",)
-    assert_cancels(cirq.Circuit(blocks), phase_errors(), compensated)
+    assert_cancels(cirq.Circuit(blocks), {LINKS[0]: phase_errors()[LINKS[0]]}, compensated)
 
 
 def measured(op, actual, **details):

@@ -1,6 +1,7 @@
 import itertools
 import types
 
+import attrs
 import cirq
 import cirq_google
 import numpy as np
@@ -141,3 +142,22 @@ def test_one_qubit_matrices_become_native_gates():
         found = cirq.unitary(moments.one_qubit_gate(matrix))
         cirq.testing.assert_allclose_up_to_global_phase(found, matrix, atol=1e-12)
     assert moments.one_qubit_gate(-1j * np.eye(2)) is None
+
+
+@pytest.mark.parametrize("hardware", [{}, {"virtual_z": True}, {"swap_slip": 0.7}])
+def test_a_noise_model_tells_its_gates_their_cost_and_whether_the_swap_stands_still(hardware):
+    noise = cfr.ProcessorNoiseModel(
+        gates={PAIR: CZ}, other_gates={cirq.ISWAP(C, D): cirq.FSimGate(-1.55, 0.1)}, **hardware
+    )
+    circuit = cirq.Circuit(cirq.SQRT_ISWAP(A, B), cirq.CNOT(D, C))
+    options = {"calibration": noise, "gate_error": 1e-3}
+    built = resynthesize(circuit, **options)
+    assert [op.gate for op in pairwise(built)] == [cirq.CZ, cirq.ISWAP] * 2
+    expected = resynthesis_errors(circuit, **options).query("chosen").coherent_error
+    assert list(expected) == pytest.approx([2 * 0.4 * 0.02**2 * bool(hardware), 0], abs=1e-12)
+    overlap = np.trace(built.with_noise(noise).unitary().conj().T @ circuit.unitary()) / 16
+    assert 0.8 * (1 - abs(overlap) ** 2) <= 2 * expected.sum() + 1e-10
+    costly = attrs.evolve(noise, depolarizing=0.01)
+    assert resynthesis_errors(circuit, calibration=costly).incoherent_error[0] == pytest.approx(
+        0.008
+    )
