@@ -10,12 +10,9 @@ import numpy as np
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation.lines import model as line_model
-from cirq_floquet_ring.estimation.pair import fit as pair_fit
-from cirq_floquet_ring.estimation.pair import model as pair_model
-from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.execution.limits import JobLimits
-from cirq_floquet_ring.experiments import base
-from cirq_floquet_ring.experiments.calibration.experiment import DEPTH_COUNT, SETTINGS_PER_DEPTH
+from cirq_floquet_ring.experiments.calibration import forecast
+from cirq_floquet_ring.experiments.calibration.experiment import DEPTH_COUNT, default_depths
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.noise import decoherence, processor
 from cirq_floquet_ring.theory import precision
@@ -167,26 +164,19 @@ def plan_calibration(
     _contrast(readout_errors)
     if not 0 <= _checks.real_number(depolarising, "depolarising") < 0.9:
         raise ValueError(f"depolarising must be between 0 and 0.9, got {depolarising}.")
-    design = pair_model.PairDesign.for_gate(math.pi / 4, 0.0)
-    values = pair_model.PairModel(design, [1]).parameters.centre * 0
-    for where, name, time in ((pair_model.DECAY, "t1", t1), (pair_model.DEPHASING, "t_phi", t_phi)):
-        if time is not None:
-            values[where] = limits.durations.two_qubit / decoherence.checked_lifetime(time, name)
-    values[pair_model.DEPOLARISING] = -math.log1p(-16 / 15 * depolarising)
-    values[pair_model.FALSE_ONE], values[pair_model.FALSE_ZERO] = readout_errors
-    typical_gates = np.random.default_rng(0).normal([math.pi / 4, 0, 0, 0, 0], 0.05, (4, 5))
+    times = (
+        time if time is None else decoherence.checked_lifetime(time, name)
+        for name, time in (("t1", t1), ("t_phi", t_phi))
+    )
+    noise = forecast.PairNoise(*times, None, 0.0, readout_errors, depolarising)  # type: ignore
 
     def option(deepest: int) -> _Option:
-        model = pair_model.PairModel(design, base.geometric_depths(deepest, DEPTH_COUNT))
-        shots, variances = np.array(10_000), []
-        for values[pair_model.GATE] in typical_gates:
-            jet = model.predict(values, len(model.row_depths), True)
-            covariance = likelihood.covariance(model.parameters, jet, shots)
-            variances.append(
-                shots * pair_fit.angle_stderr(design, values, covariance)[[0, 1, 3]] ** 2
-            )
-        depths = tuple(model.row_depths[::SETTINGS_PER_DEPTH].tolist())
-        return _Option(depths, len(model.row_depths), np.sqrt(np.mean(variances)), 0)
+        depths, shots = default_depths(deepest), 10_000
+        predicted = forecast.Forecast(
+            cirq.SQRT_ISWAP_INV, depths, noise, durations=limits.durations
+        )
+        error = np.sqrt(shots * np.mean(predicted.stderr(shots)[[0, 1, 3]] ** 2))
+        return _Option(depths, predicted.experiment.cost().circuits, error, 0)
 
     deepest = _deepest(limits, 1)
     candidates = np.unique(np.geomspace(min(DEPTH_COUNT, deepest), deepest, 12).round())

@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import matplotlib as mpl
 import networkx as nx
@@ -11,16 +10,21 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from cirq_floquet_ring.devices.drawing import label_grid, positions
+from cirq_floquet_ring.estimation.pair.curves import Curve
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.plotting import canvas
 
 
 def chip_maps(
-    ax: Axes | None, pairs: Sequence[Pair], errors: Mapping[str, np.ndarray], main: str
+    ax: Axes | None,
+    pairs: Sequence[Pair],
+    errors: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    main: str,
 ) -> Axes:
-    """Each coupler coloured by its error in each angle; grey where that is not known.
+    """Each coupler coloured by its error in each angle, given with its standard error.
 
-    A pair that is listed several times is drawn in as many segments.
+    The scale reaches at least ten standard errors, so that noise alone stays pale. A pair that is
+    listed several times is drawn in as many segments.
     """
     place = positions(nx.Graph(pairs))
     segments = []
@@ -32,8 +36,9 @@ def chip_maps(
     for name, panel in axes.items():
         if panel is None:
             continue
-        values = np.ma.masked_invalid(errors[name])
-        reach = np.abs(values.filled(0)).max() or 1
+        error, stderr = errors[name]
+        values, known = np.ma.masked_array(error, np.isinf(stderr)), np.isfinite(stderr)
+        reach = max(np.abs(error[known]).max(), 10 * np.median(stderr[known])) if known.any() else 1
         lines = LineCollection(segments, array=values, cmap=colours, clim=(-reach, reach), lw=7)
         panel.add_collection(lines)
         panel.plot(*np.array(list(place.values())).T, "o", color="0.4", markersize=4)
@@ -44,40 +49,22 @@ def chip_maps(
     return canvas.required(axes[main])
 
 
-def pair_fit(
-    ax: Axes | None,
-    *,
-    title: str,
-    settings: Sequence[tuple[str, str]],
-    probes: Sequence[float],
-    depths: np.ndarray,
-    measured: np.ndarray,
-    repetitions: int,
-    model_depths: np.ndarray,
-    model: np.ndarray,
-) -> Axes:
-    """P(the first qubit reads 1), given with shape (depths, probes, settings), and its fit."""
-    axes = canvas.panels(ax, len(settings))
-    for setting, panel in enumerate(axes):
+def pair_fit(ax: Axes | None, title: str, panels: Mapping[str, Sequence[Curve]]) -> Axes:
+    """Each setting's data and fit against depth."""
+    axes = canvas.panels(ax, len(panels), columns=4 if len(panels) > 6 else 3)
+    for panel, (name, curves) in zip(axes, panels.items()):
         if panel is None:
             continue
-        for probe, alpha in enumerate(probes):
-            points, colour = measured[:, probe, setting], f"C{probe}"
-            canvas.fitted_curve(panel, model_depths, model[:, probe, setting], color=colour)
-            errors = np.sqrt(points * (1 - points) / repetitions)
-            canvas.error_points(
-                panel, depths, points, errors, color=colour, label=f"probe {alpha:+.2f}"
-            )
-        canvas.depth_axis(panel, depths[-1])
-        state, basis = settings[setting]
-        panel.set(
-            ylabel="P(first qubit reads 1)",
-            title=f"prepare |{state}>, read {basis}",
-            ylim=(0, 1.12),
-        )
+        for index, (label, depths, measured, stderr, model_depths, model) in enumerate(curves):
+            canvas.fitted_curve(panel, model_depths, model, color=f"C{index}")
+            canvas.error_points(panel, depths, measured, stderr, color=f"C{index}", label=label)
+        canvas.depth_axis(panel, curves[0].depths[-1])
+        panel.set(ylabel="P(first qubit reads 1)", title=name, ylim=(0, 1.15))
+        panel.legend(loc="upper right", ncols=2, fontsize="small")
     main = canvas.required(axes[0])
-    main.legend(loc="upper right", ncols=2, fontsize="small")
     # Qubit names are the user's text, and must not be read as TeX.
-    heading: Any = main.set_title if ax else main.figure.suptitle
-    heading(textwrap.fill(title, 60 if ax else 120), parse_math=False)
+    if ax:
+        main.set_title(textwrap.fill(title, 60), parse_math=False)
+    else:
+        main.figure.suptitle(textwrap.fill(title, 120), parse_math=False)
     return main

@@ -58,7 +58,7 @@ def depth_axis(ax: Axes, deepest: float) -> None:
 
 
 def fitted_curve(ax: Axes, depths: np.ndarray, values: np.ndarray, **style: Any) -> None:
-    """A line while the depths are consecutive; beyond, where it oscillates too fast, dashes."""
-    dense = depths == np.arange(len(depths))
+    """A line while the depths are evenly spaced; beyond, where it oscillates too fast, dashes."""
+    dense = depths == depths[0] + np.arange(len(depths)) * (depths[1] - depths[0])
     ax.plot(depths[dense], values[dense], linewidth=0.8, alpha=0.6, **style)
     ax.plot(depths[~dense], values[~dense], "_", markersize=12, color=style.get("color"))

@@ -5,7 +5,7 @@ import pytest
 from helpers import PAIR, Spy, failing_at, line_ring, simulator
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.estimation.pair import fit as pair_fit
+from cirq_floquet_ring.experiments.calibration import experiment as calibration
 
 EXPERIMENT = cfr.FloquetCalibration([PAIR], depths=[1, 2, 3, 5, 8, 13], repetitions=200)
 
@@ -96,7 +96,7 @@ def test_two_runs_cannot_share_a_checkpoint(path):
 
 def test_a_failed_analysis_keeps_the_counts(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(pair_fit, "fit_pair", lambda data: 1 / 0)
+        patch.setattr(calibration, "fit_pair", lambda data: 1 / 0)
         with pytest.raises(ZeroDivisionError) as caught:
             EXPERIMENT.run(simulator())
     assert caught.value.partial_run.analyze() == EXPERIMENT.run(simulator())

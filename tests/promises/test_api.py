@@ -15,6 +15,8 @@ import cirq_floquet_ring as cfr
 from cirq_floquet_ring.cli import arguments, main
 
 FROZEN = sorted((pathlib.Path(__file__).parents[1] / "fixtures").glob("api-*.json"))
+# Defaults that now depend on a new argument. The frozen checkpoints hold their old values.
+COMPUTED = {("cirq_floquet_ring.FloquetCalibration", "repetitions")}
 PLAIN = (bool, int, float, str, range, type(None))
 
 
@@ -74,7 +76,9 @@ def breaks(released, now):
                     yield f"{name} lost {argument}"
             elif "POSITIONAL" in kind and now[name][position][:2] != [argument, kind]:
                 yield f"{name} moved {argument}"
-            elif default not in ("required", "optional", after[argument][2]):
+            elif default not in ("required", "optional", after[argument][2]) and (
+                (name, argument) not in COMPUTED
+            ):
                 yield f"{name} changed the default of {argument}"
             elif default != "required" == after[argument][2]:
                 yield f"{name} now requires {argument}"

@@ -1,43 +1,48 @@
-"""The five angles of one gate from its counts, and whether to believe them."""
+"""The five angles of one gate from its counts, with their errors."""
 
 import concurrent.futures
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from cirq_floquet_ring import _records
-from cirq_floquet_ring.estimation.pair import model as pair_model
-from cirq_floquet_ring.estimation.pair.model import PairDesign, PairModel
-from cirq_floquet_ring.estimation.statistics import drift, likelihood
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.estimation.pair import faults, verdict
+from cirq_floquet_ring.estimation.pair import parameters as p
+from cirq_floquet_ring.estimation.pair.design import Run
+from cirq_floquet_ring.estimation.pair.model import PairModel
+from cirq_floquet_ring.estimation.pair.solution import Solution, solve
+from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle
 
-_RESTARTS = 24
-_FRAME_P_VALUE = 1e-3
-_LEAST_CONTRAST = 0.05
-_LARGEST_RATE = 0.3
-_LARGEST_THETA_ERROR, _LARGEST_PHI_ERROR = 0.35, 1.0
-_LARGEST_STDERR = 0.15
+# Circuits misfit once a phase is off by some tenths of a radian. This much of it may be a bias.
+_UNEXPLAINED_PHASE = 0.15
+_SEEN_SIGMAS = 3
+_UNIFORM_PHASE = np.pi / 3**0.5
 
 
 class PairData(NamedTuple):
     """What was run on one pair, and what came out.
 
     Attributes:
-        design: The settings.
-        depths: Ascending.
-        counts: Shape (rows, chunks, 4): the rows of `PairModel`, each cut up in time.
-        times: When each row was submitted, in any unit.
+        run: The circuits and their times.
+        counts: Shape (rows, chunks in time, 4).
         names: Of the two qubits, for messages.
     """
 
-    design: PairDesign
-    depths: Sequence[int]
+    run: Run
     counts: np.ndarray
-    times: np.ndarray
     names: tuple[str, str]
+
+
+def _named_parameters(stored: _records.Stored) -> _records.Stored:
+    """Version 1 listed the first 22 parameters by position, and knew no slow noise."""
+    named = dict(zip(p.NAMES, stored["parameters"].tolist()))
+    unknown = dict.fromkeys(("covariance", "slow_noise", "swap_phase"))
+    return stored | unknown | {"parameters": named, "notes": ()}
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -45,160 +50,167 @@ class PairFit(_records.Record):
     """The fit of one pair in one layer.
 
     Attributes:
-        angles: theta, zeta, chi, gamma and phi. A hidden angle is 0.
-        stderr: Widened by misfit. Infinite for a hidden angle, and for all if the fit failed.
-        parameters: All of `PairModel`'s, for drawing the fit and for the bootstrap.
-        goodness_of_fit: Over all depths and settings.
+        angles: theta, zeta, chi, gamma and phi. An undetermined one keeps its ideal value.
+        stderr: Infinite for an undetermined angle, and for all if the fit failed.
+        parameters: All of `PairModel`'s, by name.
+        goodness_of_fit: Over all depths and settings, with wander counted as noise.
         problem: Why the pair is unreliable, or None.
+        covariance: Of the angles, with zeros for an undetermined one.
+        slow_noise: Shape (2, 2, 2): (the variance from shot to shot, the wander) x (value,
+            standard error) x (a, b), all per gate.
+        notes: The faults that widened the errors.
+        swap_phase: For a diagonal gate, how the phase of its leftover swap behaves.
     """
+
+    _upgrades = {2: _named_parameters}
 
     angles: np.ndarray = _records.array_field()
     stderr: np.ndarray = _records.array_field()
-    parameters: np.ndarray = _records.array_field()
+    parameters: Mapping[str, float] = attrs.field(converter=_records.FrozenMap[str, float])
     goodness_of_fit: GoodnessOfFit
     problem: str | None
+    covariance: np.ndarray | None = attrs.field(
+        default=None, converter=attrs.converters.optional(_records.frozen_array)
+    )
+    slow_noise: np.ndarray | None = attrs.field(
+        default=None, converter=attrs.converters.optional(_records.frozen_array)
+    )
+    notes: tuple[str, ...] = ()
+    swap_phase: str | None = None
+
+    @property
+    def detuning(self) -> tuple[float, float]:
+        """Each qubit's, from shot to shot, in rad per gate. 0 unless the data call for some."""
+        if self.slow_noise is None:
+            return 0.0, 0.0
+        variance, stderr = self.slow_noise[0]
+        # Their sum is far better known than either, so one alone may be in doubt.
+        a, b = np.sqrt(variance) * (variance.sum() > _SEEN_SIGMAS * stderr.min())
+        return float(a), float(b)
+
+    @property
+    def wander(self) -> tuple[float, float]:
+        """Each qubit's, from circuit to circuit, in rad per gate."""
+        a, b = (0, 0) if self.slow_noise is None else self.slow_noise[1, 0]
+        return float(a), float(b)
+
+    @property
+    def gate_error(self) -> float:
+        """The average infidelity that incoherent error adds to one gate, to first order."""
+        values = p.vector(self.parameters)
+        rates = values[p.DECAY + p.HEATING + p.DEPHASING].sum() / 2 + values[p.VARIANCE].sum() / 4
+        return float(4 / 5 * (rates + 15 / 16 * values[p.DEPOLARIZING]))
 
 
 def fit_pair(data: PairData) -> PairFit:
-    """Fits gate, decoherence, pulse errors and readout together, by maximum likelihood."""
-    design, counts = data.design, data.counts.sum(axis=1)
-    model = PairModel(design, data.depths)
-    silence = _silent_qubit(counts, data.names)
-    if silence:
+    """Fits gate, decoherence, slow noise, pulse errors and readout together."""
+    run, counts = data.run, data.counts.sum(axis=1)
+    if silence := verdict.silent_qubit(counts, data.names):
+        model = PairModel(run.design, run.depths)
         values = model.parameters.centre
-        goodness = likelihood.pearson(model.predict(values, len(counts), False)[0], counts, 0)
-        failure: str | None = silence
-    else:
-        estimate = likelihood.fit_outward(model, counts, _starts(model))
-        # A phase offset between the first and last pulses would bias gamma. Allowing for it
-        # costs precision, so it is freed only when the data ask for it.
-        slopes = estimate.jet[1:][pair_model.FRAME]
-        if likelihood.score_test(model, estimate, counts, slopes) < _FRAME_P_VALUE:
-            model = PairModel(design, data.depths, free_frame=True)
-            estimate = likelihood.fit_outward(model, counts, _starts(model))
-        values, goodness = estimate.values, estimate.goodness
-        failure = _failure(model, estimate, data)
-    angles = _reported_angles(design, values)
-    stderr = np.full(5, np.inf)
-    if not failure:
-        stderr = goodness.widening * angle_stderr(design, values, estimate.covariance)
-        stderr = _with_frame_error(stderr, values)
+        probabilities = model.predict(values, len(model.row_depths), False)[0, run.circuits]
+        return PairFit(
+            angles=model.chart.ideal,
+            stderr=np.full(5, np.inf),
+            parameters=p.by_name(values),
+            goodness_of_fit=likelihood.pearson(probabilities, counts, 0),
+            problem=silence,
+        )
+    solution = solve(run, counts)
+    chart, explanation = solution.swap.model.chart, solution.explanation
+    values, hidden = explanation.values, _undetermined(solution)
+    covariance = angle_covariance(chart, values, explanation.covariance, hidden) + _doubt(solution)
+    covariance *= np.outer(~hidden, ~hidden)
+    stderr = np.where(hidden, np.inf, np.sqrt(covariance.diagonal()))
+    failure = verdict.failure(solution, run, data.counts, data.names)
+    variance = values[p.VARIANCE], np.sqrt(explanation.covariance.diagonal()[p.VARIANCE])
     return PairFit(
-        angles=angles,
-        stderr=stderr,
-        parameters=values,
-        goodness_of_fit=goodness,
-        problem=failure or _wrong_gate(design, angles) or _too_vague(stderr),
+        angles=np.where(hidden, chart.ideal, chart.nearest_angles(values)),
+        stderr=np.full(5, np.inf) if failure else stderr,
+        parameters=p.by_name(values),
+        goodness_of_fit=explanation.goodness,
+        problem=failure or verdict.wrong_gate(chart, values) or verdict.too_vague(chart, stderr),
+        covariance=None if failure else covariance,
+        slow_noise=None if failure else np.array([variance, explanation[4:6]]),
+        notes=() if failure else verdict.notes(solution, data.counts, data.names),
+        swap_phase=solution.swap.phase,
     )
+
+
+def angle_covariance(
+    chart: p.Chart, values: np.ndarray, covariance: np.ndarray, hidden: np.ndarray
+) -> np.ndarray:
+    """That of the five angles, from that of the parameters."""
+    spread, slopes = covariance[p.GATE, p.GATE], np.eye(5)
+    slopes[p.THETA] *= chart.theta_sign(values)
+    if chart.polar is None:
+        return slopes @ spread @ slopes.T
+    plane = [p.THETA, chart.polar]
+    (x, y), blur = values[plane], spread[np.ix_(plane, plane)]
+    radius, phase = np.hypot(x, y), np.arctan2(y, x)
+    along, across = np.array([[np.cos(phase), np.sin(phase)], [-np.sin(phase), np.cos(phase)]])
+    slopes[p.THETA, plane] = chart.theta_sign(values) * along
+    # A phase cannot be worse known than not at all.
+    least = np.sqrt(across @ blur @ across) / _UNIFORM_PHASE + 1e-300
+    slopes[chart.polar, plane] = across / max(radius, least)
+    result = slopes @ spread @ slopes.T
+    # Theta's size is the radius. On the pole itself, its sign is that of the coordinate along
+    # the ideal phase. Where either is within the noise, the error bar must reach across zero.
+    ideal = np.array([np.cos(chart.ideal[chart.polar]), np.sin(chart.ideal[chart.polar])])
+    is_signed = hidden[chart.polar] and abs(ideal @ [x, y]) < 3 * np.sqrt(ideal @ blur @ ideal)
+    if is_signed or radius**2 < 4 * blur.trace():
+        result[p.THETA, p.THETA] = blur.trace() + is_signed * radius**2
+    return result
+
+
+def _undetermined(solution: Solution) -> np.ndarray:
+    hidden = np.equal(p.ANGLES, solution.swap.model.design.undetermined or "")
+    hidden[p.CHI] |= not solution.swap.has_chi
+    return hidden
+
+
+def _doubt(solution: Solution) -> np.ndarray:
+    """What no fit of these data can see, as a covariance of the angles."""
+    doubt = solution.swap.doubt.copy()
+    if not solution.swap.model.design.is_echoed:
+        # If qubit a has a frame offset, b may have one as large, and that would pass for chi.
+        doubt[p.CHI, p.CHI] += solution.explanation.values[p.FRAME[0]] ** 2
+    if solution.first_misfit:
+        depth, variation = solution.first_misfit
+        doubt += np.eye(5) * max(_UNEXPLAINED_PHASE / depth, variation / 2) ** 2
+    return doubt
 
 
 def bootstrap_stderr(
-    data: PairData,
-    fit: PairFit,
-    *,
-    samples: int,
-    seed: int | None,
-    executor: concurrent.futures.Executor | None,
+    data: PairData, *, samples: int, seed: int | None, executor: concurrent.futures.Executor | None
 ) -> np.ndarray:
-    """The spread of the five angles over resampled shots, widened by the fit's misfit."""
-    if np.isinf(fit.stderr).all():
-        return fit.stderr
-    model = PairModel(data.design, data.depths, bool(fit.parameters[pair_model.FRAME].any()))
+    """The spread of the five angles over runs that are drawn from the fit, wander and all."""
+    samples = _checks.whole_number(samples, "samples", 2, 1_000_000)
     counts = data.counts.sum(axis=1)
-    resampled = likelihood.bootstrap(
-        model, counts, fit.parameters, samples=samples, seed=seed, executor=executor
+    solution = solve(data.run, counts)
+    refit = functools.partial(_redrawn, solution, data.run, counts.sum(axis=1) * solution.used)
+    drawn = likelihood.map_over(executor, refit, np.random.SeedSequence(seed).spawn(samples))
+    misses = cycle.wrap(
+        drawn - solution.swap.model.chart.nearest_angles(solution.explanation.values)
     )
-    angles = np.array([_reported_angles(data.design, values) for values in resampled])
-    spread = cycle.wrap(angles - fit.angles).std(axis=0, ddof=1) * fit.goodness_of_fit.widening
-    return np.where(np.isinf(fit.stderr), np.inf, _with_frame_error(spread, fit.parameters))
+    spread = misses.var(axis=0, ddof=1) * solution.explanation.goodness.widening**2
+    return np.where(_undetermined(solution), np.inf, np.sqrt(spread + _doubt(solution).diagonal()))
 
 
-def _with_frame_error(stderr: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """If qubit a has a frame offset, b may have one as large, and that would pass for chi."""
-    return np.hypot(stderr, np.eye(5)[2] * values[pair_model.FRAME][0])
-
-
-def angle_stderr(design: PairDesign, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """The standard errors of the five angles, from the covariance of the parameters."""
-    stderr = np.sqrt(covariance.diagonal()[pair_model.GATE])
-    if design.hidden is not None:
-        plane = [0, design.hidden]
-        error, spread = values[plane], covariance[np.ix_(plane, plane)]
-        # Theta's sign is that of the first coordinate, and its size the radius. Where either
-        # is within the noise, the error bar must reach across zero.
-        if abs(error[0]) < 3 * stderr[0]:
-            stderr[0] = np.sqrt(spread.trace() + error[1] ** 2)
-        else:
-            stderr[0] = np.sqrt(error @ spread @ error / (error @ error))
-        stderr[design.hidden] = np.inf
-    return stderr
-
-
-def _reported_angles(design: PairDesign, values: np.ndarray) -> np.ndarray:
-    *block, phi = design.angles(values)
-    angles = np.append(cycle.nearest_angles(block, design.theta), cycle.wrap(phi))
-    if design.hidden is not None:
-        angles[design.hidden] = 0
-    return angles
-
-
-def _starts(model: PairModel) -> Iterator[np.ndarray]:
-    yield model.parameters.centre
-    rng = np.random.default_rng(0)
-    for _ in range(_RESTARTS):
-        start = model.parameters.centre.copy()
-        phases = [index for index in range(1, 5) if index != model.design.hidden]
-        start[phases] += rng.uniform(-np.pi, np.pi, len(phases))
-        start[0] += rng.normal(0, 0.3)
-        yield start
-
-
-def _silent_qubit(counts: np.ndarray, names: tuple[str, str]) -> str | None:
-    outcomes = counts.reshape(-1, 2, 2)
-    for name, table in zip(names, (outcomes.sum(axis=2), outcomes.sum(axis=1))):
-        if drift.homogeneity(table).p_value > 1e-6:
-            return f"qubit {name} is dead, or has too few shots: it reads alike in every circuit"
-    return None
-
-
-def _failure(model: PairModel, estimate: likelihood.Estimate, data: PairData) -> str | None:
-    values, counts = estimate.values, data.counts.sum(axis=1)
-    contrasts = 1 - values[pair_model.FALSE_ONE] - values[pair_model.FALSE_ZERO]
-    rates = values[pair_model.DECAY] + values[pair_model.DEPHASING]
-    stretches = np.abs(values[pair_model.OVER_ROTATION])
-    for name, contrast, rate, stretch in zip(data.names, contrasts, rates, stretches):
-        if contrast < _LEAST_CONTRAST:
-            return f"qubit {name} is dead: its readout has a contrast of {contrast:.2f}"
-        if estimate.goodness.is_acceptable and (rate > _LARGEST_RATE or stretch > 0.5):
-            return f"qubit {name} is dead: it ignores its pulses or decays within a few gates"
-    if drift.homogeneity(data.counts).p_value < drift.CERTAIN:
-        return drift.WITHIN_CIRCUITS
-    if not estimate.goodness.is_acceptable:
-        return (
-            f"no single gate explains all depths ({estimate.goodness}); suspect drift during "
-            "the run, a wrong gate, or too few shots"
-        )
-    trends = estimate.jet[1:][model.amplified] * (data.times - data.times.mean())[:, None]
-    if likelihood.score_test(model, estimate, counts, trends) < drift.CERTAIN:
-        return "drift: the angles changed in the course of the run"
-    if estimate.is_ambiguous:
-        # A wrong gate can hide an angle, which then looks like a leap in depth.
-        angles = _reported_angles(data.design, values)
-        return _wrong_gate(data.design, angles) or likelihood.AMBIGUITY
-    return None
-
-
-def _wrong_gate(design: PairDesign, angles: np.ndarray) -> str | None:
-    theta, zeta, chi, gamma, phi = angles
-    errors = np.abs(cycle.wrap([theta - design.theta, phi - design.phi]))
-    if (errors > [_LARGEST_THETA_ERROR, _LARGEST_PHI_ERROR]).any():
-        return f"wrong gate: the coupler applies theta = {theta:.3f} and phi = {phi:.3f}"
-    if design.hidden is None and np.abs(cycle.wrap([zeta, chi - np.pi, gamma])).max() < 0.5:
-        return "wrong gate: the coupler applies the other sign of sqrt-iSWAP"
-    return None
-
-
-def _too_vague(stderr: np.ndarray) -> str | None:
-    if (worst := stderr[np.isfinite(stderr)].max()) > _LARGEST_STDERR:
-        return f"too little signal: an angle is known only to {worst:.2f} rad"
-    return None
+def _redrawn(
+    solution: Solution, run: Run, shots: np.ndarray, seed: np.random.SeedSequence
+) -> np.ndarray:
+    rng, model, scatter = (
+        np.random.default_rng(seed),
+        solution.swap.model,
+        solution.explanation.scatter,
+    )
+    values = solution.explanation.values
+    chances = model.predict(values, len(model.row_depths), False)[0, run.circuits]
+    chances = np.maximum(chances + np.tensordot(rng.normal(size=len(scatter)), scatter, 1), 0)
+    counts = rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
+    estimate = likelihood.maximise(model, run.pooled(counts), values, tolerance=0.1)
+    problem, scale = faults.linearized(
+        model, estimate.values, estimate.jet[:, run.circuits], counts
+    )
+    return model.chart.nearest_angles(estimate.values + problem.allowing(scatter).shift @ scale)

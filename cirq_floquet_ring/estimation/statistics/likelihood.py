@@ -115,25 +115,27 @@ def fit_outward(model: CountModel, counts: np.ndarray, starts: Iterable[np.ndarr
     shallow = max(_SHALLOW, 4 * model.lag)
     attempts = []
     for start in starts:
-        first_rows = _rows_up_to(model, max(3, model.row_depths[model.row_depths > 0][0]))
+        first_rows = rows_up_to(model, max(3, model.row_depths[model.row_depths > 0][0]))
         attempt = maximise(model, counts[:first_rows], start, tolerance=0.3)
-        attempts.append(_extend(model, counts, attempt, shallow))
+        attempts.append(extend(model, counts, attempt, shallow))
         if attempts[-1].goodness.p_value > 1e-4:
             break
     best = min(attempts, key=lambda attempt: attempt.goodness.reduced)
-    deepest = _extend(model, counts, best, model.row_depths[-1])
+    deepest = extend(model, counts, best, np.inf)
     return maximise(model, counts, deepest.values)._replace(is_ambiguous=deepest.is_ambiguous)
 
 
-def _extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: int) -> Estimate:
+def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: float) -> Estimate:
+    """Carries a fit of the first rows on to the depth `goal`, or to the end of the counts."""
+
     def spread(of: Estimate) -> float:
         return of.goodness.widening * np.sqrt(of.covariance.diagonal()[model.amplified].max())
 
-    while (rows := estimate.jet.shape[1]) < _rows_up_to(model, goal):
+    while (rows := estimate.jet.shape[1]) < min(rows_up_to(model, goal), len(counts)):
         reached, following = model.row_depths[rows - 1], model.row_depths[rows]
         before = spread(estimate)
         depth = max(following, min(_SAFE_PHASE / before, _LARGEST_STRIDE * reached, goal))
-        deeper = maximise(model, counts[: _rows_up_to(model, depth)], estimate.values, 0.3)
+        deeper = maximise(model, counts[: rows_up_to(model, depth)], estimate.values, 0.3)
         # A leap is harmless if the signal has died there, for it then changes nothing.
         leapt = (following - model.lag) * before > _AMBIGUOUS_PHASE and spread(deeper) < before / 2
         leapt = leapt and following > _SHALLOW
@@ -141,7 +143,8 @@ def _extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: int
     return estimate
 
 
-def _rows_up_to(model: CountModel, depth: float) -> int:
+def rows_up_to(model: CountModel, depth: float) -> int:
+    """How many rows are no deeper than this."""
     return int(np.searchsorted(model.row_depths, depth, side="right"))
 
 

@@ -3,7 +3,7 @@
 A "jet" stacks a value and its derivatives with respect to each parameter along axis 0.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,13 +13,21 @@ _STEP = 1e-7
 def jets(
     build: Callable[[np.ndarray], tuple[np.ndarray, ...]], values: np.ndarray, derivatives: bool
 ) -> list[np.ndarray]:
-    """The jets of what `build` makes from each row of parameter values.
+    """`jets_along` every parameter, or none."""
+    return jets_along(build, values, range(len(values) * derivatives))
+
+
+def jets_along(
+    build: Callable[[np.ndarray], tuple[np.ndarray, ...]], values: np.ndarray, varied: Sequence[int]
+) -> list[np.ndarray]:
+    """The jets, over the `varied` parameters, of what `build` makes from each row of values.
 
     Finite differences are accurate here because they only touch one cycle; `evolve` carries
     them through any depth exactly.
     """
-    shifts = _STEP * np.eye(len(values) + 1, len(values), k=-1)
-    parts = list(build(values + shifts[: None if derivatives else 1]))
+    rows = np.tile(np.asarray(values, dtype=float), (1 + len(varied), 1))
+    rows[range(1, len(rows)), varied] += _STEP
+    parts = list(build(rows))
     for part in parts:
         part[1:] -= part[0]
         part[1:] /= _STEP
@@ -27,7 +35,7 @@ def jets(
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The jet of a matrix product."""
+    """The jet of a matrix product: (L R)' = L' R + L R'."""
     result = left @ right[0]
     result[1:] += left[0] @ right[1:]
     return result
@@ -37,23 +45,23 @@ def evolve(maps: np.ndarray, states: np.ndarray, depths: np.ndarray) -> np.ndarr
     """The jet of map^depth applied to each state, by repeated squaring.
 
     Args:
-        maps: Shape (jet, variants, n, n).
-        states: Shape (jet, count, n).
+        maps: Shape (jet, *variants, n, n).
+        states: Shape (jet, count, n), or (jet, *variants, count, n) if they differ by variant.
         depths: Whole numbers.
 
     Returns:
-        Shape (jet, variants, depths, count, n).
+        Shape (jet, *variants, depths, count, n).
     """
-    jet, variants, size, _ = maps.shape
-    result = np.empty((jet, variants, len(depths), *states.shape[1:]))
-    result[:] = states[:, None, None]
+    *leading, size, _ = maps.shape
+    result = np.empty((*leading, len(depths), *states.shape[-2:]))
+    result[:] = np.expand_dims(states, tuple(range(states.ndim - 2, maps.ndim - 1)))
     power = np.ascontiguousarray(maps.swapaxes(-1, -2))
     for bit in range(int(depths.max()).bit_length()):
         if bit:
             power = product(power, power)
         chosen = np.flatnonzero(depths >> bit & 1)
         if len(chosen):
-            rows = result[:, :, chosen]
-            moved = product(rows.reshape(jet, variants, -1, size), power)
-            result[:, :, chosen] = moved.reshape(rows.shape)
+            rows = result[..., chosen, :, :]
+            moved = product(rows.reshape(*leading, -1, size), power)
+            result[..., chosen, :, :] = moved.reshape(rows.shape)
     return result

@@ -1,28 +1,29 @@
 """The Floquet calibration experiment."""
 
-import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import Any
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import TypedDict, Unpack
 
 import attrs
 import cirq
 import numpy as np
-import sympy
 
-from cirq_floquet_ring import _checks
-from cirq_floquet_ring.estimation.pair import fit as pair_fit
-from cirq_floquet_ring.estimation.pair import model as pair_model
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.estimation.pair import catalog
+from cirq_floquet_ring.estimation.pair.design import PairDesign, Run
+from cirq_floquet_ring.estimation.pair.fit import PairData, fit_pair
 from cirq_floquet_ring.estimation.statistics import likelihood
-from cirq_floquet_ring.execution.schedule import Program, Schedule, count_ones
+from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import base
-from cirq_floquet_ring.experiments.calibration import packing
+from cirq_floquet_ring.experiments.calibration import circuits, packing
 from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
-from cirq_floquet_ring.gates import asked, moments, native  # noqa: F401
-from cirq_floquet_ring.gates.layers import Layer, layers_of
+from cirq_floquet_ring.gates import asked, native
+from cirq_floquet_ring.gates.layers import Layer, LeftOut, layers_of
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
+from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES
 
-DEPTH_COUNT = 12
-SETTINGS_PER_DEPTH = 10
+DEPTH_COUNT, ECHO_DEPTH_COUNT = 12, 7
+_DEEPEST, _SHOTS = 400, 500_000
 _CHUNKS = 4
 _MAX_PAIRS = 5_000
 
@@ -41,32 +42,89 @@ def _distinct_pairs(pairs: Iterable[Pair]) -> tuple[Pair, ...]:
     return tuple(first.values())
 
 
+def default_depths(deepest: int = _DEEPEST, *, echo: bool = False) -> tuple[int, ...]:
+    """From 1 to `deepest`. With the echo there are fewer, for each runs several times."""
+    return base.geometric_depths(deepest, ECHO_DEPTH_COUNT if echo else DEPTH_COUNT)
+
+
+def design_for(gate: asked.Asked, echo: bool) -> PairDesign:
+    """What is run on a pair to measure this gate."""
+    ideal = [round(float(getattr(gate.ideal, name)), 12) for name in ANGLE_NAMES]
+    if isinstance(gate, native.Native) and not echo:
+        return catalog.named_design([*ideal[:4], abs(ideal[4])], gate.hidden_angle)
+    return catalog.general_design(ideal, echo)
+
+
+def _default_repetitions(experiment: "FloquetCalibration") -> int:
+    design = design_for(experiment._gate, experiment.echo)
+    # Without the echo, other depths leave the shots of each circuit as they are.
+    visits = design.visits(experiment.depths if experiment.echo else default_depths())
+    return max(_SHOTS // sum(len(design.sweeps[visit.sweep].points) for visit in visits), 1)
+
+
+def _designs(
+    given: Mapping[asked.Asked, PairDesign], experiment: "FloquetCalibration", name: str
+) -> Mapping[asked.Asked, PairDesign]:
+    """A design is kept only while it suits, so that `attrs.evolve` may change gates and echo."""
+    kept = {
+        asked.require_gate(gate): design
+        for gate, design in given.items()
+        if design.is_echoed == experiment.echo
+    }
+    gates = dict.fromkeys(gate for layer in experiment.layers for _, _, gate in layer)
+    return _records.FrozenMap((g, kept.get(g) or design_for(g, experiment.echo)) for g in gates)
+
+
+class _Options(TypedDict, total=False):
+    echo: bool
+    depths: Sequence[int]
+    repetitions: int
+    shuffle_seed: int
+
+
 @attrs.frozen(eq=False, repr=False, slots=False)
 class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     """Measures all five angles of the gate on each pair, by repeating it.
 
-    Each depth runs ten circuits as one sweep: two Z probes, each with one population and four
-    phase measurements. Disjoint pairs run in parallel.
+    Each job is one depth, swept over two cycles and a few ways to prepare and read the pair.
+    Disjoint pairs run in parallel.
 
     Attributes:
         pairs: The qubit pairs.
-        gate: Either sign of sqrt-iSWAP, `cirq_google.SYC` or `cirq.CZ`, in any spelling.
+        gate: Any two-qubit gate that conserves excitations, as it acts on each sorted pair. For
+            a gate with tags that choose its pulse, pass a tagged operation on any two qubits.
+        echo: Adds sequences with pi pulses between the gates. They amplify chi too, and make
+            theta and phi deaf to slow noise. Recommended.
         depths: How often the gate is repeated. Start at 1 and grow by factors of 2 or 3; depths
-            beyond the coherence time do no harm. By default 12 from 1 to 400.
+            beyond the coherence time do no harm. By default from 1 to 400. The echo rounds
+            them to even numbers.
         repetitions: Shots of each circuit. The defaults take 500,000 in all for each layer.
         layers: The (a, b, gate) that run together. By default, `pairs` packed into few layers.
+        designs: The sequences that measure each gate. They are filled in, and stored.
     """
 
+    _upgrades = {2: _records.adding(echo=False, designs={})}
+
     pairs: tuple[Pair, ...] = attrs.field(converter=_distinct_pairs)
-    _gate: native.Native = attrs.field(
-        default=native.Native.SQRT_ISWAP_INV, converter=native.require_native, kw_only=True
+    _gate: asked.Asked = attrs.field(
+        default=native.Native.SQRT_ISWAP_INV, converter=asked.require_gate, kw_only=True
     )
-    depths: Sequence[int] = base.depths_field(base.geometric_depths(400, DEPTH_COUNT))
-    repetitions: int = base.repetitions_field(500_000 // (DEPTH_COUNT * SETTINGS_PER_DEPTH))
+    echo: bool = base.flag_field()
+    depths: Sequence[int] = _records.checked_field(
+        lambda depths, _: _checks.depth_tuple(depths),
+        attrs.Factory(lambda self: default_depths(echo=self.echo), takes_self=True),
+    )
+    repetitions: int = _records.checked_field(
+        lambda shots, _: _checks.repetition_count(shots),
+        attrs.Factory(_default_repetitions, takes_self=True),
+    )
     layers: tuple[Layer, ...] = attrs.field(
         default=attrs.Factory(lambda self: packing.pack(self.pairs, self._gate), takes_self=True),
         converter=packing.checked_layers,
         kw_only=True,
+    )
+    designs: Mapping[asked.Asked, PairDesign] = _records.dependent_field(
+        _designs, attrs.Factory(lambda self: _designs({}, self, "designs"), takes_self=True)
     )
 
     @classmethod
@@ -75,21 +133,28 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         circuit: cirq.AbstractCircuit,
         *,
         tags_to_ignore: Iterable[Hashable] = (),
-        **options: Any,
+        **options: Unpack[_Options],
     ) -> "FloquetCalibration":
-        """Calibrates each distinct layer of native two-qubit gates just as the circuit runs it.
+        """Calibrates each distinct layer of two-qubit gates just as the circuit runs it.
+
+        One warning names the gates that cannot be calibrated, each with the reason.
 
         Args:
-            circuit: It may mix native gates, in any spelling, also in `cirq.CircuitOperation`.
+            circuit: It may mix any gates that conserve excitations, in any spelling, with the
+                tags that choose their pulses, also in `cirq.CircuitOperation`.
             tags_to_ignore: Operations with these tags are not calibrated.
-            **options: `depths`, `repetitions` or `shuffle_seed`.
+            **options: `echo`, `depths`, `repetitions` or `shuffle_seed`.
 
         Raises:
-            ValueError: The circuit has no native two-qubit gate.
+            ValueError: The circuit has no such gate.
         """
-        layers = layers_of(circuit, tuple(tags_to_ignore))
+        left_out = LeftOut()
+        layers = layers_of(circuit, tuple(tags_to_ignore), left_out)
         if not layers:
-            raise ValueError("The circuit has no sqrt-iSWAP, SYC or CZ gate to calibrate.")
+            reasons = f" Left out: {left_out}." if left_out else ""
+            raise ValueError(f"The circuit has no two-qubit gate to calibrate.{reasons}")
+        if left_out:
+            warnings.warn(f"Not calibrated: {left_out}.", stacklevel=2)
         pairs = [(a, b) for layer in layers for a, b, _ in layer]
         return cls(pairs, gate=layers[0][0][2], layers=layers, **options)
 
@@ -102,68 +167,44 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         if {c[:2] for layer in self.layers for c in layer} != set(map(sorted_pair, self.pairs)):
             raise ValueError("layers must hold all of pairs, and no other pair.")
         base.check_shallow_start(self.depths)
+        shapes = {
+            tuple((len(s.points), s.period, s.passes) for s in design.sweeps)
+            for design in self.designs.values()
+        }
+        if len(shapes) > 1:
+            raise ValueError("All designs must have the same jobs, of the same size.")
         return Schedule(
-            [self._program(layer) for layer in self.layers],
+            [
+                program
+                for layer in self.layers
+                for program in circuits.programs(
+                    layer, self.designs, self.depths, self.shuffle_seed
+                )
+            ],
             repetitions=self.repetitions,
             shuffle_seed=self.shuffle_seed,
-            tally=_pair_outcomes,
+            tally=circuits.pair_outcomes,
             width=4 * max(map(len, self.layers)),
             chunks=_CHUNKS,
         )
 
-    def _program(self, layer: Layer) -> Program:
-        prepare, probe, rotate = [], [], []
-        values: dict[str, list[float]] = {}
-        for *pair, gate in layer:
-            for side, qubit in enumerate(pair):
-                columns = _sweep_columns(_design(gate), side)
-                names = [f"{gate.family}_{'ab'[side]}_{column}" for column in columns]
-                values.update(zip(names, columns.values()))
-                alpha, preparation, tilt, axis = map(sympy.Symbol, names)
-                prepare.append(moments.pulse(preparation).on(qubit))
-                probe.append(cirq.ZPowGate(exponent=alpha).on(qubit))
-                rotate.append(moments.pulse(tilt, axis).on(qubit))
-        return Program(
-            opening=[cirq.Moment(prepare)],
-            cycle=[cirq.Moment(gate.gate.on(a, b) for a, b, gate in layer), cirq.Moment(probe)],
-            closing=[cirq.Moment(rotate)],
-            measured=[qubit for a, b, _ in layer for qubit in (a, b)],
-            values=values,
-            depths=self.depths,
-        )
+    def _runs(self) -> Iterator[Run]:
+        """What each coupling ran and when, layer by layer."""
+        times = self.schedule.row_times()
+        for layer, own_times in zip(self.layers, times.reshape(len(self.layers), -1)):
+            for position, (_, _, gate) in enumerate(layer):
+                design = self.designs[gate]
+                orders = circuits.orders(design, self.depths, self.shuffle_seed, position)
+                yield Run.of(design, self.depths, orders, own_times, len(times))
 
-    def _pair_data(self, counts: np.ndarray) -> Iterator[pair_fit.PairData]:
+    def _pair_data(self, counts: np.ndarray) -> Iterator[PairData]:
         """The share of the counts of each coupling, layer by layer."""
         by_layer = counts.reshape(len(self.layers), -1, _CHUNKS, counts.shape[-1] // 4, 4)
-        times = self.schedule.row_times().reshape(len(self.layers), -1)
-        for layer, layer_counts, layer_times in zip(self.layers, by_layer, times):
-            for index, (a, b, gate) in enumerate(layer):
-                own = layer_counts[:, :, index]
-                yield pair_fit.PairData(
-                    _design(gate), self.depths, own, layer_times, (str(a), str(b))
-                )
+        runs = self._runs()
+        for layer, layer_counts in zip(self.layers, by_layer):
+            for position, (a, b, _) in enumerate(layer):
+                yield PairData(next(runs), layer_counts[:, :, position], (str(a), str(b)))
 
     def _analyze(self, counts: np.ndarray, executor: base.Executor) -> FloquetCalibrationResult:
-        fits = likelihood.map_over(executor, pair_fit.fit_pair, self._pair_data(counts))
+        fits = likelihood.map_over(executor, fit_pair, self._pair_data(counts))
         return FloquetCalibrationResult(experiment=self, counts=counts, fits=tuple(fits))
-
-
-def _design(gate: native.Native) -> pair_model.PairDesign:
-    return pair_model.PairDesign.for_gate(gate.ideal.theta, abs(gate.ideal.phi))
-
-
-def _sweep_columns(design: pair_model.PairDesign, side: int) -> dict[str, list[float]]:
-    points = [(alpha, *setting) for alpha in design.probes for setting in design.settings]
-    return {
-        "probe": [(-1) ** side * alpha / math.pi for alpha, _, _ in points],
-        "prepare": [pair_model.PREPARATIONS[state[side]][0] for _, state, _ in points],
-        "tilt": [pair_model.BASES[basis[side]][0] for _, _, basis in points],
-        "axis": [pair_model.BASES[basis[side]][1] for _, _, basis in points],
-    }
-
-
-def _pair_outcomes(bits: np.ndarray) -> np.ndarray:
-    """The counts of 00, 01, 10 and 11 for each pair of columns."""
-    first, second = bits[:, ::2], bits[:, 1::2]
-    a, b, both = (count_ones(part) for part in (first, second, first & second))
-    return np.array([len(bits) - a - b + both, b - both, a - both, both]).T.ravel()

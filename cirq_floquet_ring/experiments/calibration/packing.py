@@ -1,16 +1,15 @@
 """Packing pairs into layers that are calibrated at the same time."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import cirq
 
-from cirq_floquet_ring.gates import native
+from cirq_floquet_ring.gates import asked
 from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 
 
-def pack(pairs: Sequence[Pair], gate: native.Native) -> tuple[Layer, ...]:
+def pack(pairs: Sequence[Pair], gate: asked.Asked) -> tuple[Layer, ...]:
     """Few layers of disjoint pairs. A ring's links give its own two layers."""
     ordered = [sorted_pair(pair) for pair in pairs]
     layers: list[list[Pair]] = []
@@ -27,7 +26,7 @@ def pack(pairs: Sequence[Pair], gate: native.Native) -> tuple[Layer, ...]:
     return tuple(tuple((*pair, gate) for pair in layer) for layer in best)
 
 
-def _grid_stripes(pairs: Sequence[Any]) -> list[list[Pair]]:
+def _grid_stripes(pairs: Sequence[Pair]) -> list[list[Pair]]:
     """The four layers that cover any square grid, or none if this is not one."""
     stripes: dict[tuple[bool, int], list[Pair]] = {}
     for a, b in pairs:
@@ -39,10 +38,12 @@ def _grid_stripes(pairs: Sequence[Any]) -> list[list[Pair]]:
     return list(stripes.values())
 
 
-def checked_layers(layers: Iterable[Iterable[Any]]) -> tuple[Layer, ...]:
+def checked_layers(
+    layers: Iterable[Iterable[tuple[cirq.Qid, cirq.Qid, asked.GateLike]]],
+) -> tuple[Layer, ...]:
     """Layers of (a, b, gate), with sorted pairs that share no qubit within a layer."""
     checked = tuple(
-        tuple((*sorted_pair((a, b)), native.require_native(gate)) for a, b, gate in layer)
+        tuple((*sorted_pair((a, b)), asked.require_gate(gate)) for a, b, gate in layer)
         for layer in layers
     )
     for layer in checked:

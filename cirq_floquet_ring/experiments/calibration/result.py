@@ -1,19 +1,22 @@
 """The result of a Floquet calibration."""
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import attrs
 import cirq
 import numpy as np
 import pandas as pd
 
-from cirq_floquet_ring.estimation.pair import fit as pair_fit
-from cirq_floquet_ring.estimation.pair import model as pair_model
+from cirq_floquet_ring.estimation.pair import curves, swap
+from cirq_floquet_ring.estimation.pair import parameters as p
+from cirq_floquet_ring.estimation.pair.fit import PairData, PairFit, bootstrap_stderr
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.experiments import base
-from cirq_floquet_ring.gates import moments, native, pairs
+from cirq_floquet_ring.experiments.calibration import noise_export
+from cirq_floquet_ring.experiments.calibration.table import AngleErrors, GateTable
+from cirq_floquet_ring.gates import moments, pairs
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.theory import cycle
@@ -22,37 +25,23 @@ from cirq_floquet_ring.transformers import known_gates
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration  # noqa: F401
 
-class AngleErrors(NamedTuple):
-    """The standard errors of the five angles, in radians. Infinite means undetermined."""
-
-    theta: float
-    zeta: float
-    chi: float
-    gamma: float
-    phi: float
+_SWAP_PHASES = {
+    swap.FOLLOWS_Z: "Z gates only turn the frames, so the phase of the leftover swap follows them",
+    swap.SLIPS: "the phase of the leftover swap slips from gate to gate",
+}
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class FloquetCalibrationResult(base.ExperimentResult):
+class FloquetCalibrationResult(base.ExperimentResult["FloquetCalibration"], GateTable):
     """The five angles of each pair, with standard errors and a verdict on each.
 
     A pair that ran in several layers has several results. Methods then take `layer`, an index
     into `experiment.layers`; without it they give the first, provided that all agree.
     """
 
-    _fits: tuple[pair_fit.PairFit, ...]
-
-    def gate(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> PhasedSqrtISwap:
-        """The measured gate as it acts on (a, b). Check `is_reliable` before you trust it.
-
-        An `undetermined` angle is left at 0.
-        """
-        return pairs.oriented(self._entries[self._index(a, b, layer)].actual, a, b)
-
-    def stderr(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> AngleErrors:
-        """The standard errors, from the Fisher information, widened by any misfit."""
-        return AngleErrors(*self._entries[self._index(a, b, layer)].stderr)
+    _fits: tuple[PairFit, ...]
 
     def bootstrap_stderr(
         self,
@@ -64,80 +53,90 @@ class FloquetCalibrationResult(base.ExperimentResult):
         seed: int | None = 0,
         executor: base.Executor = None,
     ) -> AngleErrors:
-        """The standard errors, from refitting `samples` resamplings of the shots."""
+        """The standard errors, from refitting `samples` runs drawn from the fit, with wander."""
         index = self._index(a, b, layer)
-        spread = pair_fit.bootstrap_stderr(
-            self._data[index], self._fits[index], samples=samples, seed=seed, executor=executor
-        )
+        if np.isinf(self._fits[index].stderr).all():
+            return self.stderr(a, b, layer=layer)
+        spread = bootstrap_stderr(self._data[index], samples=samples, seed=seed, executor=executor)
         return AngleErrors(*spread.tolist())
-
-    def is_reliable(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> bool:
-        """Whether the pair passed every check, in every layer or in the one given."""
-        return self.problem(a, b, layer=layer) is None
-
-    def problem(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> str | None:
-        """Why the pair is unreliable, or None."""
-        problems = (self._entries[index].problem for index in self._indices(a, b, layer))
-        return next(filter(None, problems), None)
-
-    def undetermined(
-        self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None
-    ) -> tuple[str, ...]:
-        """The names of the angles that were not measured: chi for CZ, and zeta for SYC."""
-        errors = self.stderr(a, b, layer=layer)
-        return tuple(name for name, error in zip(ANGLE_NAMES, errors) if np.isinf(error))
 
     def goodness_of_fit(
         self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None
     ) -> GoodnessOfFit:
-        """How well one noisy gate explains the pair's counts."""
+        """How well one noisy gate explains the pair's counts, with wander counted as noise."""
         return self._fits[self._index(a, b, layer)].goodness_of_fit
+
+    def notes(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> tuple[str, ...]:
+        """The faults that showed in the pair's data and that the model lacks, such as leakage.
+
+        They have widened the error bars, and do not make the pair unreliable.
+        """
+        found = (self._fits[index].notes for index in self._indices(a, b, layer))
+        return tuple(dict.fromkeys(note for notes in found for note in notes))
+
+    def slow_noise(
+        self,
+        a: cirq.Qid,
+        b: cirq.Qid,
+        *,
+        layer: int | None = None,
+        durations: moments.GateDurations | None = None,
+    ) -> pd.DataFrame:
+        """The T2* and the wander of the two qubits, in the units of `ProcessorNoiseModel`.
+
+        Args:
+            a: The qubit of the first row.
+            b: That of the second.
+            layer: By default, the first that holds the pair.
+            durations: They turn gates into time; by default, Google's published ones.
+
+        Returns:
+            The columns t2_star_micros, the time of the Gaussian part of dephasing, and wander,
+            in rad per 32 ns, each with its stderr. Where none is seen, T2* is infinite and the
+            wander is 0. A fit that failed, or was made by release 1.0, gives NaN.
+        """
+        index = self._indices(a, b, layer)[0]
+        entry = self.measured_gates()[index]
+        table = noise_export.slow_noise(self._fits[index], entry, durations)
+        return pd.DataFrame(table, index=pd.Index(entry.pair, name="qubit")).loc[[a, b]]
+
+    def swap_phase(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> str:
+        """Whether the phase of the swap, chi, stands still.
+
+        Returns:
+            "still", as always for a gate that is meant to swap. For a diagonal gate such as CZ
+            also "follows Z", if untagged Z gates move it; "slips", if it moves with each gate;
+            or "unknown", if the swap is too small to tell.
+        """
+        return self._swap_phase(self._indices(a, b, layer)[0])
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each sorted pair in each layer. Undetermined angles are NaN.
 
-        theta_error and phi_error are what compensation cannot remove.
+        theta_error and phi_error are what Z gates cannot remove. The columns of `slow_noise`
+        come for the first qubit, a, and for the second, b.
         """
         rows = []
-        for layer, entry, fit in zip(self._layer_of_entry, self._entries, self._fits):
+        for index, (entry, fit) in enumerate(zip(self.measured_gates(), self._fits)):
             angles = np.where(np.isinf(fit.stderr), np.nan, fit.angles)
-            row = {
+            row: dict[str, object] = {
                 "pair": pairs.pair_label(entry.pair),
-                "layer": layer,
-                "gate": str(entry.asked.gate),
+                "layer": self._layer_of_entry[index],
+                "gate": entry.asked.label,
             }
             row |= dict(zip(ANGLE_NAMES, angles))
             row |= {f"{name}_stderr": error for name, error in zip(ANGLE_NAMES, fit.stderr)}
-            row["theta_error"] = angles[0] - entry.asked.ideal.theta
+            row["theta_error"] = float(cycle.wrap(angles[0] - entry.asked.ideal.theta))
             row["phi_error"] = float(cycle.wrap(angles[4] - entry.asked.ideal.phi))
             row["reduced_chi_square"] = fit.goodness_of_fit.reduced
-            rows.append(row | {"reliable": not fit.problem, "problem": fit.problem or ""})
+            row |= {"reliable": not fit.problem, "problem": fit.problem or ""}
+            slow = noise_export.slow_noise(fit, entry, None)
+            for name in ("t2_star_micros", "wander"):
+                row |= {f"{name}_{side}": value for side, value in zip("ab", slow[name])}
+            rows.append(
+                row | {"swap_phase": self._swap_phase(index), "notes": "; ".join(fit.notes)}
+            )
         return pd.DataFrame(rows)
-
-    def to_phased_fsim_gates(
-        self, *, layer: int | None = None, skip_unreliable: bool = False
-    ) -> dict[pairs.Pair, cirq.PhasedFSimGate]:
-        """{sorted pair: its gate}, as `cirq.experiments.calibrate_z_phases` returns.
-
-        Raises:
-            ValueError: A pair is unreliable and not to be skipped, or its layers disagree.
-        """
-        chosen = self._chosen(layer, skip_unreliable)
-        return {self._entries[i].pair: self._entries[i].actual.to_phased_fsim() for i in chosen}
-
-    def to_zphase_data(
-        self, *, layer: int | None = None, skip_unreliable: bool = False
-    ) -> dict[str, dict[str, dict[pairs.Pair, float]]]:
-        """The `zphase_data` of `cirq_google.noise_properties_from_calibration`.
-
-        Pairs are sorted; SYC's undetermined zeta is left out. Raises as `to_phased_fsim_gates`.
-        """
-        data: dict[str, dict[str, dict[pairs.Pair, float]]] = {}
-        for entry in (self._entries[index] for index in self._chosen(layer, skip_unreliable)):
-            angles = data.setdefault(entry.asked.family, {"zeta": {}, "gamma": {}})
-            for name in angles.keys() - {entry.asked.hidden_angle}:
-                angles[name][entry.pair] = getattr(entry.actual, name)
-        return data
 
     def to_noise_model(
         self,
@@ -145,40 +144,24 @@ class FloquetCalibrationResult(base.ExperimentResult):
         layer: int | None = None,
         skip_unreliable: bool = False,
         durations: moments.GateDurations | None = None,
+        slow_noise: bool = False,
     ) -> ProcessorNoiseModel:
         """A model with the measured gates, and the T1, T_phi and readout errors fitted with them.
 
-        A qubit gets the mean over its pairs. Fitted depolarising error and heating are left
-        out. `durations` converts rates per gate into times. Raises as `to_phased_fsim_gates`.
+        A qubit gets the mean over its pairs. Fitted depolarizing error and heating are left out.
+
+        Args:
+            layer: Takes the results of this layer alone.
+            skip_unreliable: Leaves out such pairs, instead of raising.
+            durations: They turn rates per gate into times; by default, Google's published ones.
+            slow_noise: Adds T2* and wander. Cirq's own simulators then need a `frozen` draw.
+
+        Raises:
+            ValueError: As for `to_phased_fsim_gates`, or the gates are of several kinds.
         """
-        chosen, durations = (
-            self._chosen(layer, skip_unreliable),
-            durations or moments.GateDurations(),
-        )
-        if len({self._entries[index].asked.family for index in chosen}) != 1:
-            raise ValueError("A noise model holds one kind of gate; choose a layer with only one.")
-        kinds = pair_model.DECAY, pair_model.DEPHASING, pair_model.FALSE_ONE, pair_model.FALSE_ZERO
-        samples: dict[cirq.Qid, list[np.ndarray]] = {}
-        for index in chosen:
-            rates = np.array([self._fits[index].parameters[kind] for kind in kinds])
-            for qubit, own in zip(self._entries[index].pair, rates.T):
-                samples.setdefault(qubit, []).append(own)
-        means = {qubit: np.mean(rows, axis=0).tolist() for qubit, rows in samples.items()}
-
-        def times(kind: int) -> dict[cirq.Qid, cirq.Duration]:
-            nanos = durations.two_qubit.total_nanos()
-            return {
-                q: cirq.Duration(nanos=nanos / m[kind]) for q, m in means.items() if m[kind] > 1e-12
-            }
-
-        return ProcessorNoiseModel(
-            gates={self._entries[index].pair: self._entries[index].actual for index in chosen},
-            native_gate=self._entries[chosen[0]].asked,
-            t1=times(0),
-            t_phi=times(1),
-            readout_errors={qubit: mean[2:] for qubit, mean in means.items()},
-            durations=durations,
-        )
+        chosen = self._chosen(layer, skip_unreliable)
+        results = [(self.measured_gates()[index], self._fits[index]) for index in chosen]
+        return noise_export.noise_model(results, durations, slow_noise)
 
     def plot(self, ax: "Axes | None" = None, *, angle: str = "zeta") -> "Axes":
         """A heat map of the chip: the error in `angle` on `ax`, or in all five in a new figure."""
@@ -186,38 +169,28 @@ class FloquetCalibrationResult(base.ExperimentResult):
 
         if angle not in ANGLE_NAMES:
             raise ValueError(f"angle must be one of {ANGLE_NAMES}, got {angle!r}.")
-        table = self.to_dataframe()
-        errors = {
-            name: table.get(f"{name}_error", table[name]).where(table.reliable).to_numpy()
-            for name in ANGLE_NAMES
-        }
-        return calibration.chip_maps(ax, [entry.pair for entry in self._entries], errors, angle)
+        entries = self.measured_gates()
+        ideal = np.array([[getattr(e.asked.ideal, name) for name in ANGLE_NAMES] for e in entries])
+        errors = cycle.wrap([fit.angles for fit in self._fits] - ideal)
+        stderr = np.array([np.full(5, np.inf) if e.problem else e.stderr for e in entries])
+        panels = dict(zip(ANGLE_NAMES, zip(errors.T, stderr.T)))
+        return calibration.chip_maps(ax, [entry.pair for entry in entries], panels, angle)
 
     def plot_fit(
         self, a: cirq.Qid, b: cirq.Qid, ax: "Axes | None" = None, *, layer: int | None = None
     ) -> "Axes":
-        """One pair's data and fit against depth: the first setting on `ax`, or all five."""
+        """One pair's data and fit against depth: the first setting on `ax`, or all of them.
+
+        The error bars hold shot noise and wander.
+        """
         from cirq_floquet_ring.plotting import calibration
 
         index = self._index(a, b, layer)
-        data, fit = self._data[index], self._fits[index]
-        counts = data.counts.sum(axis=1)
-        depths = np.union1d(np.arange(min(max(data.depths), 40)), data.depths)
-        model = pair_model.PairModel(data.design, depths)
-        curves = model.predict(fit.parameters, len(model.row_depths), False)[0]
-        verdict = fit.problem or fit.goodness_of_fit
-        shape = -1, len(data.design.probes), len(data.design.settings)
-        return calibration.pair_fit(
-            ax,
-            title=f"{pairs.pair_label(pairs.sorted_pair((a, b)))}: {verdict}",
-            settings=data.design.settings,
-            probes=data.design.probes,
-            depths=np.array(data.depths),
-            measured=(counts[:, 2:].sum(axis=1) / counts.sum(axis=1)).reshape(shape),
-            repetitions=self.experiment.repetitions,
-            model_depths=depths,
-            model=curves[:, 2:].sum(axis=1).reshape(shape),
+        fit = self._fits[index]
+        title = (
+            f"{pairs.pair_label(pairs.sorted_pair((a, b)))}: {fit.problem or fit.goodness_of_fit}"
         )
+        return calibration.pair_fit(ax, title, curves.panels(self._data[index], fit))
 
     def measured_gates(self) -> Sequence[known_gates.KnownGate]:
         """What the transformers read.
@@ -232,57 +205,32 @@ class FloquetCalibrationResult(base.ExperimentResult):
         return [
             known_gates.KnownGate(
                 pair=(a, b),
-                asked=native.Native(gate),
+                asked=gate,
                 actual=PhasedSqrtISwap(**dict(zip(ANGLE_NAMES, fit.angles))),
                 layer=frozenset(coupling[:2] for coupling in layer),
                 stderr=tuple(fit.stderr.tolist()),
                 problem=fit.problem,
+                covariance=fit.covariance,
+                detuning=fit.detuning,
+                wander=fit.wander,
+                gate_error=fit.gate_error,
+                swap_stands_still=not self.experiment.designs[gate].is_diagonal
+                or bool(fit.swap_phase == swap.STILL and np.isfinite(fit.stderr[p.CHI])),
             )
             for ((a, b, gate), layer), fit in zip(couplings, self._fits, strict=True)
         ]
+
+    def _swap_phase(self, index: int) -> str:
+        design = self.experiment.designs[self._entries[index].asked]
+        return self._fits[index].swap_phase or (swap.UNKNOWN if design.is_diagonal else swap.STILL)
 
     @functools.cached_property
     def _layer_of_entry(self) -> list[int]:
         return [index for index, layer in enumerate(self.experiment.layers) for _ in layer]
 
     @functools.cached_property
-    def _data(self) -> list[pair_fit.PairData]:
+    def _data(self) -> list[PairData]:
         return list(self.experiment._pair_data(self.counts))
-
-    def _in_layer(self, layer: int | None) -> Iterable[int]:
-        if layer is not None and layer not in self._layer_of_entry:
-            raise ValueError(f"layer must be from 0 to {self._layer_of_entry[-1]}, got {layer!r}.")
-        return (i for i, own in enumerate(self._layer_of_entry) if layer in (None, own))
-
-    def _indices(self, a: cirq.Qid, b: cirq.Qid, layer: int | None) -> list[int]:
-        pair = pairs.sorted_pair((a, b))
-        found = [index for index in self._in_layer(layer) if self._entries[index].pair == pair]
-        if not found:
-            where = "" if layer is None else f" in layer {layer}"
-            raise ValueError(f"{pairs.pair_label(pair)} was not calibrated{where}.")
-        return found
-
-    def _index(self, a: cirq.Qid, b: cirq.Qid, layer: int | None) -> int:
-        found = self._indices(a, b, layer)
-        if not known_gates.agree([self._entries[index] for index in found]):
-            layers = [self._layer_of_entry[index] for index in found]
-            raise ValueError(
-                f"{pairs.pair_label((a, b))} has different results in layers {layers}. Choose "
-                "one with layer=."
-            )
-        return found[0]
-
-    def _chosen(self, layer: int | None, skip_unreliable: bool) -> list[int]:
-        chosen = []
-        for pair in dict.fromkeys(self._entries[index].pair for index in self._in_layer(layer)):
-            if (problem := self.problem(*pair, layer=layer)) is None:
-                chosen.append(self._index(*pair, layer))
-            elif not skip_unreliable:
-                raise ValueError(
-                    f"{pairs.pair_label(pair)} is unreliable: {problem}. Pass "
-                    "skip_unreliable=True to leave such pairs out."
-                )
-        return chosen
 
     def _headline(self) -> str:
         unreliable = sum(bool(fit.problem) for fit in self._fits)
@@ -291,17 +239,32 @@ class FloquetCalibrationResult(base.ExperimentResult):
 
     def _table(self) -> pd.DataFrame:
         table = self.to_dataframe()
-        columns: dict[str, Any] = {"pair": table.pair, "layer": table.layer}
+        columns: dict[str, object] = {"pair": table.pair, "layer": table.layer}
         for name in ANGLE_NAMES:
             columns[name] = list(map(_with_error, table[name], table[f"{name}_stderr"]))
         return pd.DataFrame(columns | {"chi2/dof": table.reduced_chi_square.map("{:.2f}".format)})
 
     def _notes(self) -> list[str]:
         notes = ["Angles in rad; (n) is the standard error in the last digits."]
-        unreliable = (entry for entry in self._entries if entry.problem)
-        return notes + [
-            f"{pairs.pair_label(e.pair)} is unreliable: {e.problem}." for e in unreliable
-        ]
+        table = self.to_dataframe().query("reliable")
+        times, wander = (
+            table.filter(regex=f"^{name}").to_numpy() for name in ("t2_star", "wander")
+        )
+        if np.isfinite(times).any():
+            notes.append(
+                f"Slow noise, median over qubits: T2* {np.nanmedian(times):.2g} us, wander "
+                f"{np.nanmedian(wander):.1g} rad per 32 ns."
+            )
+        affected: dict[str, list[str]] = {}
+        for entry, fit in zip(self._entries, self._fits):
+            label = pairs.pair_label(entry.pair)
+            if fit.problem:
+                notes.append(f"{label} is unreliable: {fit.problem}.")
+            elif fit.swap_phase in _SWAP_PHASES:
+                affected.setdefault(_SWAP_PHASES[fit.swap_phase], []).append(label)
+            for note in fit.notes:
+                affected.setdefault(f"{note}; the errors are widened", []).append(label)
+        return notes + [f"On {', '.join(labels)}: {note}." for note, labels in affected.items()]
 
 
 def _with_error(value: float, error: float) -> str:

@@ -1,0 +1,67 @@
+"""The design for each gate.
+
+A stored experiment holds its design, but a checkpoint resumes only if the same call gives the
+same design again. So what these functions return must never change.
+"""
+
+import math
+from collections.abc import Sequence
+
+from cirq_floquet_ring.estimation.pair.design import Cycle, PairDesign, Sweep
+
+_POPULATION = ("10", "ZZ")
+_ONE_PHASE = (_POPULATION, *((state, bases) for state in ("+0", "+1") for bases in ("XX", "YY")))
+# Without swapping, each qubit needs a phase measurement of its own.
+_BOTH_PHASES = (_POPULATION, *(("++", bases) for bases in ("XZ", "YZ", "ZX", "ZY")))
+_ECHOED = (_POPULATION, ("+0", "XX"), ("+0", "YY"))
+
+_PLAIN_PASSES = ((0.0, 1.0), (0.05, 0.6), (0.0, 1.0))
+_ECHO_PASSES = ((0.0, 1.0), (0.3, 1.0), (0.0, 1.0))
+
+
+def named_design(ideal: Sequence[float], undetermined: str | None) -> PairDesign:
+    """The design without echo for sqrt-iSWAP, SYC and CZ, whose chi is `undetermined`."""
+    # On CZ, a probe of 0 keeps a small swap near resonance, where it is amplified.
+    probes, settings = (
+        ((0.0, 0.5), _BOTH_PHASES) if undetermined == "chi" else ((0.25, -0.25), _ONE_PHASE)
+    )
+    sweep = Sweep(cycles=tuple(map(_probed, probes)), settings=settings)
+    return PairDesign(ideal=tuple(ideal), sweeps=(sweep,), undetermined=undetermined)
+
+
+def general_design(ideal: Sequence[float], echo: bool) -> PairDesign:
+    """The design for any gate, from its five angles.
+
+    A probe alpha shows cos(theta) cos(zeta + alpha), and an echo whose axes differ by beta shows
+    sin(theta) cos(chi - beta). Each comes twice, a quarter turn apart. As theta falls from
+    pi / 4 to 0, the first probe moves from pi / 4 onto resonance, where a small swap shows best.
+    """
+    theta, zeta, chi, _, _ = (angle / math.pi for angle in ideal)
+    swap = abs(math.remainder(theta, 1))
+    probe = min(swap, 0.25) - zeta
+    probes = tuple(_probed(probe - turn) for turn in (0.0, 0.5))
+    if not echo:
+        hidden = "chi" if swap < 1e-6 else "zeta" if swap > 0.5 - 1e-6 else None
+        sweep = Sweep(cycles=probes, settings=_BOTH_PHASES)
+        return PairDesign(ideal=tuple(ideal), sweeps=(sweep,), undetermined=hidden)
+    echoes = tuple(_echoed(chi + turn) for turn in (0.25, -0.25))
+    sweeps = (
+        Sweep(cycles=probes, settings=_BOTH_PHASES, passes=_PLAIN_PASSES),
+        Sweep(cycles=echoes, settings=_ECHOED, passes=_ECHO_PASSES),
+    )
+    return PairDesign(ideal=tuple(ideal), sweeps=sweeps, shuffles=True)
+
+
+def _probed(probe: float) -> Cycle:
+    """Z**probe on a and Z**-probe on b after each gate."""
+    return (((0.0, 0.0, _tidy(probe)), (0.0, 0.0, _tidy(-probe))),)
+
+
+def _echoed(axis: float) -> Cycle:
+    """A pi pulse on each qubit after each gate. Alternate signs cancel over-rotation."""
+    return tuple(((1.0, sign, 0.0), (1.0, _tidy(axis + sign), 0.0)) for sign in (0.0, 1.0))
+
+
+def _tidy(half_turns: float) -> float:
+    """Within one half turn, and rounded so that every machine stores the same number."""
+    return round(math.remainder(half_turns, 2), 9)

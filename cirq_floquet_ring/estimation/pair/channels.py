@@ -1,0 +1,107 @@
+"""Gates, pulses and noise on two qubits, as real matrices on Pauli expectation values.
+
+A qubit's state is (1, x, y, z). A pair's is the 16 products, with qubit a slowest. Every function
+broadcasts over leading axes.
+"""
+
+import functools
+
+import numpy as np
+import scipy.special
+
+from cirq_floquet_ring.theory import cycle
+
+_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+_TO_PAULI = np.einsum("aij,bkl->abikjl", _PAULIS, _PAULIS).reshape(16, 16).conj() / 2
+# The generators of rotations about x, y and z.
+_TURNS = np.zeros((3, 4, 4))
+_TURNS[[0, 1, 2], [3, 1, 2], [2, 3, 1]], _TURNS[[0, 1, 2], [2, 3, 1], [3, 1, 2]] = 1, -1
+# d/dx of diag(1, e^{ix}) on qubit a and on qubit b, with shape (2, 16, 16).
+Z_GENERATORS = np.array([np.kron(_TURNS[2], np.eye(4)), np.kron(np.eye(4), _TURNS[2])])
+_ORDERS, _AXES = np.linalg.eigh(-np.linalg.matrix_power(Z_GENERATORS.sum(axis=0), 2))
+# The projectors on coherences between states that differ by 0, 1 and 2 excitations.
+COHERENCE_ORDERS = np.array([(_AXES * (abs(_ORDERS - m * m) < 0.5)) @ _AXES.T for m in range(3)])
+
+# A Gaussian average is right to this, for any signal of size 1.
+_QUADRATURE_ERROR = 2e-5
+_MOST_NODES = 301
+
+
+def kron(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The Kronecker product of the last two axes."""
+    blocks = left[..., :, None, :, None] * right[..., None, :, None, :]
+    return blocks.reshape(*blocks.shape[:-4], left.shape[-2] * right.shape[-2], -1)
+
+
+def on_both(matrices: np.ndarray) -> np.ndarray:
+    """From one matrix for each qubit, (..., 2, n, m), to one for the pair."""
+    return kron(matrices[..., 0, :, :], matrices[..., 1, :, :])
+
+
+def gate(angles: np.ndarray) -> np.ndarray:
+    """From (count, 5) angles to (count, 16, 16): rho -> U rho U^dag."""
+    theta, zeta, chi, gamma, phi = angles.T
+    unitary = np.zeros((len(angles), 4, 4), dtype=complex)
+    unitary[:, 0, 0], unitary[:, 3, 3] = 1, np.exp(-1j * (2 * gamma + phi))
+    unitary[:, 2:0:-1, 2:0:-1] = cycle.gate_block(theta, zeta, chi, gamma)
+    return (_TO_PAULI @ kron(unitary, unitary.conj()) @ _TO_PAULI.conj().T).real
+
+
+def rotation(vector: np.ndarray) -> np.ndarray:
+    """From (..., 3) to (..., 4, 4): the rotation by |v| about v, 1 + sinc K + cosc K^2."""
+    generator = np.tensordot(vector, _TURNS, 1)
+    turns = np.linalg.norm(vector, axis=-1)[..., None, None] / np.pi
+    return (
+        np.eye(4) + np.sinc(turns) * generator + np.sinc(turns / 2) ** 2 / 2 * generator @ generator
+    )
+
+
+def z_rotation(phases: np.ndarray) -> np.ndarray:
+    """From (..., 2) to (..., 16, 16): diag(1, e^{i phase}) on each qubit."""
+    single = np.zeros((*phases.shape, 4, 4))
+    single[..., 0, 0] = single[..., 3, 3] = 1
+    single[..., 1, 1] = single[..., 2, 2] = np.cos(phases)
+    single[..., 2, 1] = np.sin(phases)
+    single[..., 1, 2] = -single[..., 2, 1]
+    return on_both(single)
+
+
+def relaxation(decay: np.ndarray, heating: np.ndarray, dephasing: np.ndarray) -> np.ndarray:
+    """(..., 4, 4): z relaxes by e^{-decay - heating}, x and y by the root of it and e^{-dephasing}."""
+    total = decay + heating
+    matrix = np.zeros((*total.shape, 4, 4))
+    matrix[..., 0, 0], matrix[..., 3, 3] = 1, np.exp(-total)
+    matrix[..., 1, 1] = matrix[..., 2, 2] = np.exp(-total / 2 - dephasing)
+    matrix[..., 3, 0] = (decay - heating) * scipy.special.exprel(-total)
+    return matrix
+
+
+def direction(pulses: np.ndarray, stretch: np.ndarray, turn: float | np.ndarray) -> np.ndarray:
+    """(1, x, y, z) of where a pulse takes +z (turn = -pi/2), or what it takes to +z (pi/2)."""
+    polar, azimuth = np.broadcast_arrays(
+        np.pi * pulses[..., 0] * stretch, np.pi * pulses[..., 1] + turn
+    )
+    x, y = np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth)
+    return np.stack([np.ones_like(x), x, y, np.cos(polar)], axis=-1)
+
+
+def gaussian_nodes(reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Points and weights that average e^{ikx} over a unit Gaussian, for all k up to `reach`.
+
+    Gauss-Hermite with n points errs by k^{2n} n! / (2n)!, and so needs n ~ k^2. Beyond a dozen,
+    an even grid is cheaper: with the step h, its first false revival is at k = 2 pi / h.
+    """
+    for count in range(2, 13):
+        if reach ** (2 * count) / scipy.special.poch(count + 1, count) < _QUADRATURE_ERROR:
+            return _hermite(count)
+    margin = np.sqrt(-2 * np.log(_QUADRATURE_ERROR))
+    half = min(int(0.9 * margin * (reach + margin) / (2 * np.pi)) + 1, _MOST_NODES // 2)
+    points = np.linspace(-0.9 * margin, 0.9 * margin, 2 * half + 1)
+    weights = np.exp(-(points**2) / 2)
+    return points, weights / weights.sum()
+
+
+@functools.cache
+def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = scipy.special.roots_hermitenorm(count)
+    return points, weights / weights.sum()

@@ -1,0 +1,200 @@
+"""The leftover swap of a diagonal gate such as CZ, whose phase need not stand still.
+
+Hardware may or may not play the Z probes, and chi may slip by any amount with each gate. To first
+order the swaps of the gates add up with the phases e^{i g slip}, so one Fourier transform over the
+gates g tries every slip at once. Its best peaks are then fitted exactly.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from cirq_floquet_ring.estimation.pair import faults
+from cirq_floquet_ring.estimation.pair import parameters as p
+from cirq_floquet_ring.estimation.pair.model import PairModel
+from cirq_floquet_ring.estimation.statistics import likelihood
+from cirq_floquet_ring.theory import cycle
+
+STILL, FOLLOWS_Z, SLIPS, UNKNOWN = "still", "follows Z", "slips", "unknown"
+
+_SWAP = [p.THETA, p.CHI]
+_STAGES = (5, 30, np.inf)
+# Falls in chi-square. Noise alone gives the best of a thousand slips about 15.
+_SEEN, _CLEAR = 28.0, 100.0
+_RIVAL, _MOST_PEAKS = 25.0, 4
+# The prior: real and virtual Z gates, with and without a slip, are alike; swaps are about this big.
+_TYPICAL_SWAP = 0.02
+_SURE = 0.95
+_MOST_SCANNED = 20_000_000
+
+
+class SwapFit(NamedTuple):
+    """The best account of the swap.
+
+    Attributes:
+        model: With the slip free or not, and Z gates real or virtual.
+        estimate: Its fit.
+        phase: How the swap's phase behaves, or None if the gate is not diagonal.
+        has_chi: Whether chi is surely the same for every gate of a circuit without Z gates.
+        doubt: The mean square distance, 5 x 5, to the angles of the other accounts.
+    """
+
+    model: PairModel
+    estimate: likelihood.Estimate
+    phase: str | None = None
+    has_chi: bool = True
+    doubt: np.ndarray = np.zeros((5, 5))
+
+
+class _Scan(NamedTuple):
+    """Arrays over (real or virtual Z, slip): the linear fit of theta e^{i chi}, and its merits."""
+
+    slips: np.ndarray
+    swaps: np.ndarray
+    squares: np.ndarray
+    gains: np.ndarray
+    log_evidence: np.ndarray
+
+
+def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarray]) -> SwapFit:
+    """Looks for the swap ever deeper, until it is clear; the rivals then race to the end."""
+    shallow = counts[
+        : likelihood.rows_up_to(model, max(_STAGES[0], np.unique(model.row_depths)[1]))
+    ]
+    values = likelihood.fit_outward(model, shallow, starts).values
+    bare = model.with_parameters(p.fixed(model.parameters, _SWAP, 0))
+    base = likelihood.maximise(bare, shallow, values * (bare.parameters.width > 0), 0.1)
+    for goal in _STAGES:
+        base = likelihood.extend(bare, counts, base, goal)
+        scan = _scanned(bare, base, counts)
+        if scan.gains.max() > _CLEAR:
+            break
+    if scan.gains.max() < _SEEN:
+        # Each slip's prior is its share of the circle, but no slip at all is as likely as any.
+        odds = scan.log_evidence + np.log(np.where(scan.slips, 1, len(scan.slips)))
+        doubt = np.zeros((5, 5))
+        doubt[0, 0] = np.sum(scipy.special.softmax(odds) * scan.squares)
+        estimate = likelihood.maximise(bare, counts, base.values)
+        return SwapFit(
+            bare, estimate._replace(is_ambiguous=base.is_ambiguous), UNKNOWN, False, doubt
+        )
+
+    rows = base.jet.shape[1]
+    rivals = [_begun(model, counts[:rows], base, scan, *peak) for peak in _peaks(scan)]
+    for depth in np.unique(model.row_depths[rows:]):
+        rivals = [(m, likelihood.extend(m, counts, e, depth)) for m, e in _pruned(rivals)]
+    rivals = _pruned(rivals)
+    return _averaged(
+        [
+            (m, likelihood.maximise(m, counts, e.values)._replace(is_ambiguous=e.is_ambiguous))
+            for m, e in rivals
+        ]
+    )
+
+
+Rival = tuple[PairModel, likelihood.Estimate]
+
+
+def _scanned(model: PairModel, base: likelihood.Estimate, counts: np.ndarray) -> _Scan:
+    rows = base.jet.shape[1]
+    # Very deep runs are scanned only as far as memory allows; a fainter swap is in the error bar.
+    affordable = np.arange(1, rows + 1) * 16 * model.row_depths[:rows] <= _MOST_SCANNED
+    rows = likelihood.rows_up_to(model, model.row_depths[:rows][affordable][-1])
+    problem, _ = faults.linearized(model, base.values, base.jet[:, :rows], counts[:rows])
+    gates = np.arange(model.row_depths[rows - 1])
+    response = np.zeros((2, len(gates), rows, 4), dtype=np.complex64)
+    for sweep, own, depths in model.shares(rows):
+        slips = np.repeat(sweep.virtual_slips, len(own) // len(depths) // len(sweep.virtual_slips))
+        real = np.moveaxis(sweep.swap_response(base.values, depths), -1, 0)
+        turned = np.exp(-1j * np.outer(gates[: len(real)], np.tile(slips, len(depths))))
+        response[:, : len(real), own] = real, real * turned[..., None]
+    count = scipy.fft.next_fast_len(max(4 * len(gates), 32))
+    columns = problem.whitened(response.reshape(-1, rows, 4)).reshape(2, len(gates), -1)
+
+    def transformed(terms: np.ndarray) -> np.ndarray:
+        return scipy.fft.fft(terms, count, axis=1)
+
+    # As complex numbers z, two real slopes have the Gram matrix (sum |z|^2 +- sum z^2) / 2.
+    slopes = transformed(columns)
+    mimicry = transformed(columns @ (problem.design.T @ np.linalg.cholesky(problem.inverse)))
+    scale = problem.goodness.widening**2 if rows > len(counts) / 2 else 1
+    modulus = (np.vecdot(slopes, slopes) - np.vecdot(mimicry, mimicry)).real / (2 * scale)
+    skew = (np.vecdot(slopes.conj(), slopes) - np.vecdot(mimicry.conj(), mimicry)) / (2 * scale)
+    modulus = np.maximum(modulus, np.abs(skew)) + _TYPICAL_SWAP**-2
+    pull = transformed(columns @ problem.residuals) / scale
+    determinant = modulus**2 - np.abs(skew) ** 2
+    swaps = (modulus * pull - skew * pull.conj()) / determinant
+    gains = (swaps.conj() * pull).real
+    squares = np.abs(swaps) ** 2 + 2 * modulus / determinant
+    slips = 2 * np.pi * np.fft.fftfreq(count)
+    return _Scan(slips, swaps, squares, gains, (gains - np.log(determinant)) / 2)
+
+
+def _peaks(scan: _Scan) -> list[tuple[int, int, bool]]:
+    """(virtual, position of the slip, whether it is free): no slip at all, and the best peaks."""
+    gains = scan.gains
+    is_peak = (gains >= np.roll(gains, 1, axis=1)) & (gains > np.roll(gains, -1, axis=1))
+    virtual, position = np.nonzero(is_peak & (gains > gains.max() / 2))
+    best = np.argsort(-gains[virtual, position])[:_MOST_PEAKS]
+    return [(0, 0, False), (1, 0, False), *((virtual[i], position[i], True) for i in best)]
+
+
+def _begun(
+    model: PairModel,
+    counts: np.ndarray,
+    base: likelihood.Estimate,
+    scan: _Scan,
+    virtual: int,
+    position: int,
+    slips: bool,
+) -> Rival:
+    table = p.fixed(model.parameters, [p.VIRTUAL_Z], virtual)
+    rival = model.with_parameters(p.freed(table, [p.SLIP]) if slips else table)
+    start, swap = base.values.copy(), scan.swaps[virtual, position]
+    start[[*_SWAP, p.SLIP, p.VIRTUAL_Z]] = swap.real, swap.imag, scan.slips[position], virtual
+    estimate = likelihood.maximise(rival, counts, start, 0.3)
+    return rival, estimate._replace(is_ambiguous=base.is_ambiguous)
+
+
+def _scores(rivals: list[Rival]) -> np.ndarray:
+    """-2 log(posterior), by Laplace's method over the swap and the slip."""
+    scale = min(estimate.goodness.widening for _, estimate in rivals) ** 2
+    scores = []
+    for model, estimate in rivals:
+        free = [*_SWAP, p.SLIP] if model.parameters.width[p.SLIP] else _SWAP
+        volume = np.linalg.slogdet(estimate.covariance[np.ix_(free, free)] * scale)[1]
+        scores.append(estimate.cost / scale - volume + (len(free) - 2) * np.log(2 * np.pi))
+    return np.array(scores) - min(scores)
+
+
+def _pruned(rivals: list[Rival]) -> list[Rival]:
+    """Without those that fell behind, or that met a better one."""
+    kept: list[Rival] = []
+    for score, (model, estimate) in sorted(zip(_scores(rivals), rivals), key=lambda item: item[0]):
+        width = np.sqrt(estimate.covariance[p.SLIP, p.SLIP])
+        twins = (
+            other.covariance[p.SLIP, p.SLIP] > 0
+            and other.values[p.VIRTUAL_Z] == estimate.values[p.VIRTUAL_Z]
+            and abs(cycle.wrap(other.values[p.SLIP] - estimate.values[p.SLIP])) < width
+            for _, other in kept
+        )
+        if score < _RIVAL and not any(twins):
+            kept.append((model, estimate))
+    return kept
+
+
+def _averaged(rivals: list[Rival]) -> SwapFit:
+    weights = scipy.special.softmax(-_scores(rivals) / 2)
+    model, best = rivals[int(weights.argmax())]
+    angles = np.array([model.chart.nearest_angles(estimate.values) for _, estimate in rivals])
+    apart = cycle.wrap(angles - model.chart.nearest_angles(best.values))
+    kinds = [
+        SLIPS if m.parameters.width[p.SLIP] else FOLLOWS_Z if e.values[p.VIRTUAL_Z] else STILL
+        for m, e in rivals
+    ]
+    chances = {kind: weights[np.equal(kinds, kind)].sum() for kind in (STILL, FOLLOWS_Z, SLIPS)}
+    phase = next((kind for kind, chance in chances.items() if chance > _SURE), UNKNOWN)
+    return SwapFit(model, best, phase, bool(chances[SLIPS] < 1 - _SURE), apart.T * weights @ apart)

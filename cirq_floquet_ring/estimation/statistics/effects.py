@@ -1,0 +1,172 @@
+"""Random effects: faults that differ between circuits, and whose size the data choose.
+
+About a fit, the residuals are r = X b + s Z u + shot noise, in units of the shot noise. X holds
+the slopes of the parameters, Z the patterns of an effect, s its size, and u is a unit Gaussian.
+With X projected out, let Z^T Z have the eigenvalues k, and Z^T r the components q. Then
+
+    2 log(evidence) = sum(s^2 q^2 / (1 + s^2 k) - log(1 + s^2 k))
+
+and u has the mean s q / (1 + s^2 k) and the variance 1 / (1 + s^2 k). So one decomposition serves
+all sizes, and estimates can be averaged over them.
+"""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+import scipy.special
+
+from cirq_floquet_ring.estimation.statistics import likelihood
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
+
+_MOST_WAVES, _MOST_MODES = 400, 64
+_NEGLIGIBLE_POWER = 0.015
+
+
+class Effect(NamedTuple):
+    """A kind of fault.
+
+    Attributes:
+        patterns: Shape (count, rows, outcomes): what each independent part of it does to the
+            probabilities, at size 1.
+        sizes: Those that it may have.
+        prior: The probability of each, before the data are seen.
+    """
+
+    patterns: np.ndarray
+    sizes: np.ndarray
+    prior: np.ndarray
+
+
+class Linearized:
+    """A fit of counts, as a linear problem.
+
+    Args:
+        counts: Shape (rows, outcomes).
+        probabilities: The fitted ones.
+        slopes: Shape (parameters, rows, outcomes), each times its prior width.
+
+    Attributes:
+        shift: What the effects allowed so far add to the parameters, in prior widths.
+        covariance: What they add to the parameters' covariance.
+    """
+
+    def __init__(self, counts: np.ndarray, probabilities: np.ndarray, slopes: np.ndarray) -> None:
+        shots = counts.sum(axis=1, keepdims=True)
+        expected = shots * np.clip(probabilities, 0, 1)
+        self._weights = shots / np.sqrt(expected + 1)
+        self._misses = ((counts - expected) / np.sqrt(expected + 1)).ravel()
+        self._solve(self.whitened(slopes))
+        fitted = len(slopes) - self.inverse.trace()
+        self.goodness = likelihood.pearson(probabilities, counts, fitted)
+        self.shift, self.covariance = np.zeros(len(slopes)), np.zeros((len(slopes),) * 2)
+
+    def _solve(self, design: np.ndarray) -> None:
+        hessian = design @ design.T + np.eye(len(design))
+        # The columns differ by many orders of magnitude.
+        scale = np.outer(*[hessian.diagonal() ** -0.5] * 2)
+        self.design, self.inverse = design, np.linalg.inv(hessian * scale) * scale
+        self._solution = self.inverse @ (design @ self._misses)
+        self.residuals = self._misses - self._solution @ design
+
+    def allowing(self, patterns: np.ndarray) -> "Linearized":
+        """The problem with a further effect, whose patterns are at their known size."""
+        wider, own = copy.copy(self), slice(len(self.shift))
+        wider._solve(np.vstack([self.design, self.whitened(patterns)]))
+        wider.shift = self.shift + wider._solution[own] - self._solution[own]
+        wider.covariance = self.covariance + wider.inverse[own, own] - self.inverse[own, own]
+        gain = self._misses @ (self.residuals - wider.residuals)
+        chi_square, freedom = attrs.astuple(self.goodness)
+        wider.goodness = GoodnessOfFit(max(chi_square - gain, 0), freedom)
+        return wider
+
+    def whitened(self, slopes: np.ndarray) -> np.ndarray:
+        return (slopes * self._weights).reshape(len(slopes), -1)
+
+
+class Spectrum:
+    """One effect in one linear problem, at each of its sizes."""
+
+    def __init__(self, problem: Linearized, effect: Effect) -> None:
+        self.effect, self._problem = effect, problem
+        self._columns = problem.whitened(effect.patterns)
+        overlap = problem.design @ self._columns.T
+        self._mimicry = problem.inverse @ overlap
+        gram = self._columns @ self._columns.T - overlap.T @ self._mimicry
+        strengths, self._modes = np.linalg.eigh(gram)
+        pull = self._columns @ problem.residuals @ self._modes
+        squares = effect.sizes[:, None] ** 2
+        stiffness = 1 + squares * np.maximum(strengths, 0)
+        self._variances = squares / stiffness  # (sizes, modes), of s u
+        self._means = self._variances * pull
+        goodness = problem.goodness
+        self.chi_squares = np.maximum(goodness.chi_square - self._means @ pull, 0)
+        # Noise beyond that of the shots is allowed for, so that it is not taken for this effect.
+        self.scales = np.maximum(self.chi_squares / max(goodness.degrees_of_freedom, 1), 1)
+        misfit = self.chi_squares / self.scales + goodness.degrees_of_freedom * np.log(self.scales)
+        self.log_evidence = -(misfit + np.log(stiffness).sum(axis=1)) / 2
+
+    def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Weighted sums over the sizes: the shift, its second moment, and the residuals' fall."""
+        response = self._mimicry @ self._modes
+        shifts = -self._means @ response.T
+        spread = (response * ((weights * self.scales) @ self._variances)) @ response.T
+        change = self._modes @ (weights @ self._means) @ self._columns
+        change += weights @ shifts @ self._problem.design
+        return weights @ shifts, spread + (shifts.T * weights) @ shifts, change
+
+
+class Posterior:
+    """The average over effects that exclude each other, and over their sizes.
+
+    Attributes:
+        weights: For each effect, the probability of each of its sizes. Together they sum to 1.
+    """
+
+    def __init__(self, problem: Linearized, effects: Sequence[Effect]) -> None:
+        self._problem = problem
+        self.spectra = [Spectrum(problem, effect) for effect in effects]
+        logs = [s.log_evidence + np.log(s.effect.prior + 1e-300) for s in self.spectra]
+        total = scipy.special.logsumexp(np.concatenate(logs))
+        self.weights = [np.exp(log - total) for log in logs]
+
+    def mean(self, values: Sequence[np.ndarray]) -> float:
+        """Of a quantity that is given for each size of each effect."""
+        return float(sum(weights @ own for weights, own in zip(self.weights, values)))
+
+    @functools.cached_property
+    def goodness(self) -> GoodnessOfFit:
+        """With the effects counted as noise."""
+        chi_square = self.mean([spectrum.chi_squares for spectrum in self.spectra])
+        return GoodnessOfFit(chi_square, self._problem.goodness.degrees_of_freedom)
+
+    @functools.cached_property
+    def correction(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The parameters' shift, the covariance that it adds, and the residuals that remain."""
+        parts = [spectrum.moments(w) for spectrum, w in zip(self.spectra, self.weights)]
+        shift, second, change = (np.sum(part, axis=0) for part in zip(*parts))
+        problem, own = self._problem, slice(len(self._problem.shift))
+        added = (second - np.outer(shift, shift))[own, own]
+        added += problem.covariance * self.goodness.widening**2
+        return problem.shift + shift[own], added, problem.residuals - change
+
+
+def wander_modes(times: np.ndarray, length: int, memory: float) -> np.ndarray:
+    """Patterns, with shape (modes, times), of a process of size 1 about its mean over a run.
+
+    Its correlation falls as e^{-t / memory}. Over `length` circuits it is a sum of the waves
+    cos(w (t + 1/2)) with w = pi k / length, of variance 4 memory / length (1 + w^2 memory^2).
+    """
+    return _wander_modes(tuple(times.tolist()), length, memory)
+
+
+@functools.lru_cache(maxsize=32)
+def _wander_modes(times: tuple[int, ...], length: int, memory: float) -> np.ndarray:
+    w = np.pi * np.arange(1, min(length, _MOST_WAVES))[:, None] / length
+    waves = np.sqrt(4 * memory / length / (1 + (w * memory) ** 2)) * np.cos(w * np.add(times, 0.5))
+    powers, mixtures = np.linalg.eigh(waves @ waves.T)
+    kept = min(np.count_nonzero(powers.cumsum() > _NEGLIGIBLE_POWER * powers.sum()), _MOST_MODES)
+    return mixtures[:, : -kept - 1 : -1].T @ waves

@@ -1,0 +1,114 @@
+"""The circuits of a layer of pairs, from each pair's design."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+
+import cirq
+import numpy as np
+import sympy
+
+from cirq_floquet_ring.estimation.pair.design import PairDesign, Sweep
+from cirq_floquet_ring.execution.schedule import Program, count_ones
+from cirq_floquet_ring.gates import moments, native
+from cirq_floquet_ring.gates.asked import Asked
+from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
+
+
+def orders(design: PairDesign, depths: Sequence[int], seed: int, position: int) -> list[list[int]]:
+    """For each job, the order in which the pair at this position in its layer takes the points.
+
+    If neighbours took the same setting at the same time, a stray ZZ between them would pass for
+    phi. A hash sets the orders, because stored experiments must keep theirs forever.
+    """
+
+    def order(job: int, points: int) -> list[int]:
+        keys = (f"{seed}:{position}:{job}:{point}".encode() for point in range(points))
+        ranks = (
+            [hashlib.sha256(key).digest() for key in keys] if design.shuffles else [b""] * points
+        )
+        return sorted(range(points), key=ranks.__getitem__)
+
+    visits = enumerate(design.visits(depths))
+    return [order(job, len(design.sweeps[visit.sweep].points)) for job, visit in visits]
+
+
+def programs(
+    layer: Layer, designs: Mapping[Asked, PairDesign], depths: Sequence[int], seed: int
+) -> list[Program]:
+    """One for each job. Pairs that take the points in the same order share their symbols."""
+    own = [designs[gate] for _, _, gate in layer]
+    prefixes = [
+        f"pair{position}" if design.shuffles else _prefix(gate, list(designs))
+        for position, ((_, _, gate), design) in enumerate(zip(layer, own))
+    ]
+    leaders = {prefix: prefixes.index(prefix) for prefix in prefixes}
+    ordered = {prefix: orders(own[i], depths, seed, i) for prefix, i in leaders.items()}
+    shapes = [_moments(layer, prefixes, sweep) for sweep in own[0].sweeps]
+    measured = [qubit for a, b, _ in layer for qubit in (a, b)]
+    found = []
+    for job, (index, depth, stage) in enumerate(own[0].visits(depths)):
+        values = {
+            f"{prefix}_{name}": [column[point] for point in ordered[prefix][job]]
+            for prefix, position in leaders.items()
+            for name, column in _columns(own[position].sweeps[index]).items()
+        }
+        cycles = depth // own[0].sweeps[index].period
+        found.append(Program(*shapes[index], measured, values, (cycles,), stage))
+    return found
+
+
+def _prefix(gate: Asked, gates: list[Asked]) -> str:
+    return gate.family if isinstance(gate, native.Native) else f"gate{gates.index(gate)}"
+
+
+def _moments(
+    layer: Layer, prefixes: list[str], sweep: Sweep
+) -> tuple[list[cirq.Moment], list[cirq.Moment], list[cirq.Moment]]:
+    """The opening, the cycle and the closing, with a symbol for each of `_columns`."""
+    stems = {
+        qubit: f"{prefix}_{side}_"
+        for (*pair, _), prefix in zip(layer, prefixes)
+        for side, qubit in zip("ab", pair)
+    }
+
+    def each(name: str) -> list[tuple[cirq.Qid, sympy.Symbol]]:
+        return [(qubit, sympy.Symbol(stem + name)) for qubit, stem in stems.items()]
+
+    gates, cycle = cirq.Moment(gate.on(a, b) for a, b, gate in layer), []
+    for step, ((size, _, _), _) in enumerate(sweep.cycles[0]):
+        if size:
+            after = [moments.pulse(size, axis).on(qubit) for qubit, axis in each(f"echo{step}")]
+        else:
+            after = [cirq.ZPowGate(exponent=probe).on(qubit) for qubit, probe in each("probe")]
+        cycle += [gates, cirq.Moment(after)]
+    prepare = cirq.Moment(moments.pulse(size).on(qubit) for qubit, size in each("prepare"))
+    rotate = cirq.Moment(
+        moments.pulse(tilt, axis).on(qubit)
+        for (qubit, tilt), (_, axis) in zip(each("tilt"), each("axis"))
+    )
+    return [prepare], cycle, [rotate]
+
+
+def _columns(sweep: Sweep) -> dict[str, list[float]]:
+    """The value of each symbol of one pair at each point."""
+    columns: dict[str, list[float]] = {}
+    for cycle, (state, bases) in sweep.points:
+        for side in (0, 1):
+            pulses = [step[side] for step in cycle]
+            values = dict(
+                (f"echo{step}", axis) if size else ("probe", probe)
+                for step, (size, axis, probe) in enumerate(pulses)
+            )
+            values["prepare"] = PREPARATIONS[state[side]][0]
+            values["tilt"], values["axis"] = BASES[bases[side]]
+            for name, value in values.items():
+                columns.setdefault(f"{'ab'[side]}_{name}", []).append(value)
+    return columns
+
+
+def pair_outcomes(bits: np.ndarray) -> np.ndarray:
+    """The counts of 00, 01, 10 and 11 for each pair of columns."""
+    first, second = bits[:, ::2], bits[:, 1::2]
+    a, b, both = (count_ones(part) for part in (first, second, first & second))
+    return np.array([len(bits) - a - b + both, b - both, a - both, both]).T.ravel()
