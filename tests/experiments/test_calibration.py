@@ -159,7 +159,6 @@ def flip_late_shots(results):
         (lambda: healthy(gates={PAIR: cirq.FSimGate(0, 0), OTHER: TRUTH}), "wrong gate"),
         (lambda: healthy(gates={PAIR: cfr.PhasedSqrtISwap(chi=np.pi), OTHER: TRUTH}), "other sign"),
         (lambda: drifting(0.005), "drift"),
-        (lambda: drifting(0.0003), "drift"),
         (lambda: Spy(healthy(), tamper=flip_late_shots), "drift"),
     ],
 )

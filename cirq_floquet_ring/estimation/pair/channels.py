@@ -24,7 +24,7 @@ COHERENCE_ORDERS = np.array([(_AXES * (abs(_ORDERS - m * m) < 0.5)) @ _AXES.T fo
 
 # A Gaussian average is right to this, for any signal of size 1.
 _QUADRATURE_ERROR = 2e-5
-_MOST_NODES = 301
+_MOST_NODES = 121
 
 
 def kron(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class Explanation(NamedTuple):
         covariance: Theirs, widened by any misfit that remains.
         goodness: With the faults counted as noise.
         misfit: Each row's share of the chi-square that remains.
-        wander: Of each qubit, in rad per gate; 0 unless the data call for some.
+        wander: Of each qubit, in rad per gate; 0 unless there is a sign of slow noise.
         wander_stderr: Its uncertainty.
         variation: The rms change of the least steady angle in the course of the run.
         lone_qubit: The one qubit that wanders, if the other surely does not.
@@ -175,9 +175,10 @@ def explain(
     drift = (
         found[ENTANGLING_DRIFT][1] * patterns.variation(MEMORY) if ENTANGLING_DRIFT in found else 0
     )
-    # The prior alone gives a size to wander that is too small to see.
-    best = max(
-        spectrum.log_evidence.max() - spectrum.log_evidence[0] for spectrum in posterior.spectra
+    # Without any sign of slow noise, its size would come from the prior alone.
+    variance = estimate.values[p.VARIANCE].sum()
+    is_seen = variance**2 > 9 * estimate.covariance[np.ix_(p.VARIANCE, p.VARIANCE)].sum() or any(
+        spectrum.log_evidence.max() > spectrum.log_evidence[0] + 4 for spectrum in posterior.spectra
     )
     alone = [weights.sum() > 0.9 for weights in posterior.weights[-2:]]
     return Explanation(
@@ -185,8 +186,8 @@ def explain(
         covariance=estimate.covariance * posterior.goodness.widening**2 + scale.T @ added @ scale,
         goodness=posterior.goodness,
         misfit=np.sum(residuals.reshape(-1, 4) ** 2, axis=1),
-        wander=wander * (best > 1),
-        wander_stderr=np.sqrt(np.maximum(squares - wander**2 * (best > 1), 0)),
+        wander=wander * is_seen,
+        wander_stderr=np.sqrt(np.maximum(squares - wander**2 * is_seen, 0)),
         variation=max(posterior.mean(moved), drift),
         lone_qubit=alone.index(True) if any(alone) else None,
         faults=tuple(found),

@@ -75,27 +75,25 @@ def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarr
     if scan.gains.max() < _SEEN:
         # Each slip's prior is its share of the circle, but no slip at all is as likely as any.
         odds = scan.log_evidence + np.log(np.where(scan.slips, 1, len(scan.slips)))
-        doubt = np.zeros((5, 5))
-        doubt[0, 0] = np.sum(scipy.special.softmax(odds) * scan.squares)
-        estimate = likelihood.maximise(bare, counts, base.values)
-        return SwapFit(
-            bare, estimate._replace(is_ambiguous=base.is_ambiguous), UNKNOWN, False, doubt
-        )
+        still, estimate = _begun(model, counts, base, scan, 0, 0, False)
+        square = np.sum(scipy.special.softmax(odds) * scan.squares)
+        doubt = np.diag([square + np.sum(estimate.values[_SWAP] ** 2), 0, 0, 0, 0])
+        return SwapFit(*_finished((still, estimate), counts), UNKNOWN, False, doubt)
 
     rows = base.jet.shape[1]
     rivals = [_begun(model, counts[:rows], base, scan, *peak) for peak in _peaks(scan)]
     for depth in np.unique(model.row_depths[rows:]):
         rivals = [(m, likelihood.extend(m, counts, e, depth)) for m, e in _pruned(rivals)]
-    rivals = _pruned(rivals)
-    return _averaged(
-        [
-            (m, likelihood.maximise(m, counts, e.values)._replace(is_ambiguous=e.is_ambiguous))
-            for m, e in rivals
-        ]
-    )
+    return _averaged([_finished(rival, counts) for rival in _pruned(rivals)])
 
 
 Rival = tuple[PairModel, likelihood.Estimate]
+
+
+def _finished(rival: Rival, counts: np.ndarray) -> Rival:
+    model, estimate = rival
+    final = likelihood.maximise(model, counts, estimate.values)
+    return model, final._replace(is_ambiguous=estimate.is_ambiguous)
 
 
 def _scanned(model: PairModel, base: likelihood.Estimate, counts: np.ndarray) -> _Scan:

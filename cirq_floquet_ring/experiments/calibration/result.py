@@ -74,31 +74,24 @@ class FloquetCalibrationResult(base.ExperimentResult["FloquetCalibration"], Gate
         found = (self._fits[index].notes for index in self._indices(a, b, layer))
         return tuple(dict.fromkeys(note for notes in found for note in notes))
 
-    def slow_noise(
-        self,
-        a: cirq.Qid,
-        b: cirq.Qid,
-        *,
-        layer: int | None = None,
-        durations: moments.GateDurations | None = None,
-    ) -> pd.DataFrame:
-        """The T2* and the wander of the two qubits, in the units of `ProcessorNoiseModel`.
+    def slow_noise(self, *, durations: moments.GateDurations | None = None) -> pd.DataFrame:
+        """Each qubit's T2* and wander, as each of its pairs saw them.
 
         Args:
-            a: The qubit of the first row.
-            b: That of the second.
-            layer: By default, the first that holds the pair.
             durations: They turn gates into time; by default, Google's published ones.
 
         Returns:
-            The columns t2_star_micros, the time of the Gaussian part of dephasing, and wander,
-            in rad per 32 ns, each with its stderr. Where none is seen, T2* is infinite and the
-            wander is 0. A fit that failed, or was made by release 1.0, gives NaN.
+            The columns qubit, pair and layer; t2_star_micros, the time of the Gaussian part of
+            dephasing; and wander, in rad per 32 ns. The last two have a stderr each. Where none
+            is seen, T2* is infinite and the wander is 0. A fit that failed, or that release 1.0
+            made, gives NaN.
         """
-        index = self._indices(a, b, layer)[0]
-        entry = self.measured_gates()[index]
-        table = noise_export.slow_noise(self._fits[index], entry, durations)
-        return pd.DataFrame(table, index=pd.Index(entry.pair, name="qubit")).loc[[a, b]]
+        tables = (
+            {"qubit": entry.pair, "pair": pairs.pair_label(entry.pair), "layer": layer}
+            | noise_export.slow_noise(fit, entry, durations)
+            for entry, fit, layer in zip(self._entries, self._fits, self._layer_of_entry)
+        )
+        return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
 
     def swap_phase(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> str:
         """Whether the phase of the swap, chi, stands still.
@@ -113,8 +106,7 @@ class FloquetCalibrationResult(base.ExperimentResult["FloquetCalibration"], Gate
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each sorted pair in each layer. Undetermined angles are NaN.
 
-        theta_error and phi_error are what Z gates cannot remove. The columns of `slow_noise`
-        come for the first qubit, a, and for the second, b.
+        theta_error and phi_error are what Z gates cannot remove.
         """
         rows = []
         for index, (entry, fit) in enumerate(zip(self.measured_gates(), self._fits)):
@@ -130,9 +122,6 @@ class FloquetCalibrationResult(base.ExperimentResult["FloquetCalibration"], Gate
             row["phi_error"] = float(cycle.wrap(angles[4] - entry.asked.ideal.phi))
             row["reduced_chi_square"] = fit.goodness_of_fit.reduced
             row |= {"reliable": not fit.problem, "problem": fit.problem or ""}
-            slow = noise_export.slow_noise(fit, entry, None)
-            for name in ("t2_star_micros", "wander"):
-                row |= {f"{name}_{side}": value for side, value in zip("ab", slow[name])}
             rows.append(
                 row | {"swap_phase": self._swap_phase(index), "notes": "; ".join(fit.notes)}
             )
@@ -246,14 +235,11 @@ class FloquetCalibrationResult(base.ExperimentResult["FloquetCalibration"], Gate
 
     def _notes(self) -> list[str]:
         notes = ["Angles in rad; (n) is the standard error in the last digits."]
-        table = self.to_dataframe().query("reliable")
-        times, wander = (
-            table.filter(regex=f"^{name}").to_numpy() for name in ("t2_star", "wander")
-        )
-        if np.isfinite(times).any():
+        slow = self.slow_noise().dropna()
+        if len(slow) and np.isfinite(time := slow.t2_star_micros.median()):
             notes.append(
-                f"Slow noise, median over qubits: T2* {np.nanmedian(times):.2g} us, wander "
-                f"{np.nanmedian(wander):.1g} rad per 32 ns."
+                f"Slow noise, median over qubits: T2* {time:.2g} us, wander "
+                f"{slow.wander.median():.0e} rad per 32 ns."
             )
         affected: dict[str, list[str]] = {}
         for entry, fit in zip(self._entries, self._fits):
