@@ -23,7 +23,8 @@ from cirq_floquet_ring.gates.native import Native
 
 DurationLike = cirq.Duration | datetime.timedelta
 
-_NEGLIGIBLE = 1e-10
+# An amplitude or exponent below this is rounding error.
+NEGLIGIBLE = 1e-10
 
 
 def checked_duration(value: DurationLike, name: str) -> cirq.Duration:
@@ -158,9 +159,9 @@ def one_qubit_gate(matrix: np.ndarray) -> cirq.Gate | None:
     # With determinant 1, Z^z Z^a X^x Z^-a has the column (cos e^{-iz/2}, -i sin e^{i(a + z/2)}).
     root = cmath.sqrt(stay * last - flip * matrix[0, 1])
     z = -2 * cmath.phase(stay / root) / math.pi
-    if abs(flip) < _NEGLIGIBLE:
+    if abs(flip) < NEGLIGIBLE:
         z = wrapped_exponent(z)
-        return cirq.ZPowGate(exponent=z) if abs(z) > _NEGLIGIBLE else None
+        return cirq.ZPowGate(exponent=z) if abs(z) > NEGLIGIBLE else None
     return cirq.PhasedXZGate(
         x_exponent=2 * math.atan2(abs(flip), abs(stay)) / math.pi,
         z_exponent=wrapped_exponent(z),

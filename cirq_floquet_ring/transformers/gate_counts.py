@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.gates import matching
+from cirq_floquet_ring.gates import matching, moments
 from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate, z_dressing
 from cirq_floquet_ring.transformers import two_qubit
@@ -20,12 +20,14 @@ class Basis(NamedTuple):
         dependable: The part of what it applies that is the same in every use.
         swap_error: Of the rest, which nothing can cancel.
         gate_error: Incoherent error.
+        pulse_error: Incoherent error of one layer of microwave pulses.
     """
 
     sent: Asked
     dependable: PhasedSqrtISwap
     swap_error: float
     gate_error: float
+    pulse_error: float
 
 
 class Choice(NamedTuple):
@@ -46,9 +48,15 @@ class Choice(NamedTuple):
         return self.infidelity + self.uses * self.basis.swap_error
 
     @property
+    def incoherent_error(self) -> float:
+        """Of the gates, and of the layers that need more than Z gates."""
+        pulses = (np.abs(self.layers[..., 0, 1]) > moments.NEGLIGIBLE).any(axis=1).sum()
+        return self.uses * self.basis.gate_error + int(pulses) * self.basis.pulse_error
+
+    @property
     def total_error(self) -> float:
         """The expected infidelity, to first order."""
-        return self.coherent_error + self.uses * self.basis.gate_error
+        return self.coherent_error + self.incoherent_error
 
 
 def choices(problems: Sequence[tuple[np.ndarray, Basis]]) -> list[list[Choice]]:

@@ -38,6 +38,8 @@ class KnownGate(NamedTuple):
         gate_error: The average infidelity that incoherent error adds to one gate, if known.
         swap_stands_still: False if the phase of the swap slips from gate to gate, or moves with
             untagged Z gates, or may. Nothing may then rely on chi.
+        pulse_error: The average infidelity that T1 and T_phi add to the pair during one layer of
+            microwave pulses.
     """
 
     pair: pairs.Pair
@@ -51,6 +53,7 @@ class KnownGate(NamedTuple):
     wander: tuple[float, float] = (0.0, 0.0)
     gate_error: float | None = None
     swap_stands_still: bool = True
+    pulse_error: float = 0.0
 
     @property
     def knows_swap_phase(self) -> bool:
@@ -220,6 +223,7 @@ class KnownGates:
         a, b = map(noise.spread, pair)
         has_frames = noise.virtual_z or settings.value_for(noise.swap_slip, pair)
         return entry._replace(
+            pulse_error=_pulse_error(noise, pair),
             detuning=(a.between_shots * nanos, b.between_shots * nanos),
             wander=(a.between_circuits * nanos, b.between_circuits * nanos),
             gate_error=noise.gate_error(*pair),
@@ -247,6 +251,13 @@ def _other_sign(entry: KnownGate, asked: Asked) -> KnownGate:
         actual=attrs.evolve(entry.actual, theta=-entry.actual.theta),
         covariance=None if entry.covariance is None else entry.covariance * np.outer(signs, signs),
     )
+
+
+def _pulse_error(noise: ProcessorNoiseModel, pair: pairs.Pair) -> float:
+    """The gate error's part that is not depolarizing, over the time of a pulse."""
+    depolarizing = settings.value_for(noise.depolarizing, pair) or 0.0
+    idle, nanos = max(noise.gate_error(*pair) - 0.8 * depolarizing, 0.0), noise.gate_nanos(*pair)
+    return idle * noise.durations.microwave.total_nanos() / nanos if nanos else 0.0
 
 
 @functools.lru_cache(maxsize=4096)

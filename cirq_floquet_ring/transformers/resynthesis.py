@@ -42,8 +42,8 @@ def resynthesize(
         calibration: As for `compensate`. An entry of a plain map stands for the nearest of
             sqrt-iSWAP, SYC and CZ.
         gate_error: The average infidelity that incoherent error adds to one native gate. None
-            takes each coupler's from the calibration, where a plain map has none. 0 asks for
-            exactness.
+            takes each coupler's from the calibration, and with it the decoherence during the
+            pulses that further gates need; a plain map has neither. 0 asks for exactness.
         context: Operations with one of its `tags_to_ignore` are left alone, in silence. Its
             logger receives each choice.
         on_uncalibrated: For a pair that is missing or unreliable, "raise", or "warn" and leave
@@ -116,6 +116,7 @@ class _Synthesizer(staging.Stager):
         self._known, self._gate_error = known_gates.KnownGates(calibration), gate_error
         self._examples: dict[_Task, tuple[cirq.Operation, rewriting.Place]] = {}
         self._choices: dict[_Task, list[gate_counts.Choice]] = {}
+        self._chosen: dict[_Task, gate_counts.Choice] = {}
         self._problems: dict[str, None] = {}
         self._remarks = layers.LeftOut()
 
@@ -130,7 +131,7 @@ class _Synthesizer(staging.Stager):
         solved = dict(zip(problems, gate_counts.choices(targets)))
         for task, (op, place) in self._examples.items():
             options = [choice for basis in task.bases for choice in solved[task.elements, basis]]
-            self._choices[task] = options
+            self._choices[task], self._chosen[task] = options, gate_counts.cheapest(options)
             best = min(options, key=lambda choice: choice.coherent_error)
             if best.coherent_error > max(_EXACT, best.basis.gate_error):
                 cause = "three gates cannot reach it"
@@ -164,7 +165,7 @@ class _Synthesizer(staging.Stager):
             if task not in self._examples or self._examples[task][1].is_backward:
                 self._examples[task] = op, place
             return None
-        choice = gate_counts.cheapest(self._choices[task])
+        choice = self._chosen[task]
         return staging.Steps(asked.standing_in(choice.basis.sent, op), choice.layers)
 
     def _bases(
@@ -185,11 +186,14 @@ class _Synthesizer(staging.Stager):
             except known_gates.UncalibratedPairError as error:
                 problem = str(error)
                 continue
-            cost = entry.gate_error if self._gate_error is None else self._gate_error
+            is_given = self._gate_error is not None
+            cost, pulses = (
+                (self._gate_error, 0.0) if is_given else (entry.gate_error, entry.pulse_error)
+            )
             if cost is None:
                 reason = "the calibration holds no gate error, so 0 is assumed: pass gate_error"
                 self._remarks.add(op, reason)
-            bases.append(gate_counts.Basis(gate, dependable, swap_error, cost or 0.0))
+            bases.append(gate_counts.Basis(gate, dependable, swap_error, cost or 0.0, pulses))
         if not bases:
             raise known_gates.UncalibratedPairError(problem)
         return tuple(bases)
@@ -203,11 +207,10 @@ class _Synthesizer(staging.Stager):
         rows = []
         for task, options in self._choices.items():
             op, place = self._examples[task]
-            chosen = gate_counts.cheapest(options)
+            chosen = self._chosen[task]
             names = pairs.pair_label(task.pair), asked.operation_label(op)
             for choice in () if place.is_backward else options:
-                incoherent = choice.uses * choice.basis.gate_error
-                errors = choice.coherent_error, incoherent, choice.total_error
+                errors = choice.coherent_error, choice.incoherent_error, choice.total_error
                 rows.append(
                     (*names, choice.basis.sent.label, choice.uses, *errors, choice is chosen)
                 )

@@ -7,7 +7,7 @@ import cirq_google
 import numpy as np
 import pytest
 import sympy
-from helpers import PAIR, A, B, local_engine
+from helpers import PAIR, A, B, density_matrix, local_engine, micros
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring.gates import asked, moments
@@ -134,6 +134,21 @@ def test_what_is_left_or_assumed_is_named():
         resynthesize(cirq.Circuit(cirq.CZ(A, B)), calibration=calibration_of(entry))
     with pytest.raises(ValueError, match="gate_error must be"):
         resynthesize(circuit, calibration={PAIR: CZ}, gate_error=-1)
+
+
+def test_the_expected_error_counts_decoherence_during_gates_and_pulses():
+    noise = cfr.ProcessorNoiseModel(
+        gates={PAIR: CZ}, t1=micros(50), t_phi=micros(80), depolarizing=1e-3
+    )
+    for gate, count in [(cirq.CZ, 1), (cirq.SQRT_ISWAP, 2), (random_gate(0), 3)]:
+        circuit = cirq.Circuit(gate(A, B))
+        (row,) = resynthesis_errors(circuit, calibration=noise).query("chosen").itertuples()
+        noisy = resynthesize(circuit, calibration=noise).with_noise(noise)
+        # Half of a maximally entangled state gives the entanglement fidelity.
+        entangle = cirq.Circuit(cirq.H.on_each(A, B), cirq.CNOT(A, C), cirq.CNOT(B, D))
+        rho = density_matrix(entangle + noisy + cirq.inverse(entangle + circuit))
+        assert row.count == count
+        assert row.total_error == pytest.approx(0.8 * (1 - rho[0, 0].real), rel=0.02)
 
 
 def test_one_qubit_matrices_become_native_gates():
