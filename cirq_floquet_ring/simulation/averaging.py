@@ -1,5 +1,6 @@
 """The state of one cluster, averaged over the detunings of its shots."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -10,7 +11,7 @@ import numpy as np
 from cirq_floquet_ring.simulation import nodes
 from cirq_floquet_ring.simulation.dense import DenseSpace
 from cirq_floquet_ring.simulation.evolution import Evolution
-from cirq_floquet_ring.simulation.steps import Run
+from cirq_floquet_ring.simulation.steps import Period, Run, share
 from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpace
 
 Space = DenseSpace | ExcitationSpace
@@ -18,7 +19,7 @@ S = TypeVar("S", DenseSpace, ExcitationSpace, AmplitudeSpace)
 
 MAX_AVERAGED_DENSE_QUBITS = 8
 _MOST_GRID_NODES = 25_000
-_BATCH_NODES = 1024
+_BATCH_NODES = 512
 _FEWEST_BATCH_NODES = 32
 _FEWEST_BATCHES, _MOST_BATCHES = 2, 64
 # The numbers in the states of one batch, and of all of them, for a dense cluster.
@@ -112,7 +113,7 @@ class _Ensemble:
         detunings: Detunings,
         reach: float,
     ) -> None:
-        self._qubits, self._runs = qubits, runs
+        self._shared, self._qubits, self._runs = evolution, qubits, runs
         means, spreads = detunings.means, detunings.spreads
         self._spreads = spreads
         self._mean = np.divide(means, spreads, out=np.zeros(len(qubits)), where=spreads > 0)
@@ -132,17 +133,57 @@ class _Ensemble:
         psi is the branch without decay or dephasing. What they add, a sum over all times at
         which they can happen, hardly depends on the detunings. The shape is (N + 1, N + 1).
         """
-        size = len(self._qubits)
-        many = nodes.batch(size, _BATCH_NODES, index)
+        size, name = len(self._qubits), (index, self._common_mode is None)
+        if self._common_mode is None:
+            many = nodes.batch(size, _BATCH_NODES, index)
+        else:
+            many = self._shared.recall(
+                (self._spreads.tobytes(), index),
+                lambda: nodes.batch(size - 1, _BATCH_NODES, index).across(1 / self._spreads),
+            )
         count = max(_BATCH_NODES >> size.bit_length(), 2)
         few = many.first(count)
         weights, few_weights = many.weights_around(self._mean), few.weights_around(self._mean)
-        rho = np.tensordot(few_weights, self._states(ExcitationSpace, few, index), axes=1)
+        rho = np.tensordot(few_weights, self._states(ExcitationSpace, few, name), axes=1)
         weights[:count] -= few_weights
-        psi = self._states(AmplitudeSpace, many, index)
+        psi = self._states(AmplitudeSpace, many, name)
         rho += (psi * weights) @ psi.conj().T
         rho[0, 0] += 1 - np.trace(rho)
-        return rho
+        return rho if self._common_mode is None else rho * self._common_mode
+
+    @functools.cached_property
+    def _common_mode(self) -> np.ndarray | None:
+        """What the detuning that all qubits share does to rho, if that has a closed form.
+
+        That detuning c causes most of the decay. It is Gaussian with the variance
+        v = 1 / sum_j spread_j^-2, whatever the rest. It commutes with everything but pulses, so
+        rho_ij gains the mean of exp(-i c (t_i - t_j)), where t counts from the only pulse.
+        """
+        if len(self._qubits) < 2 or not self._spreads.all():
+            return None
+        times = self._time_since_pulse()
+        if times is None:
+            return None
+        variance = 1 / np.sum(self._spreads**-2.0)
+        mean = variance * np.sum(self._mean / self._spreads)
+        distinct, which = np.unique(np.append(0.0, times), return_inverse=True)
+        lags = distinct[:, None] - distinct
+        return np.exp(-1j * mean * lags - variance * lags**2 / 2)[which[:, None], which]
+
+    def _time_since_pulse(self) -> np.ndarray | None:
+        """For each qubit, in ns; None if time passes between pulses."""
+        times, has_begun = np.zeros(len(self._qubits)), False
+        for period, count in self._runs:
+            first, *after_pulses = self._shared.recall(
+                (self._qubits, period, "times"),
+                functools.partial(_times_between_pulses, period, self._qubits),
+            )
+            times = times + count * first * has_begun
+            for later in after_pulses:
+                if count > 1 or times.any():
+                    return None
+                times, has_begun = later, True
+        return times
 
     def _states(self, kind: type[S], rule: nodes.Nodes, name: object) -> np.ndarray:
         space = self._evolution.recall(
@@ -150,3 +191,14 @@ class _Ensemble:
             lambda: kind(self._qubits, self._center + rule.points * self._spreads),
         )
         return self._evolution.final_state(space, self._runs)
+
+
+def _times_between_pulses(period: Period, qubits: tuple[cirq.Qid, ...]) -> list[np.ndarray]:
+    """Each qubit's precession, cut at every instruction that can create an excitation."""
+    index = {qubit: place for place, qubit in enumerate(qubits)}
+    times = [np.zeros(len(qubits))]
+    for instruction in share(period, qubits):
+        if instruction.channel and not instruction.channel.is_plain:
+            times.append(np.zeros(len(qubits)))
+        times[-1][index[instruction.qubits[0]]] += instruction.nanos
+    return times

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -13,14 +14,17 @@ from cirq_floquet_ring.simulation.averaging import Average, Detunings, Space, av
 from cirq_floquet_ring.simulation.cache import Cache
 from cirq_floquet_ring.simulation.dense import DenseSpace
 from cirq_floquet_ring.simulation.evolution import Evolution
-from cirq_floquet_ring.simulation.steps import Instruction, Run, Step
+from cirq_floquet_ring.simulation.steps import IDLE, Instruction, Run, Step
 from cirq_floquet_ring.simulation.subspace import ExcitationSpace, LeavesSubspaceError
 
 MAX_DENSE_QUBITS = 10
 MAX_SUBSPACE_QUBITS = 2_000
+# A cluster this large is cut down to the qubits that its excitation can reach. The radius grows
+# in steps, so that circuits of similar depth still share their work.
+_LIGHT_CONE_FROM, _LIGHT_CONE_STEP = 256, 32
 
 Qubits = tuple[cirq.Qid, ...]
-IDENTITY = np.eye(2, dtype=complex)[None]
+DetuningsOf = Callable[[Qubits], Detunings] | None
 
 
 class Ending(NamedTuple):
@@ -56,7 +60,7 @@ class Cluster(NamedTuple):
     def expectations(self, operators: Mapping[cirq.Qid, np.ndarray]) -> np.ndarray:
         """Every product of one Hermitian operator from each stack, first qubit slowest."""
         stacks = [
-            self.pulled_back(qubit, operators[qubit]) if qubit in operators else IDENTITY
+            self.pulled_back(qubit, operators[qubit]) if qubit in operators else IDLE.kraus
             for qubit in self.space.qubits
         ]
         return self.space.contract(self.state, stacks).real
@@ -79,9 +83,7 @@ class Evolver:
         self._endings = Cache[Ending](2_000)
         self._evolution = Evolution()
 
-    def final_states(
-        self, runs: list[Run], detunings: Callable[[Qubits], Detunings] | None, reads_z: bool
-    ) -> Outcome:
+    def final_states(self, runs: list[Run], detunings: DetuningsOf, reads_z: bool) -> Outcome:
         """Evolves a circuit.
 
         Args:
@@ -94,23 +96,50 @@ class Evolver:
         body, last = _cut(runs, steps)
         ending = self._endings.recall((last, reads_z), lambda: _take_apart(last, reads_z))
         body.append(((ending.step,), 1))
-        means = [self._evolve(g, body, detunings(g) if detunings else None) for g in groups]
+        means = [self._evolve(group, body, detunings) for group in groups]
         clusters = [Cluster(mean.space, mean.state, ending.tails) for mean in means]
         error = max((mean.error for mean in means), default=0.0)
         return Outcome(clusters, ending.measurements, error)
 
-    def _evolve(self, qubits: Qubits, runs: list[Run], detunings: Detunings | None) -> Average:
+    def _evolve(self, qubits: Qubits, runs: list[Run], detunings: DetuningsOf) -> Average:
         count = len(qubits)
         most = MAX_DENSE_QUBITS if self._method == "dense" else MAX_SUBSPACE_QUBITS
         if count > most:
             raise ValueError(f"The circuit joins {count} qubits; this method's limit is {most}.")
         if self._method == "subspace" or (self._method == "auto" and count > 2):
             try:
-                return average(self._evolution, ExcitationSpace, qubits, runs, detunings)
+                return self._one_excitation(qubits, runs, detunings)
             except LeavesSubspaceError as error:
                 if self._method == "subspace" or count > MAX_DENSE_QUBITS:
                     raise _refusal(error.operation, count) from None
-        return average(self._evolution, DenseSpace, qubits, runs, detunings)
+        own = detunings(qubits) if detunings else None
+        return average(self._evolution, DenseSpace, qubits, runs, own)
+
+    def _one_excitation(self, qubits: Qubits, runs: list[Run], detunings: DetuningsOf) -> Average:
+        near = qubits if len(qubits) < _LIGHT_CONE_FROM else self._light_cone(qubits, runs)
+        own = detunings(near) if detunings else None
+        mean = average(self._evolution, ExcitationSpace, near, runs, own)
+        if len(near) == len(qubits):
+            return mean
+        reached = set(near)
+        kept = np.flatnonzero([True, *(qubit in reached for qubit in qubits)])
+        state = np.zeros((len(qubits) + 1,) * 2, dtype=complex)
+        state[kept[:, None], kept] = mean.state
+        return Average(ExcitationSpace(qubits), state, mean.error)
+
+    def _light_cone(self, qubits: Qubits, runs: list[Run]) -> Qubits:
+        steps = frozenset(step for period, _ in runs for step in period)
+        hops = sum(count * step.hops for period, count in runs for step in period)
+        radius = _LIGHT_CONE_STEP * (hops // _LIGHT_CONE_STEP + 1)
+
+        def reached() -> Qubits:
+            links = frozenset().union(*(step.links for step in steps))
+            graph = nx.Graph(edge for link in links for edge in itertools.combinations(link, 2))
+            sources = [q for q in qubits if any(q in step.sources for step in steps)]
+            layers = itertools.islice(nx.bfs_layers(graph, sources or [qubits[0]]), radius + 1)
+            return tuple(sorted(itertools.chain(*layers)))
+
+        return self._evolution.recall((qubits, steps, radius), reached)
 
 
 def _refusal(op: cirq.Operation, count: int) -> ValueError:

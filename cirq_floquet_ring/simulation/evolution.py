@@ -24,9 +24,9 @@ from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpac
 T = TypeVar("T")
 AnySpace = DenseSpace | ExcitationSpace | AmplitudeSpace
 
-_ARRAY_BYTES = 400_000_000
+_LANDMARK_BYTES, _RECENT_BYTES = 400_000_000, 120_000_000
 # Large states are remembered only every few periods: shuffled depths then cost a few each.
-_SNAPSHOT_BYTES_PER_PERIOD = 65_536
+_SNAPSHOT_BYTES_PER_PERIOD = 32_768
 _LONGEST_STRIDE = 16
 # Phases that agree to this many decimals are the same: the sums that make them are rounded.
 _PHASE_DECIMALS = 11
@@ -46,7 +46,9 @@ class Evolution:
 
     def __init__(self) -> None:
         self._memory = Cache[object](40_000)
-        self._arrays = Cache[np.ndarray](_ARRAY_BYTES, lambda array: array.nbytes + 4_000)
+        # States at regular depths are kept apart, so that passing ones cannot crowd them out.
+        self._landmarks = Cache(_LANDMARK_BYTES, _weight)
+        self._recent = Cache(_RECENT_BYTES, _weight)
 
     def recall(self, key: Hashable, build: Callable[[], T]) -> T:
         """Remembers anything small."""
@@ -88,9 +90,9 @@ class Evolution:
             return space.matrix(share(period, space.qubits))
 
         def power() -> np.ndarray:
-            return np.linalg.matrix_power(self._arrays.recall((space, period), base), count)
+            return np.linalg.matrix_power(self._recent.recall((space, period), base), count)
 
-        return (self._arrays.recall((space, period, count), power) @ state[..., None])[..., 0]
+        return (self._recent.recall((space, period, count), power) @ state[..., None])[..., 0]
 
     def _by_snapshots(
         self, space: AnySpace, state: np.ndarray, passes: Passes, path: object
@@ -98,7 +100,11 @@ class Evolution:
         """A run starts from the deepest state remembered after the same earlier runs."""
         stride = min(1 + state.nbytes // _SNAPSHOT_BYTES_PER_PERIOD, _LONGEST_STRIDE)
         done = passes.count if path else 0
-        while done and (snapshot := self._arrays.get((path, done))) is None:
+
+        def memory(count: int) -> Cache[np.ndarray]:
+            return self._recent if count % stride else self._landmarks
+
+        while done and (snapshot := memory(done).get((path, done))) is None:
             done -= 1
         if done:
             state = cast(np.ndarray, snapshot)
@@ -108,7 +114,7 @@ class Evolution:
                 evolve = self._compiled(space, passes.period_at(reached - 1))
             state = evolve(state)
             if path and (reached % stride == 0 or reached == passes.count):
-                self._arrays.put((path, reached), state)
+                memory(reached).put((path, reached), state)
         return state
 
     def _compiled(self, space: AnySpace, period: Period) -> Evolve:
@@ -147,6 +153,10 @@ class Evolution:
             return Step([Instruction(cirq.rz(angle)(qubit), (qubit,), channel)])
 
         return self.recall((qubit, angle), build)
+
+
+def _weight(array: np.ndarray) -> int:
+    return array.nbytes + 4_000
 
 
 def _periodic(period: Period, count: int) -> Passes:

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.special
 
@@ -32,6 +33,10 @@ class Nodes(NamedTuple):
 
     def first(self, count: int) -> "Nodes":
         return Nodes(self.points[:count], self.weights[:count])
+
+    def across(self, direction: np.ndarray) -> "Nodes":
+        """The rule in one more dimension, on the plane that is perpendicular to `direction`."""
+        return Nodes(self.points @ scipy.linalg.null_space(direction[None]).T, self.weights)
 
 
 def grid_size(bandwidths: tuple[int, ...]) -> float:

@@ -112,6 +112,21 @@ class Step:
         return frozenset(i.qubits[0] for i in lone if i.channel and not i.channel.is_plain)
 
     @functools.cached_property
+    def sources(self) -> frozenset[cirq.Qid]:
+        """The qubits of all instructions that can create an excitation."""
+        creating = (i for i in self.instructions if i.channel and not i.channel.is_plain)
+        return frozenset(qubit for instruction in creating for qubit in instruction.qubits)
+
+    @functools.cached_property
+    def hops(self) -> int:
+        """How many links an excitation can cross."""
+        crossed = dict.fromkeys(self.qubits, 0)
+        for _, qubits, channel, *_ in self.instructions:
+            if channel and len(qubits) > 1:
+                crossed.update(dict.fromkeys(qubits, 1 + max(crossed[q] for q in qubits)))
+        return max(crossed.values(), default=0)
+
+    @functools.cached_property
     def nanos(self) -> float:
         """The longest time for which a qubit precesses."""
         totals = dict.fromkeys(self.qubits, 0.0)

@@ -7,7 +7,7 @@ import cirq
 import numpy as np
 import scipy.sparse
 
-from cirq_floquet_ring.simulation.steps import Channel, Evolve, Instruction
+from cirq_floquet_ring.simulation.steps import IDLE, Channel, Evolve, Instruction
 
 # A leaked population p would disturb coherences by sqrt(p), so only rounding may pass.
 _LEAK = 1e-24
@@ -41,7 +41,9 @@ class _OneExcitation:
         for instruction in instructions:
             channel = instruction.channel
             assert channel is not None
-            sites = [self._index[qubit] for qubit in instruction.qubits]
+            sites = [self._index.get(qubit, 0) for qubit in instruction.qubits]
+            if not all(sites):  # It straddles the edge of a light cone, where all is vacuum.
+                continue
             if not channel.is_plain:
                 stages.append(_AnyChannel(instruction, sites, len(self.qubits)))
                 continue
@@ -107,8 +109,11 @@ class ExcitationSpace(_OneExcitation):
         return stage.on_matrices(self._precession(stage.nanos) if stage.nanos.any() else None)
 
     def contract(self, state: np.ndarray, operators: Sequence[np.ndarray]) -> np.ndarray:
-        """Tr(rho O_1 x ... x O_n) for each choice among every qubit's stack of operators."""
-        traced = [len(stack) == 1 and np.array_equal(stack[0], np.eye(2)) for stack in operators]
+        """Tr(rho O_1 x ... x O_n) for each choice among every qubit's stack of operators.
+
+        Qubits whose stack is `IDLE.kraus` are traced out first, all at once.
+        """
+        traced = [stack is IDLE.kraus for stack in operators]
         branches = trace_out(state, np.array(traced))[None]
         for stack in (stack for stack, skip in zip(operators, traced) if not skip):
             # Absorbing the first qubit leaves its excitation as a second kind of vacuum.

@@ -116,7 +116,7 @@ def test_samples_follow_the_joint_distribution(size, measured, rotated):
 
 def test_sixty_qubits_with_growing_depths_in_any_order(monkeypatch):
     monkeypatch.setattr(evolution, "_SNAPSHOT_BYTES_PER_PERIOD", 20_000)
-    monkeypatch.setattr(evolution, "_ARRAY_BYTES", 200_000)
+    monkeypatch.setattr(evolution, "_LANDMARK_BYTES", 200_000)
     theta = np.random.default_rng(0).normal(0.8, 0.1, 60)
     qubits, layers = cirq_layers(theta, chi=0.1)
     noise = cfr.DecoherenceNoiseModel(
