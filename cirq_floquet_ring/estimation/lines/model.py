@@ -104,6 +104,11 @@ class Lines:
         """Each line's share of the curve, with shape (count, n)."""
         return self.weights[:, None] * self.waves
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the search that led here ran out of its budget."""
+        return self.signal.budget.was_short
+
     def slopes_by(self, chosen: np.ndarray) -> np.ndarray:
         """The derivatives of the whitened curve by the `chosen` parameters: (chosen, 2 n)."""
         depths, parts = self.signal.depths, self.parts
@@ -140,6 +145,16 @@ class Lines:
         full = np.zeros((len(self.vector),) * 2)
         full[np.ix_(self.active, self.active)] = self.active_covariance
         return full
+
+    @functools.cached_property
+    def weight_errors(self) -> np.ndarray:
+        """The rms error of each complex weight, whose change is da + i db + i (a + i b) dpsi."""
+        index = np.arange(self.count)
+        slopes = np.zeros((self.count, len(self.vector)), dtype=complex)
+        slopes[index, REAL * self.count + index] = 1
+        slopes[index, IMAGINARY * self.count + index] = 1j
+        slopes[:, PHASE - SHARED] = 1j * self.weights / self.turn
+        return np.sqrt(np.abs(np.sum(slopes @ self.covariance * slopes.conj(), axis=1)))
 
     @functools.cached_property
     def freedom(self) -> float:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.fft
-import scipy.sparse.csgraph
 
 from cirq_floquet_ring.estimation.lines import model, tuning
 from cirq_floquet_ring.estimation.lines.model import (
@@ -34,9 +33,8 @@ def pruned(fit: Lines) -> Lines:
     """Removes the lines that do not earn their price."""
     signal, needed = fit.signal, np.zeros(0)
     while fit.count and signal.budget.allows_more():
-        variances = model.unflattened(fit.covariance.diagonal())[0]
         price = model.penalty(signal) * tuning.excess(fit)
-        strength = np.abs(fit.weights) ** 2 / (variances[REAL] + variances[IMAGINARY]) / price
+        strength = (np.abs(fit.weights) / fit.weight_errors) ** 2 / price
         # A line that never changes may be the offset, however strong it looks.
         strength[np.hypot(fit.energies, fit.dampings) * signal.span < 0.03] = 0
         tried = (signal.distances(fit.energies, needed) * signal.span < 0.2).any(axis=1)
@@ -66,9 +64,9 @@ def _without(fit: Lines, index: int) -> Lines:
     return min((option.reweighted() for option in options), key=lambda option: option.cost)
 
 
-def grown(fit: Lines) -> Lines:
-    """Adds lines while each earns its price."""
-    while fit.count < capacity(fit.signal) and fit.signal.budget.allows_more():
+def grown(fit: Lines, most: int = MAX_LINES) -> Lines:
+    """Adds lines while each earns its price, until there are `most`."""
+    while fit.count < min(most, capacity(fit.signal)) and fit.signal.budget.allows_more():
         price = model.penalty(fit.signal) * tuning.excess(fit)
         trials = [start.refined(goal=fit.cost - price / 2) for start in additions(fit, price / 2)]
         best = min(trials, key=lambda trial: trial.cost + trial.price, default=fit)
@@ -201,36 +199,3 @@ def has_fringes(signal: Signal) -> bool:
     """Whether these depths make a line look much like one at a distant energy."""
     heights = _peaks(signal, np.exp(-0.5j * np.pi * signal.depths), 0.0, 0.0)[1]
     return bool(heights[1:].max(initial=0) > 0.55 * heights[0])
-
-
-def clusters(fit: Lines) -> list[np.ndarray]:
-    """The indices of each run of lines that are too close to show as separate peaks."""
-    is_close = fit.signal.distances(fit.energies, fit.energies) * np.minimum.outer(
-        fit.durations, fit.durations
-    ) < (3 * np.pi)
-    count, labels = scipy.sparse.csgraph.connected_components(is_close)
-    return [np.flatnonzero(labels == label) for label in range(count)]
-
-
-def as_one_chirp(fit: Lines, cluster: np.ndarray) -> Lines:
-    """A starting point in which one line with a chirp replaces a cluster.
-
-    Their sum z has -z'/z = (G + i omega) + (V + i r) d if it is such a line, which a
-    regression with the weights |z|^2 finds without unwrapping any phase.
-    """
-    depths, parts = fit.signal.depths, fit.parts[cluster]
-    energies = fit.energies[cluster]
-    if fit.signal.is_real:
-        parts, energies = np.where(energies[:, None] < 0, parts.conj(), parts), np.abs(energies)
-    if fit.signal.is_on_grid:
-        energies = energies[0] + (energies - energies[0] + np.pi) % (2 * np.pi) - np.pi
-    bends = (fit.variances + 1j * fit.lines[CHIRP])[cluster]
-    rates = (fit.dampings[cluster] + 1j * energies)[:, None] + np.outer(bends, depths)
-    total = parts.sum(axis=0)
-    (rate, bend), *_ = np.linalg.lstsq(
-        np.column_stack([total, total * depths]), np.sum(rates * parts, axis=0)
-    )
-    own = [rate.real - fit.shared[DAMPING], bend.real - fit.shared[VARIANCE]]
-    line = [rate.imag, 0, 0, *own, bend.imag or 1e-30]
-    lines = np.column_stack([np.delete(fit.lines, cluster, axis=1), line])
-    return fit.changed(lines=lines).reweighted()

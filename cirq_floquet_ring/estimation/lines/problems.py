@@ -5,14 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.special
 
-from cirq_floquet_ring.estimation.lines import model, moves, resolving
+from cirq_floquet_ring.estimation.lines import clusters, model, resolving, tuning
 from cirq_floquet_ring.estimation.lines.model import CHIRP, Lines
 from cirq_floquet_ring.estimation.lines.samples import Frame, Rows
 
 # The chance that a test below flags a sound fit.
 _FALSE_ALARM = 1e-4
-# Lines cancel if their sum has less than this share of the power that they have apart.
-_LEAST_SHARE = 0.3
 _GROWTH_FACTOR = 2.0
 _OUTLIER_SIGMAS = 6.5
 _MOST_LAGS = 12
@@ -20,11 +18,11 @@ _MOST_LAGS = 12
 
 def unsteady(fit: Lines, frame: Frame) -> str | None:
     """Why the fit's lines should not be taken at face value, if there is a reason."""
-    found = _chirp(fit, frame) or _cancellation(fit, frame) or _growth(fit, frame)
-    found = found or _outlier(fit, frame) or _structure(fit)
+    checks = _chirp, _modulation, _cancellation, _growth, _drift, _outlier, _structure
+    found = next(filter(None, (check(fit, frame) for check in checks)), None)
     if found:
         return f"steady lines do not describe the data: {found}"
-    if fit.signal.budget.was_short:
+    if fit.is_cut_short:
         return "the search for lines was cut short, so some may be missing or false"
     return None
 
@@ -34,26 +32,39 @@ def _near(fit: Lines, frame: Frame, index: int, depth: float = 0.0) -> str:
     return f"{fit.signal.folded(energy) / frame.step:.4g}"
 
 
+def _strongest(fit: Lines, frame: Frame, cluster: np.ndarray) -> str:
+    return _near(fit, frame, cluster[np.sum(np.abs(fit.parts[cluster]) ** 2, axis=1).argmax()])
+
+
 def _chirp(fit: Lines, frame: Frame) -> str | None:
     middles, _ = resolving.chirp_ranges(fit)
     for index in np.flatnonzero(fit.lines[CHIRP]):
         half = fit.durations[index] / 2
         first, last = (_near(fit, frame, index, middles[index] + way * half) for way in (-1, 1))
         return f"a line chirps, from an energy of about {first} to {last}"
+    if fit.count and not tuning.is_exact(fit):
+        chirps, errors = fit.probe(-0.5j * fit.parts * fit.signal.depths**2)
+        sigmas = np.abs(chirps / errors)
+        if fit.count * 2 * scipy.special.stdtr(fit.freedom, -sigmas.max()) < 3 * _FALSE_ALARM:
+            return f"the line near {_near(fit, frame, int(sigmas.argmax()))} chirps"
     return None
 
 
+def _modulation(fit: Lines, frame: Frame) -> str | None:
+    for cluster in clusters.of(fit):
+        if clusters.is_modulated(fit, cluster):
+            return f"the line near {_strongest(fit, frame, cluster)} chirps, or is several"
+    return None
+
+
+def _drift(fit: Lines, frame: Frame) -> str | None:
+    return "the offset drifts" if resolving.is_drift(fit).any() else None
+
+
 def _cancellation(fit: Lines, frame: Frame) -> str | None:
-    signal = fit.signal
-    parts = fit.parts.real if signal.is_real else fit.parts
-    powers = np.sum(np.abs(fit.parts) ** 2, axis=1) / (1 + signal.is_real)
-    for cluster in moves.clusters(fit):
-        near = _near(fit, frame, cluster[powers[cluster].argmax()])
-        together = np.sum(np.abs(parts[cluster].sum(axis=0)) ** 2)
-        if len(cluster) > 1 and together < _LEAST_SHARE * powers[cluster].sum():
-            return f"the weights of neighboring lines near {near} cancel"
-        if _LEAST_SHARE**2 * together > len(signal.depths):
-            return f"the line near {near} cancels against the offset, as when a baseline drifts"
+    for cluster in clusters.of(fit):
+        if clusters.cancels(fit, cluster):
+            return f"the weights of neighboring lines near {_strongest(fit, frame, cluster)} cancel"
     return None
 
 
@@ -71,15 +82,10 @@ def _growth(fit: Lines, frame: Frame) -> str | None:
     return None
 
 
-def _is_exact(fit: Lines) -> bool:
-    """Whether the residuals are below the least noise, as those of rounding and of exact data."""
-    signal = fit.signal
-    if signal.has_shots:
-        return fit.chi_square < 0.3 * fit.freedom
-    return fit.noise.level < 1.5 * signal.least_level
-
-
 def _outlier(fit: Lines, frame: Frame) -> str | None:
+    sizes = np.abs(fit.waves)
+    if (sizes[:, 1] < 0.1 * sizes[:, 0]).any():
+        return "the first value stands alone, as if a line had died within one step"
     worst = int(np.abs(fit.residuals).argmax())
     rest = (fit.chi_square - fit.residuals[worst] ** 2) / max(fit.freedom - 1, 1)
     least = (fit.signal.least_level / fit.noise.level) ** 2
@@ -91,13 +97,13 @@ def _outlier(fit: Lines, frame: Frame) -> str | None:
     return f"the value at {depth:.6g} is {sigmas:.0f} standard errors off the fit"
 
 
-def _structure(fit: Lines) -> str | None:
+def _structure(fit: Lines, frame: Frame) -> str | None:
     """A portmanteau test of the residuals r, as complex numbers, over the first few lags l.
 
     Each sum_d r[d + l] r*[d] is compared with what fitting leaves of white noise, in units of
     sqrt(sum_d |r[d + l] r[d]|^2), which holds for noise of uneven size too.
     """
-    if _is_exact(fit):
+    if tuning.is_exact(fit):
         return None
     residuals, quadratures = fit.residuals.view(complex), 1 if fit.signal.is_real else 2
     slopes, levers = fit.slopes.view(complex), np.linalg.solve(fit.hessian, fit.slopes)
@@ -109,7 +115,8 @@ def _structure(fit: Lines) -> str | None:
         scores.append(
             abs(products.sum() + absorbed) ** 2 / (np.sum(np.abs(products) ** 2) + 1e-300)
         )
-    totals = quadratures * np.cumsum(scores)
+    # Fitting empties some energies of noise, which makes the rest stand out by this much.
+    totals = quadratures * np.cumsum(scores) * (fit.freedom / fit.signal.size) ** 2
     chances = scipy.special.chdtrc(quadratures * np.arange(1, len(scores) + 1), totals)
     return "the residuals have structure" if chances.min() < _FALSE_ALARM else None
 

@@ -4,20 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.lines import model, moves
+from cirq_floquet_ring.estimation.lines import clusters, model, moves
 from cirq_floquet_ring.estimation.lines.model import CHIRP, EXTRA_VARIANCE, VARIANCE, Lines
 
 _RESOLVED_SIGMAS = 5
-# Two Gaussians closer than this many standard deviations make a single peak.
-_RESOLVED_WIDTHS = 2.0
-# Levels of unequal strength pull their line off its center, by this much of variance x duration.
-_PULL_PER_VARIANCE = 0.15
-# A variance that all lines share is mostly slow noise, which is nearly symmetric.
-_SKEWED_SHARE = 0.15
+# Slow noise splits a doublet into two humps, up to two standard deviations of a single level apart.
+_RESOLVED_WIDTHS = 2.3
+# The third cumulant that a line's energy may have, over its variance^1.5. Hidden levels of unequal
+# strength are very skewed; a variance that all lines share is mostly slow noise, which is less so.
+_OWN_SKEWNESS, _SHARED_SKEWNESS = 1.5, 0.3
 
 
 class Resolved(NamedTuple):
-    """Ascending lines, in the units of the fit. `SpectrumFit` says what each array means."""
+    """Ascending lines, in the units of the fit. `SpectrumFit` says what each array means.
+
+    The baseline is the offset, with the mean of any drift.
+    """
 
     energies: np.ndarray
     covariance: np.ndarray
@@ -25,78 +27,112 @@ class Resolved(NamedTuple):
     dampings: np.ndarray
     widths: np.ndarray
     splitting_limits: np.ndarray
+    baseline: complex
+
+
+class _Components(NamedTuple):
+    """The fit's components, and for a real signal their mirror images, as arrays of one shape.
+
+    Attributes:
+        source: The index of each in the fit.
+        signs: -1 for a mirror image.
+        energies: Within +-pi if the depths lie on a grid.
+        weights: Halved between a component and its image.
+    """
+
+    source: np.ndarray
+    signs: np.ndarray
+    energies: np.ndarray
+    weights: np.ndarray
 
 
 def resolved_lines(fit: Lines, doubts: np.ndarray) -> Resolved:
     """Merges components whose separation the data do not pin down.
 
-    A group with amplitudes A_k and complex energies z_k = omega_k - i g_k is one line at
-    Z = sum A_k z_k / sum A_k, with dZ = sum (A_k dz_k + (z_k - Z) dA_k) / sum A_k. A real signal
-    has the mirror image of each component too, with half the weight in each.
-
     Args:
         fit: The components.
         doubts: Further errors, one for each of them.
     """
-    signal, count = fit.signal, fit.count
-    source = np.flatnonzero(~_is_rounding(fit))
+    fit, doubts = _with_chirps_joined(fit, doubts)
+    groups, components = _groups(fit, _components(fit))
+    source, _, energies, weights = components
+    centers, slopes = np.zeros(len(groups), complex), np.zeros((len(groups), len(fit.vector)))
+    for row, group in enumerate(groups):
+        centers[row], slopes[row] = _center(fit, _Components(*(a[group] for a in components)))
+    if fit.signal.is_on_grid:
+        centers[centers.real < -np.pi] += 2 * np.pi
+    limits, variances = _splitting_limits(fit)[source], _seen_variances(fit)[source]
+    doubts = np.hypot(doubts, chirp_ranges(fit)[1])[source]
+
+    def describe(group: list[int]) -> tuple[float, float, float]:
+        extent, shares = np.ptp(energies[group]), np.abs(weights[group]) + 1e-300
+        spreads = (energies[group] - np.average(energies[group], weights=shares)) ** 2
+        # A line that holds its own mirror image is centered by symmetry, not by the data.
+        is_own_image = len(set(source[group])) < len(group)
+        hidden = min(extent + limits[group].min(), 2 * np.pi / fit.durations[source[group]].min())
+        return (
+            np.hypot(doubts[group].max(), is_own_image * hidden / 2),
+            np.sqrt(np.average(variances[group] + spreads, weights=shares)),
+            hidden,
+        )
+
+    order = np.argsort(centers.real)
+    errors, widths, hidden = np.reshape([describe(groups[row]) for row in order], (-1, 3)).T
+    return Resolved(
+        energies=centers.real[order],
+        covariance=slopes[order] @ _skewed_covariance(fit) @ slopes[order].T + np.diag(errors**2),
+        weights=np.array([weights[groups[row]].sum() for row in order], dtype=complex),
+        dampings=-centers.imag[order],
+        widths=widths,
+        splitting_limits=hidden,
+        baseline=complex(fit.offset + fit.parts[is_drift(fit)].sum(axis=0).mean()),
+    )
+
+
+def _with_chirps_joined(fit: Lines, doubts: np.ndarray) -> tuple[Lines, np.ndarray]:
+    """Lines that only trace the changing energy of one are listed as that one."""
+    joined, left = fit, np.arange(fit.count)
+    for cluster in clusters.of(fit):
+        if clusters.is_modulated(fit, cluster):
+            places = np.flatnonzero(np.isin(left, cluster))
+            joined = clusters.as_one_chirp(joined, places)
+            apart = fit.signal.distances(fit.energies[cluster], fit.energies[cluster])
+            left = np.append(np.delete(left, places), -1)
+            doubts = np.append(np.delete(doubts, places), apart.max() / 2)
+    return joined, doubts
+
+
+def _components(fit: Lines) -> _Components:
+    signal = fit.signal
+    source = np.flatnonzero(~_is_rounding(fit) & ~is_drift(fit))
     signs = np.ones(len(source))
     if signal.is_real:
         source, signs = np.tile(source, 2), np.append(signs, -signs)
-    middles, sweeps = chirp_ranges(fit)
-    energies = signs * (fit.energies + middles * fit.lines[CHIRP])[source]
+    energies = signs * (fit.energies + chirp_ranges(fit)[0] * fit.lines[CHIRP])[source]
     weights = fit.weights.real[source] + 1j * signs * fit.weights.imag[source]
-    weights /= 1 + signal.is_real
-    if signal.is_on_grid:
-        turns = np.rint(energies / (2 * np.pi))
-        energies = energies - 2 * np.pi * turns
-        weights = weights * np.exp(-2j * np.pi * turns * signal.depths[0])
-    variances, durations = np.maximum(fit.variances, 0)[source], fit.durations[source]
-    spread = fit.covariance[np.ix_(source, source)] * np.outer(signs, signs)
-    groups, energies = _groups(energies, spread, variances, durations, signal.is_on_grid)
+    turns = np.rint(energies / (2 * np.pi)) * signal.is_on_grid
+    weights *= np.exp(-2j * np.pi * turns * signal.depths[0]) / (1 + signal.is_real)
+    return _Components(source, signs, energies - 2 * np.pi * turns, weights)
 
+
+def _center(fit: Lines, group: _Components) -> tuple[complex, np.ndarray]:
+    """A group's energy - i damping, and the slope of that energy by each parameter of the fit.
+
+    Weights A_k at z_k = omega_k - i g_k make one line at Z = sum A_k z_k / sum A_k, so that
+    dZ = sum (A_k / sum A) (dz_k + (z_k - Z) dA_k / A_k).
+    """
+    source, signs, energies, weights = group
+    shares = weights / (weights.sum() or 1e-300)
     exponents = energies - 1j * fit.dampings[source]
-    centers, slopes = np.zeros(len(groups), complex), np.zeros((len(groups), model.ROWS, count))
-    totals = np.array([weights[group].sum() or 1e-300 for group in groups], dtype=complex)
-    widths = np.zeros(len(groups))
-    for row, group in enumerate(groups):
-        shares, sign = weights[group] / totals[row], signs[group]
-        centers[row] = shares @ exponents[group]
-        # With weights that cancel, the center could lie anywhere.
-        centers.real[row] = np.clip(centers[row].real, *np.sort(energies[group])[[0, -1]])
-        by_weight = (
-            (exponents[group] - centers[row]) * shares / (fit.weights[source[group]] + 1e-300)
-        )
-        by_weight = fit.turn * by_weight * np.where(sign < 0, 0, 1 + (sign < 0).any())
-        by_energy = sign * shares.real
-        columns = [by_energy, by_weight.real, -by_weight.imag, shares.imag, 0 * sign]
-        np.add.at(
-            slopes[row].T, source[group], np.array([*columns, by_energy * middles[source[group]]]).T
-        )
-        spreads = variances[group] + (energies[group] - centers[row].real) ** 2
-        widths[row] = np.sqrt(np.average(spreads, weights=np.abs(shares) + 1e-300))
-
-    limits, pulls = (values[source] for values in _hidden(fit))
-    pulls = np.linalg.norm([pulls, doubts[source], sweeps[source]], axis=0)
-    extra = [_group_pull(group, source, pulls, energies, spread) for group in groups]
-    hidden = [
-        min(np.ptp(energies[group]) + limits[group].min(), 2 * np.pi / durations[group].min())
-        for group in groups
-    ]
-    flat = slopes.reshape(len(groups), model.ROWS * count)
-    covariance = flat @ fit.covariance[: -model.SHARED, : -model.SHARED] @ flat.T
-    covariance += np.diag(np.square(extra))
-    if signal.is_on_grid:
-        centers.real = np.where(centers.real < -np.pi, centers.real + 2 * np.pi, centers.real)
-    order = np.argsort(centers.real)
-    return Resolved(
-        centers.real[order],
-        covariance[np.ix_(order, order)],
-        totals[order],
-        -centers.imag[order],
-        widths[order],
-        np.array(hidden)[order],
-    )
+    center = shares @ exponents
+    by_weight = shares * (exponents - center) * fit.turn**signs
+    by_weight /= np.where(signs > 0, fit.weights[source], fit.weights[source].conj()) + 1e-300
+    by_energy, middles = signs * shares.real, chirp_ranges(fit)[0][source]
+    rows = [by_energy, by_weight.real, -signs * by_weight.imag, shares.imag, 0 * signs]
+    slopes = np.zeros(len(fit.vector))
+    np.add.at(model.unflattened(slopes)[0].T, source, np.transpose([*rows, by_energy * middles]))
+    # With weights that cancel, the center could lie anywhere.
+    return complex(np.clip(center.real, energies.min(), energies.max()), center.imag), slopes
 
 
 def chirp_ranges(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
@@ -113,57 +149,75 @@ def _is_rounding(fit: Lines) -> np.ndarray:
     return np.abs(fit.parts).max(axis=1) < signal.rounding * is_undithered
 
 
-def _groups(
-    energies: np.ndarray,
-    covariance: np.ndarray,
-    variances: np.ndarray,
-    durations: np.ndarray,
-    wraps: bool,
-) -> tuple[list[list[int]], np.ndarray]:
-    """The components of each line, and their energies, unwrapped if a line lies across pi."""
+def is_drift(fit: Lines) -> np.ndarray:
+    """Which components are only a slope of the baseline: too slow to show a weight, or growing."""
+    signal, sizes = fit.signal, np.abs(fit.weights)
+    energies = signal.distances(fit.energies, np.zeros(1))[:, 0]
+    is_faint = (np.hypot(energies, fit.dampings) * signal.span < 2) & (
+        sizes < 4 * fit.weight_errors
+    )
+    grows = (energies * signal.span < np.pi) & (np.abs(fit.waves[:, -1] / fit.waves[:, 0]) > 2)
+    # Expectation values bound the offset, so that a weight within their range is a real one.
+    is_unbounded = sizes > 2 * signal.has_shots / signal.scale
+    return (is_faint | grows) & is_unbounded
 
-    def is_one(lower: int, upper: int, separation: float) -> bool:
-        pair = [lower, upper]
-        error = np.sqrt(abs(np.sum(covariance[np.ix_(pair, pair)] * [[1, -1], [-1, 1]])))
-        unresolved = min(_RESOLVED_SIGMAS * error, np.pi / durations[pair].max())
-        return separation <= max(unresolved, _RESOLVED_WIDTHS * np.sqrt(variances[pair].min()))
+
+def _groups(fit: Lines, components: _Components) -> tuple[list[list[int]], _Components]:
+    """The components of each line. Those of a line that lies across pi are unwrapped."""
+    source, signs, energies, _ = components
+    variances = _seen_variances(fit)
+
+    def is_one(lower: int, upper: int, turn: float = 0.0) -> bool:
+        pair, way = source[[lower, upper]], signs[[lower, upper]] * [1, -1]
+        error = np.sqrt(abs(way @ fit.covariance[np.ix_(pair, pair)] @ way))
+        unresolved = min(_RESOLVED_SIGMAS * error, np.pi / fit.durations[pair].max())
+        one_peak = _RESOLVED_WIDTHS * np.sqrt(max(variances[pair].mean(), np.median(variances)))
+        return energies[upper] + turn - energies[lower] <= max(unresolved, one_peak)
 
     groups: list[list[int]] = []
     for index in np.argsort(energies).tolist():
-        if groups and is_one(groups[-1][-1], index, energies[index] - energies[groups[-1][-1]]):
+        if groups and is_one(groups[-1][-1], index):
             groups[-1].append(index)
         else:
             groups.append([index])
-    if wraps and len(groups) > 1:
-        top, bottom = groups[-1][-1], groups[0][0]
-        if is_one(top, bottom, energies[bottom] + 2 * np.pi - energies[top]):
-            energies = energies.copy()
-            energies[groups[-1]] -= 2 * np.pi
-            groups[0] += groups.pop()
-    return groups, energies
+    if fit.signal.is_on_grid and groups[1:] and is_one(groups[-1][-1], groups[0][0], 2 * np.pi):
+        energies = energies - 2 * np.pi * np.isin(np.arange(len(energies)), groups[-1])
+        groups[0] += groups.pop()
+    return groups, components._replace(energies=energies)
 
 
-def _hidden(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
-    """The splitting that each component could hide, and how far that could pull it."""
+def _seen_variances(fit: Lines) -> np.ndarray:
+    """V + v of each component, or 0 if that is within two standard errors of none."""
+    own = EXTRA_VARIANCE * fit.count + np.arange(fit.count)
+    shared = len(fit.vector) - model.SHARED + VARIANCE
+    covariance = fit.covariance
+    squared_errors = covariance[own, own] + 2 * covariance[own, shared] + covariance[shared, shared]
+    return fit.variances * (fit.variances > 2 * np.sqrt(np.abs(squared_errors)))
+
+
+def _splitting_limits(fit: Lines) -> np.ndarray:
+    """Two equal levels that are s apart have the variance s^2 / 4."""
     if not fit.count:
-        return np.zeros(0), np.zeros(0)
-    shared = fit.shared[VARIANCE]
+        return np.zeros(0)
     own, error = moves.hidden_variance(fit)
-    limits = 2 * np.sqrt(np.maximum(shared + own, 0) + 2 * error)
+    return 2 * np.sqrt(np.maximum(fit.shared[VARIANCE] + own, 0) + 2 * error)
+
+
+def _skewed_covariance(fit: Lines) -> np.ndarray:
+    """The covariance of all parameters, with the pull of skewed lines on their energies.
+
+    A third cumulant k multiplies its line by 1 + i k d^3 / 6. For the whitened slopes C of these
+    (count, 2 n), the fit moves by L k, with L = H^-1 J C^T. The residuals and a prior from each
+    line's variance give k a posterior, whose mean square is carried through L.
+    """
     uncertain = model.unflattened(fit.covariance.diagonal())[0][EXTRA_VARIANCE]
-    blur = np.sqrt(fit.lines[EXTRA_VARIANCE] ** 2 + uncertain + (_SKEWED_SHARE * shared) ** 2)
-    return limits, _PULL_PER_VARIANCE * fit.durations * blur
-
-
-def _group_pull(
-    group: list[int],
-    source: np.ndarray,
-    pulls: np.ndarray,
-    energies: np.ndarray,
-    covariance: np.ndarray,
-) -> float:
-    """The error of a line beyond what its slopes give."""
-    pull = pulls[group].max()
-    if len(set(source[group])) < len(group):  # Its center is then fixed by symmetry alone.
-        return float(np.hypot(pull, np.ptp(energies[group]) / 2 + 1e-12))
-    return float(pull)
+    own = np.sqrt(fit.lines[EXTRA_VARIANCE] ** 2 + uncertain) * (fit.lines[CHIRP] == 0)
+    shared = max(fit.shared[VARIANCE], 0)
+    priors = np.hypot(_OWN_SKEWNESS * own**1.5, _SHARED_SKEWNESS * shared**1.5)
+    columns = priors[:, None] * fit.noise.whitened(1j * fit.parts * fit.signal.depths**3 / 6)
+    levers = np.zeros((len(fit.vector), fit.count))
+    levers[fit.active] = np.linalg.solve(fit.hessian, fit.slopes @ columns.T)
+    information = columns @ (columns - levers[fit.active].T @ fit.slopes).T
+    posterior = np.linalg.inv(model.with_priors(information, np.ones(fit.count)))
+    pulls = levers @ posterior @ columns @ fit.residuals
+    return fit.covariance + levers @ posterior @ levers.T + np.outer(pulls, pulls)

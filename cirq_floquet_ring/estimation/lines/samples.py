@@ -17,6 +17,8 @@ _LEAST_NOISE = 1e-7
 # Times that miss a grid by less than this many steps cannot tell a line from its alias.
 _GRID_TOLERANCE = 0.02
 _MOST_STEPS = 100_000
+# Uneven times are searched up to this many times the energy that their mean gap resolves.
+_FINEST_SHARE = 20
 
 
 class Rows(NamedTuple):
@@ -157,7 +159,7 @@ def step_of(depths: np.ndarray) -> tuple[float, bool]:
         misses = ((depths - depths[0]) / step + 0.5) % 1 - 0.5
         if span / step <= _MOST_STEPS and np.abs(misses).max() < _GRID_TOLERANCE:
             return step, True
-    return max(typical, span / _MOST_STEPS * 4), False
+    return max(typical, span / len(gaps) / _FINEST_SHARE), False
 
 
 def _plane(rows: Rows) -> tuple[complex, complex, bool]:
@@ -179,20 +181,20 @@ def _plane(rows: Rows) -> tuple[complex, complex, bool]:
 
 
 def _rounding(values: np.ndarray) -> float:
-    """The coarsest step to which these were rounded: in decimals, in digits or to float32."""
-    parts = np.abs([values.real, values.imag]).ravel()
-    parts = parts[parts > 0][:2000]
+    """The step to which these were rounded: to decimals, to significant digits or to float32."""
+    parts = np.unique(np.abs([values.real, values.imag]))[::-1]
+    parts = parts[(parts > 1e-200) & (parts < 1e30)]
     if not len(parts):
         return 0.0
-    powers = np.floor(np.log10(parts))
-    step = parts.max() * 2.0**-23 * bool((parts.clip(max=1e38).astype(np.float32) == parts).all())
-    for digits in range(1, 10):
-        units = parts / 10.0 ** (powers - digits + 1)
-        if np.abs(units - np.rint(units)).max() < 1e-5:
-            step = max(step, 10.0 ** (powers.max() - digits + 1))
-            break
-    # A few round numbers, such as 1, 0.5 and 0, are more likely exact.
-    return float(step) if step < 0.3 * np.std(values) else 0.0
+    powers = 10.0 ** np.floor(np.log10(parts))
+    steps = [parts[0] * 2.0**-23 * (parts.astype(np.float32) == parts).all()]
+    # The largest few values may be round by design, as 1 is at depth 0.
+    for units, size in ((powers[0], powers[0]), (powers, powers[:4][-1])):
+        counts = parts / units * 10.0 ** np.arange(9)[:, None]
+        is_whole = (np.abs(counts - np.rint(counts)) < 1e-5).all(axis=1)
+        steps.append(size * 10.0 ** -int(is_whole.argmax()) * is_whole.any())
+    # Numbers as round as 1, 0.5 and 0 are more likely exact.
+    return float(max((step for step in steps if step <= 0.3 * np.std(values)), default=0))
 
 
 def are_probabilities(values: np.ndarray) -> bool:

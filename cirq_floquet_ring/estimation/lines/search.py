@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.lines import model, moves, starts, tuning
+from cirq_floquet_ring.estimation.lines import clusters, model, moves, starts, tuning
 from cirq_floquet_ring.estimation.lines.model import CHIRP, OFFSET, SKEW, Lines
 from cirq_floquet_ring.estimation.lines.signal import Noise, Signal
 
 MIN_DEPTH_COUNT = 6
-# The arithmetic that each stage of a search may spend: about a second of it.
-_STAGE_BUDGET = 1.2e10
 # Another arrangement of the lines is a rival if its merit is within this of the best.
 _NEAR_TIE = 14.0
 _FEW = 4
 # Up to this many depths, filling a fit with every line that it can hold takes no time.
 _SHORT = 150
+# Up to this many, the pencil has too few singular values to tell lines from noise.
+_TINY = 30
 _CHIRP_SIGMAS = 5
 
 
@@ -25,46 +25,42 @@ def find_lines(signal: Signal) -> tuple[Lines, np.ndarray]:
         each line, how far away a rival fit puts it. Only uneven depths have rivals.
     """
     fits = _candidates(signal)
-    best = min(fits, key=tuning.merit)
-    _allow(signal, best.count)
-    if not signal.is_even and moves.has_fringes(signal):
-        for index in range(best.count):
-            for moved in moves.relocations(best, index):
-                # A few lines can also change fringes together.
-                moved = moves.relocated(moved, keep=index) if best.count <= _FEW else moved
-                fits.append(tuning.with_best_noise(moved))
+    best, rivals = min(fits, key=tuning.merit), []
+    if not signal.is_even and not best.is_cut_short and moves.has_fringes(signal):
+        fits = _rearranged(fits, signal.afresh())
         best = min(fits, key=tuning.merit)
-    else:
-        fits = []
-    rivals = [fit for fit in fits if tuning.merit(fit) < tuning.merit(best) + _NEAR_TIE]
+        rivals = [fit for fit in fits if tuning.merit(fit) < tuning.merit(best) + _NEAR_TIE]
     best = tuning.with_best_noise(_with_level_at_zero(best).refined(1e-3)).refined(1e-5)
     return best, _doubts(best, rivals)
 
 
-def _allow(signal: Signal, count: int = 0) -> None:
-    """Starts a stage. A spectrum that is known to hold many lines gets more."""
-    signal.budget.left = _STAGE_BUDGET * max(1, (count / 30) ** 3)
+def _rearranged(fits: list[Lines], signal: Signal) -> list[Lines]:
+    """The fits with their lines on the best fringes, and the best one with each on another."""
+    fits = [moves.relocated(fit.changed(signal=signal)) for fit in fits]
+    best = min(map(tuning.with_best_noise, fits), key=tuning.merit)
+    for index in range(best.count):
+        for moved in moves.relocations(best, index):
+            # A few lines can also change fringes together.
+            fits.append(moves.relocated(moved, keep=index) if best.count <= _FEW else moved)
+    return [tuning.with_best_noise(fit) for fit in fits]
 
 
 def _candidates(signal: Signal) -> list[Lines]:
     """Fits from each way of starting that is worth trying."""
     fits = []
-    _allow(signal)
     if signal.is_even:
-        fits.append(_searched(starts.by_matrix_pencil(signal)))
-        if not _is_doubtful(fits[0]):
+        fits.append(_searched(starts.by_matrix_pencil(signal.afresh())))
+        if len(signal.depths) > _TINY and not _is_doubtful(fits[0]):
             return fits
-    _allow(signal)
-    fits.append(_searched(starts.by_greedy_search(signal)))
+    fits.append(_searched(starts.by_greedy_search(signal.afresh())))
     # The depths before a long gap have no fringes, so their lines point to the right ones.
     steps = np.diff(signal.depths)
     count = int(steps.argmax()) + 1
-    if count >= MIN_DEPTH_COUNT and steps.max() > signal.span / 5 and signal.budget.allows_more():
+    if count >= MIN_DEPTH_COUNT and steps.max() > signal.span / 5 and not fits[0].is_cut_short:
         shallow = min(_candidates(signal.first(count)), key=tuning.merit)
-        extended = shallow.changed(signal=signal, noise=Noise.of(signal, shallow.noise.level))
-        fits.append(_searched(moves.grown(moves.relocated(extended.refined()))))
-    if not signal.is_even and moves.has_fringes(signal):
-        return [tuning.with_best_noise(moves.relocated(fit)) for fit in fits]
+        noise = Noise.of(signal, shallow.noise.level)
+        extended = shallow.changed(signal=signal.afresh(), noise=noise).refined()
+        fits.append(_searched(moves.grown(moves.relocated(extended))))
     return fits
 
 
@@ -77,13 +73,14 @@ def _is_doubtful(fit: Lines) -> bool:
 
 def _searched(start: Lines) -> Lines:
     signal = start.signal
-    _allow(signal, start.count if signal.has_shots else 0)
+    signal.budget.renew(start.count if signal.has_shots else 0)
     # A strong chirp takes very many steady lines, which would be slow to settle.
-    proposal = _with_chirps(tuning.with_best_level(start.refined(0.5, steps=8)), fewest=_FEW + 1)
+    proposal = _collapsed(tuning.with_best_level(start.refined(0.5, steps=8)), fewest=_FEW + 1)
     fit = _settled(proposal)
+    was_short = fit.is_cut_short
     # Free weights and dampings can mimic a close pair of lines, so try without them too.
-    if _may_hide_lines(fit):
-        rigid = moves.grown(_rigid(fit))
+    if spare := _room_for_hidden_lines(fit):
+        rigid = moves.grown(_rigid(fit), most=fit.count + spare)
         if rigid.count > fit.count:
             fit = min(fit, _settled(rigid), key=tuning.merit)
     # In a crowded spectrum they also let neighbors cover for each line in turn, until too few
@@ -93,9 +90,11 @@ def _searched(start: Lines) -> Lines:
         rigid = _rigid(proposal.changed(noise=Noise.of(signal, 1.0)))
         rigid = _settled(moves.pruned(moves.grown(rigid)))
         fit = min(fit, rigid, key=lambda option: (_misfits(option), tuning.merit(option)))
-    signal.budget.left = max(signal.budget.left, _STAGE_BUDGET / 4)
-    chirped = _with_chirps(fit, fewest=2)
-    return fit if chirped is fit else _settled(chirped)
+    signal.budget.renew()
+    if (fewer := _collapsed(fit, fewest=2)) is not fit:
+        return _settled(fewer)
+    signal.budget.was_short = was_short
+    return fit
 
 
 def _settled(fit: Lines) -> Lines:
@@ -117,11 +116,14 @@ def _rigid(fit: Lines) -> Lines:
     return fit.changed(widths=widths).refined(steps=20)
 
 
-def _may_hide_lines(fit: Lines) -> bool:
-    """Whether the weights are nearly real and the priors cost as much as a line would."""
-    real, imaginary = np.abs(fit.lines[[model.REAL, model.IMAGINARY]]).sum(axis=1)
-    priors = fit.price + fit.cost - fit.chi_square - fit.count * model.penalty(fit.signal)
-    return bool(imaginary < 0.4 * real and priors / model.penalty(fit.signal) > 0.7)
+def _room_for_hidden_lines(fit: Lines) -> int:
+    """How many more lines a rigid fit could pay for, if the weights are nearly in phase."""
+    phases = np.exp(2j * np.angle(fit.weights))
+    if abs(np.abs(fit.weights) @ phases) <= 0.6 * np.abs(fit.weights).sum():
+        return 0
+    luckiest = fit.freedom - np.sqrt(2 * fit.freedom)
+    spare = (fit.cost + fit.price - luckiest) / model.penalty(fit.signal) - fit.count
+    return int(np.clip(spare + 0.3, 0, fit.count + 1))
 
 
 def _misfits(fit: Lines) -> bool:
@@ -129,14 +131,17 @@ def _misfits(fit: Lines) -> bool:
     return bool(fit.noise.level**2 > 1 + 6 / np.sqrt(fit.freedom))
 
 
-def _with_chirps(fit: Lines, fewest: int) -> Lines:
-    """Replaces each cluster of at least `fewest` lines that one chirp explains better."""
-    for energies in [fit.energies[cluster] for cluster in moves.clusters(fit)]:
+def _collapsed(fit: Lines, fewest: int) -> Lines:
+    """Replaces each cluster of at least `fewest` lines that one line explains better.
+
+    That line has a Gaussian envelope, and a chirp if the data clearly show one.
+    """
+    for energies in [fit.energies[cluster] for cluster in clusters.of(fit)]:
         signal = fit.signal
         cluster = np.unique(signal.distances(energies, fit.energies).argmin(axis=1))
         if len(cluster) < fewest or fit.freedom < 4:
             continue
-        start = moves.as_one_chirp(fit, cluster)
+        start = clusters.as_one_chirp(fit, cluster)
         power = np.sum(fit.noise.whitened(fit.parts[cluster].sum(axis=0)) ** 2)
         if start.cost - fit.cost > 0.1 * power + 100:
             continue
@@ -144,7 +149,10 @@ def _with_chirps(fit: Lines, fewest: int) -> Lines:
         trial = start.refined(goal=goal)
         variance = model.unflattened(trial.covariance.diagonal())[0][CHIRP, -1]
         is_clear = trial.lines[CHIRP, -1] ** 2 > _CHIRP_SIGMAS**2 * variance * tuning.excess(trial)
-        if is_clear and tuning.advantage(trial, fit) > 0:
+        if not is_clear:
+            trial = clusters.steadied(trial).refined(goal=goal)
+        # Weights that cancel are no better a description, so the fewer lines win a near tie.
+        if tuning.advantage(trial, fit) > -_NEAR_TIE * clusters.cancels(fit, cluster):
             fit = tuning.with_best_level(trial)
     return fit
 

@@ -8,13 +8,19 @@ import numpy as np
 
 # X and Y of one depth are consecutive circuits, so they see almost the same wander.
 _SHARED_WANDER = 0.95
+# The arithmetic that each stage of a search may spend: about half a second of it.
+_STAGE_BUDGET = 1.2e10
 
 
 class Budget:
     """Arithmetic that a search may still spend. Unlike a clock, it gives repeatable results."""
 
     def __init__(self) -> None:
-        self.left = 0.0
+        self.renew()
+
+    def renew(self, count: int = 0) -> None:
+        """Starts a stage. A spectrum that is known to hold `count` lines may get more."""
+        self.left = _STAGE_BUDGET * max(1, (count / 30) ** 3)
         self.was_short = False
 
     def allows_more(self) -> bool:
@@ -67,6 +73,10 @@ class Signal:
         """The shallowest `count` depths."""
         kept = {name: getattr(self, name)[:count] for name in ("depths", "values", "variances")}
         return dataclasses.replace(self, **kept)
+
+    def afresh(self) -> "Signal":
+        """The same signal with a budget of its own."""
+        return dataclasses.replace(self, budget=Budget())
 
     def folded(self, energy: float) -> float:
         """The smallest energy that looks the same."""

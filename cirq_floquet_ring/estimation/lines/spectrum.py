@@ -232,7 +232,7 @@ def fit_spectrum(
     fit, doubts = search.find_lines(scaled)
     disagreement, spread = problems.disagreement(rows, fit, frame, columns)
     lines = resolving.resolved_lines(fit, np.hypot(doubts, spread))
-    curve, offset = (z.real if scaled.is_real else z for z in (fit.curve, fit.offset))
+    curve, offset = (z.real if scaled.is_real else z for z in (fit.curve, lines.baseline))
     goodness = _goodness(fit) if rows.has_shots else None
     problem = disagreement or problems.unsteady(fit, frame)
     if goodness and not goodness.is_acceptable:

@@ -10,6 +10,9 @@ from cirq_floquet_ring.estimation.lines.signal import Noise, Signal, wander_scat
 _WIDTH_ALLOWANCE = 0.7
 # Variance x span^2. Levels spread wider than this, beyond what all lines share, deserve their own.
 _WIDEST_BLUR = 2.0
+_PENALTY_FOR_ENVELOPE = 3.0
+# Twice the logarithm of the most that a Gaussian envelope may rise before it falls.
+_MOST_RISE = 0.4
 _LADDER = np.append(0, 0.6 ** np.arange(40)[::-1])
 _GROUPS = Widths(*range(1, 7))
 # What wander, and white noise beyond that of the shots, must earn in -2 log(likelihood).
@@ -48,7 +51,7 @@ def with_best_priors(fit: Lines) -> Lines:
     used = groups > 0
     slopes, groups, values = fit.slopes_by(used), groups[used], fit.vector[used]
     gram, pulls = slopes @ slopes.T, slopes @ fit.residuals
-    blur = max(_WIDEST_BLUR / signal.span**2, fit.shared[VARIANCE])
+    blur = fit.variances.max(initial=max(_WIDEST_BLUR / signal.span**2, fit.shared[VARIANCE]))
     choices = {
         "phase": [0.0, 3.0] if signal.has_shots else [],
         "skew": [0.0, 0.1, 3.0] if signal.has_shots and not signal.is_real else [],
@@ -68,9 +71,16 @@ def with_best_priors(fit: Lines) -> Lines:
             options = [0.0]
         spreads = 1 + np.outer(np.square(options), information)
         scores = np.sum(np.log(spreads) + information * estimates**2 / spreads, axis=1)
+        # An envelope that is merely possible would let a slow real line pass for a bump at zero.
+        if "variance" in name and signal.is_real:
+            scores[0] -= _PENALTY_FOR_ENVELOPE
         supported = np.flatnonzero(scores <= scores.min() + _WIDTH_ALLOWANCE)
         widths = widths._replace(**{name: options[supported[-1]]})
-    return fit.changed(widths=widths).refined()
+    tuned = fit.changed(widths=widths).refined()
+    # With a negative damping, a Gaussian is a bump that can mimic a slow line.
+    if widths.variance and min(tuned.shared[DAMPING], 0) ** 2 > _MOST_RISE * tuned.shared[VARIANCE]:
+        return fit.changed(widths=widths._replace(variance=0, extra_variance=0)).refined()
+    return tuned
 
 
 def _alone(
@@ -189,3 +199,11 @@ def _price_of_excess(signal: Signal, points: float, ratio: float) -> float:
 def excess(fit: Lines) -> float:
     """The factor by which the residuals' variance exceeds the noise that the fit assumes."""
     return max(fit.chi_square / fit.freedom, (fit.signal.least_level / fit.noise.level) ** 2)
+
+
+def is_exact(fit: Lines) -> bool:
+    """Whether the residuals are below the least noise, as those of rounding and of exact data."""
+    signal = fit.signal
+    if signal.has_shots:
+        return fit.chi_square < 0.3 * fit.freedom
+    return fit.noise.level < 1.5 * signal.least_level
