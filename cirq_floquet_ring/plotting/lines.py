@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cirq_floquet_ring.estimation.lines import samples
-from cirq_floquet_ring.estimation.lines.spectrum import CYCLE, SpectrumFit
+from cirq_floquet_ring.estimation.lines.spectrum import CYCLE, UNNAMED, SpectrumFit
 from cirq_floquet_ring.plotting import canvas
 
 # The most entries of e^{i energy d} that are held at once.
@@ -72,5 +72,5 @@ def _quadratures(fit: SpectrumFit, *curves: np.ndarray) -> list[tuple]:
 
 
 def _label_depths(ax: Axes, fit: SpectrumFit) -> None:
-    label = {CYCLE: "depth (cycles)", "unit": "time"}.get(fit.unit, f"time ({fit.unit})")
+    label = {CYCLE: "depth (cycles)", UNNAMED: "time"}.get(fit.unit, f"time ({fit.unit})")
     ax.set_xlabel(label, parse_math=False)

@@ -1,245 +1,267 @@
-"""Reading a table of depth, X, Y and shots, as laboratories and spreadsheets save it."""
+"""Reading a measured signal from a table: what its columns mean, and what their numbers are."""
 
 import csv
-import json
+import dataclasses
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
+import attrs
 import numpy as np
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.estimation.lines import samples
-from cirq_floquet_ring.storage import files
-from cirq_floquet_ring.storage.table_headings import REQUIRED, roles_of
+from cirq_floquet_ring.estimation.lines import samples, spectrum
+from cirq_floquet_ring.storage import files, table_cells, table_headings, table_text
+from cirq_floquet_ring.storage.table_cells import Cell
+from cirq_floquet_ring.storage.table_headings import VOLTS, Heading
 
-# Patterns for runs of blanks come last, because any of the others may be padded with blanks.
-_SEPARATORS = ("\t", ";", ",", "|", r"\s{2,}", r"\s+(?![\s(\[])")
-# A spreadsheet's error values start with # too.
-_COMMENT = re.compile(r"""\s*["']?(?!#(DIV/0|N/A|NAME\?|[A-Z]+!))(#|%|//|!)+""")
-_PROSE = {"vs", "vs.", "versus", "against", "and", "as", "for", "at", "is", "are", "the"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_LOOKALIKES = str.maketrans(
-    {chr(0xFF01 + i): chr(0x21 + i) for i in range(94)}
-    | dict.fromkeys("\u2212\u2013\u2010\u2011", "-")
-    | dict.fromkeys("\u00a0\u202f\u2009\u3000", " ")
-    | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a")
-    | {"\u2019": "'"}
-)
-_LONGEST_LINE = 100_000
-_MOST_LINES_ABOVE_DATA = 1_000
-_DECIMAL_COMMAS = "Decimal commas need another separator, or quotes"
+Values = Literal["expectations", "probabilities"]
+_SIGNALS = ("x", "y", "signal")
+# Shots explain a signal's noise if its reduced chi-square is within this factor of 1.
+_LARGEST_MISMATCH = 5
 
 
-class SignalTable(NamedTuple):
-    """The arguments of `fit_spectrum`, and the headings of the columns that were not used."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class SignalTable:
+    """A measured signal, with one entry for each row of its file.
+
+    Attributes:
+        depths: Numbers of cycles, or times.
+        signal: X + iY; real if the file holds X alone.
+        shots: Behind each X and each Y, or None.
+        unit: That of the depths.
+        labels: The text of the other columns, by heading.
+        notes: What was left out, converted or assumed.
+        may_be_raw: Whether the headings allow that the values are no expectation values.
+    """
 
     depths: np.ndarray
     signal: np.ndarray
     shots: np.ndarray | None
-    unused: tuple[str, ...]
+    unit: str
+    labels: Mapping[str, np.ndarray]
+    notes: tuple[str, ...]
+    may_be_raw: bool
+
+    def fit(self) -> spectrum.SpectrumFit:
+        """What `fit_spectrum` finds in this table, with the table's notes before its own."""
+        fit, notes = self._fit(self.shots), self.notes
+        reduced = fit.goodness_of_fit.reduced if fit.goodness_of_fit else 1
+        if self.may_be_raw and not 1 / _LARGEST_MISMATCH < reduced < _LARGEST_MISMATCH:
+            fit = self._fit(None)
+            notes += ("The shots do not explain the noise of these raw values, and are not used.",)
+        return attrs.evolve(fit, notes=notes + fit.notes)
+
+    def _fit(self, shots: np.ndarray | None) -> spectrum.SpectrumFit:
+        return spectrum.fit_spectrum(
+            self.depths, self.signal, repetitions=shots, unit=self.unit, labels=self.labels
+        )
 
 
-class _Cell(NamedTuple):
-    text: str
-    row: int
-    column: int
-    heading: str
-
-    def error(self, problem: str) -> ValueError:
-        return ValueError(f"row {self.row}, column {self.column} ({self.heading}): {problem}")
-
-
-def read_signal_table(path: files.PathLike, columns: Sequence[str] | None = None) -> SignalTable:
-    """Reads the file, or says at which row and column it is unclear.
+def read_signal_table(
+    path: files.PathLike,
+    columns: Sequence[str] | None = None,
+    *,
+    skip_missing: bool = False,
+    where: Mapping[str, str | float] | None = None,
+    values: Values | None = None,
+) -> SignalTable:
+    """Reads a text table of depth or time, signal and perhaps shots.
 
     Args:
-        path: A text file.
-        columns: The role of each column, for a file whose header is missing or not understood.
+        path: The file.
+        columns: A heading for each column, if the file's are missing or not understood, such as
+            `["time (ns)", "x", "y", "skip"]`.
+        skip_missing: Leaves out the rows that lack a value, with a note.
+        where: Keeps only the rows in which these columns have these values.
+        values: What X and Y are. By default their headings and their range decide. A probability
+            P becomes 2 P - 1, or 1 - 2 P if its heading says that it is that of a 1.
+
+    Returns:
+        The table, whose `fit()` finds the lines.
+
+    Raises:
+        ValueError: The file is unclear. The message gives the row, the column and the cause.
     """
+    if isinstance(columns, str):
+        raise TypeError(f"columns must be a list of headings, such as {columns.split(',')}.")
+    if values not in (None, "expectations", "probabilities"):
+        raise ValueError(f"values must be 'expectations' or 'probabilities', got {values!r}.")
     content = files.read_bounded(path, _checks.MAX_TABLE_BYTES)
     try:
-        return _parse(_lines(content), columns)
+        reader = _Reader(table_text.grid_of(content, columns, skip_missing))
+        if skip_missing:
+            reader.drop_incomplete()
+        for heading, value in (where or {}).items():
+            reader.keep(heading, value)
+        return reader.table(values)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}.") from None
 
 
-def _lines(content: bytes) -> list[str]:
-    try:
-        text = content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
-        # Digits and separators are the same in every legacy code page, so which is no matter.
-        text = content.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("this is not a text file, or is cut short. Save a spreadsheet as CSV")
-    lines = re.split(r"\r*\n|\r", text.translate(_LOOKALIKES))
-    if len(lines) > _checks.MAX_TABLE_ROWS or max(map(len, lines)) > _LONGEST_LINE:
-        raise ValueError(
-            f"the limit is {_checks.MAX_TABLE_ROWS:,} rows of {_LONGEST_LINE:,} characters"
+class _Reader:
+    """Gives the columns of a grid their meaning, and notes each choice that it makes."""
+
+    def __init__(self, grid: table_text.Grid) -> None:
+        self._grid, self._records, self._notes = grid, grid.records, list[str]()
+        self._meanings = table_headings.understood(grid.headings)
+        for index, unit in enumerate(map(table_headings.unit_of, grid.units)):
+            if unit and not self._meanings[index].unit:
+                self._meanings[index] = table_headings.with_unit(self._meanings[index], unit)
+        if missing := table_headings.lacking(grid.headings):
+            raise ValueError(f"{grid.where} has no column for {' or '.join(missing)}")
+        self._decimal = table_cells.decimal_mark(self._cells(*_SIGNALS, "time"))
+        for index in self._columns("shots"):
+            if self._numbers_repeats(index):
+                self._meanings[index] = Heading()
+                self._notes.append(
+                    f"{grid.headings[index]!r} numbers the repeats: it is not shots."
+                )
+        for role in ("depth", "time", *_SIGNALS, "shots"):
+            if len(rivals := self._columns(role)) > 1:
+                names = " and ".join(f"column {i + 1} ({grid.headings[i]})" for i in rivals)
+                raise ValueError(f"{grid.where} is ambiguous: {names} could each be {role}")
+
+    def _columns(self, *roles: str | None) -> list[int]:
+        return [i for role in roles for i, m in enumerate(self._meanings) if m.role == role]
+
+    def _cells(self, *roles: str) -> list[Cell]:
+        return [record[index] for index in self._columns(*roles) for record in self._records]
+
+    def _texts(self, index: int) -> list[str]:
+        return [record[index].text for record in self._records]
+
+    def _numbers_repeats(self, index: int) -> bool:
+        """Whether a column counts up from 0 or 1. Only single shots have a true 1 throughout."""
+        texts = {re.sub("[.,]0*$", "", text) for text in self._texts(index) if text}
+        if texts == {"1"}:
+            return not all(
+                re.fullmatch("[+-]?[01]([.,]0*)?", c.text) for c in self._cells(*_SIGNALS)
+            )
+        return any(texts == {str(first + k) for k in range(len(texts))} for first in (0, 1))
+
+    def drop_incomplete(self) -> None:
+        used = [index for index, meaning in enumerate(self._meanings) if meaning.role]
+        gaps = [next((r[i] for i in used if r[i].is_missing), None) for r in self._records]
+        self._records = [record for record, gap in zip(self._records, gaps) if not gap]
+        if not self._records:
+            raise ValueError("every row lacks a value")
+        if places := [gap for gap in gaps if gap]:
+            kind = "column" if self._grid.is_sideways else "row"
+            listed = ", ".join(str(getattr(cell, kind)) for cell in places[:10])
+            more = f" and {len(places) - 10} more" * (len(places) > 10)
+            self._notes.append(
+                f"Left out for a missing value: {kind}{'s' * (len(places) > 1)} {listed}{more}."
+            )
+
+    def keep(self, heading: str, value: str | float) -> None:
+        if heading not in self._grid.headings:
+            raise ValueError(f"there is no column {heading!r} among {self._grid.headings}")
+
+        def key(text: str) -> str | float:
+            plain = text.replace(",", ".")
+            return float(plain) if table_cells.NUMBER.fullmatch(plain) else text
+
+        texts = self._texts(self._grid.headings.index(heading))
+        self._records = [r for r, text in zip(self._records, texts) if key(text) == key(str(value))]
+        if not self._records:
+            present = ", ".join(list(dict.fromkeys(texts))[:10])
+            raise ValueError(f"no row has {heading} = {value}. The values include {present}")
+        self._notes.append(f"Only the rows with {heading} = {value} are used.")
+
+    def table(self, values: Values | None) -> SignalTable:
+        labels = self._labels()
+        signal = self._signal(labels)
+        depths, unit = self._depths()
+        counts = [c.whole(self._decimal, 1, _checks.MAX_REPETITIONS) for c in self._cells("shots")]
+        meanings = [self._meanings[index] for index in self._columns(*_SIGNALS)]
+        may_be_raw = values is None and any(meaning.is_raw for meaning in meanings)
+        if values is None and any(meaning.outcome is not None for meaning in meanings):
+            values = "probabilities"
+        elif values is None and not may_be_raw and (counts or len(meanings) > 1):
+            values = "probabilities" if samples.are_probabilities(signal) else None
+        if values == "probabilities":
+            signal = self._expectations(signal, meanings[0].outcome)
+        too_large = np.abs([signal.real, signal.imag]).max(axis=0) > samples.LARGEST_MEAN
+        if counts and too_large.any():
+            if not may_be_raw:
+                cell = self._largest(int(too_large.argmax()))
+                raise cell.error(
+                    f"with shots, X and Y must be means of +-1, and {cell.text} is not"
+                )
+            self._notes.append("The shots are not used, as the values are no expectation values.")
+            counts = []
+        if labels:
+            self._notes.append(f"Columns not used: {', '.join(map(repr, labels))}.")
+        shots = np.array(counts) if counts else None
+        return SignalTable(depths, signal, shots, unit, labels, tuple(self._notes), may_be_raw)
+
+    def _labels(self) -> dict[str, np.ndarray]:
+        labels = {}
+        for index in self._columns(None):
+            if name := self._grid.headings[index]:
+                unique = f"{name} (column {index + 1})" if name in labels else name
+                labels[unique] = np.array([text[:100] for text in self._texts(index)])
+        return labels
+
+    def _signal(self, labels: Mapping[str, np.ndarray]) -> np.ndarray:
+        cells, columns = self._cells(*_SIGNALS), self._columns(*_SIGNALS)
+        is_whole = all(re.fullmatch(r"[+-]?\d+", cell.text) for cell in cells)
+        # Split at its comma, each fraction leaves 0 or 1, and its digits in the next column.
+        is_split = is_whole and all(len(text.lstrip("+-")) == 1 for text in self._texts(columns[0]))
+        is_split = is_split and not all(cell.text.lstrip("+-") in "01" for cell in cells)
+        if is_split and self._grid.separator == "," and len(labels) > 1:
+            raise cells[0].error(f"X and Y hold only whole numbers. {table_text.DECIMAL_COMMAS}")
+        if len(columns) == 2:
+            x, y = np.reshape([cell.real(self._decimal) for cell in cells], (2, -1))
+            x_unit, y_unit = (self._meanings[index].unit for index in columns)
+            if x_unit != y_unit and {x_unit, y_unit} <= VOLTS.keys():
+                y = y * VOLTS[y_unit] / VOLTS[x_unit]
+                self._notes.append("Y is converted to the unit of X.")
+            return x + 1j * y
+        signal = np.array([cell.number(self._decimal) for cell in cells])
+        if signal.imag.any():
+            return signal
+        self._refuse_a_hidden_quadrature(labels)
+        return 1j * signal.real if self._columns("y") else signal.real
+
+    def _refuse_a_hidden_quadrature(self, labels: Mapping[str, np.ndarray]) -> None:
+        """One quadrature is taken alone only if no column that was not understood is the other."""
+        for name, texts in labels.items():
+            fractions = {t for t in texts if re.fullmatch(r"[+-]?\d*[.,]\d+(e[+-]?\d+)?", t, re.I)}
+            is_named = self._grid.where == "--columns" or table_headings.is_derived(name)
+            if len(fractions) > len(texts) / 3 and not is_named:
+                lacks = "y" if self._columns("x") else "x" if self._columns("y") else "x or y"
+                raise ValueError(
+                    f"{self._grid.where} has no column for {lacks}, unless {name!r} is one. Give "
+                    "the order of the columns, as in --columns depth,x,y or depth,x,skip"
+                )
+
+    def _depths(self) -> tuple[np.ndarray, str]:
+        (index,), cells = self._columns("depth", "time"), self._cells("depth", "time")
+        role, unit = self._meanings[index][:2]
+        numbers = np.array([cell.large(self._decimal) for cell in cells])
+        is_timed = role == "time" or unit in spectrum.SECONDS
+        # A lone fraction among numbers of cycles is a slip.
+        if not is_timed and np.count_nonzero(numbers % 1) <= 1:
+            whole = [cell.whole(self._decimal, 0, _checks.MAX_DEPTH) for cell in cells]
+            return np.array(whole), spectrum.CYCLE
+        if unit.startswith("cycle") or not is_timed:
+            return numbers, spectrum.CYCLE
+        return numbers, unit if re.search(r"[^\W\d]", unit) else spectrum.UNNAMED
+
+    def _expectations(self, chances: np.ndarray, outcome: int | None) -> np.ndarray:
+        parts = np.array([part for part in (chances.real, chances.imag) if part.any()])
+        if (outside := (np.abs(parts - 0.5) > samples.LARGEST_MEAN / 2).any(axis=0)).any():
+            raise self._largest(int(outside.argmax())).error("a probability lies between 0 and 1")
+        self._notes.append(
+            f"The values are read as probabilities P, and {'1 - 2 P' if outcome else '2 P - 1'} "
+            "is fitted. To fit them as they are, pass --values expectations."
         )
-    return lines
+        ones = chances.real.any() + 1j * chances.imag.any() if np.iscomplexobj(chances) else 1
+        return (2 * chances - ones) * (-1 if outcome else 1)
 
-
-def _split(line: str, separator: str) -> list[str]:
-    if len(separator) > 1:
-        cells = re.split(separator, line.strip())
-    else:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip().strip("\"'").strip() for cell in cells]
-
-
-def _filled(cells: list[str]) -> list[str]:
-    """Without the empty cells at the end."""
-    return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
-
-
-def _is_skipped(line: str) -> bool:
-    return bool(_COMMENT.match(line)) or not line.strip(" \t;,|\"'-:=`")
-
-
-def _is_number(text: str) -> bool:
-    return bool(_NUMBER.fullmatch(text.replace(",", ".")))
-
-
-def _fitting_separator(line: str, count: int, preferred: str = "") -> str:
-    """The separator that gives `count` cells or, failing that, the most."""
-    options = sorted(_SEPARATORS, key=lambda separator: separator != preferred)
-    sizes = {separator: len(_filled(_split(line, separator))) for separator in options}
-    return max(options, key=lambda separator: (sizes[separator] == count, sizes[separator]))
-
-
-def _starts_data(line: str, headings: Sequence[str], separator: str) -> bool:
-    """Whether a number stands where depth, X or Y belongs, so that this cannot be a title."""
-    cells = _split(line, separator)
-    wanted = (cell for cell, role in zip(cells, roles_of(headings)) if role in REQUIRED)
-    return not _is_skipped(line) and len(cells) >= len(headings) and any(map(_is_number, wanted))
-
-
-def _find_header(lines: list[str]) -> tuple[int, list[str], str]:
-    """The last line above the data that names the columns: its position, cells and separator."""
-    header, closest = None, (0, 0, REQUIRED)
-    for index, line in enumerate(lines[:_MOST_LINES_ABOVE_DATA]):
-        if header and not _is_skipped(line) and any(map(_is_number, re.split(r"[\s;,|\"]+", line))):
-            break
-        mark = _COMMENT.match(line)
-        for separator in _SEPARATORS:
-            cells = _filled(_split(line[mark.end() :] if mark else line, separator))
-            if _PROSE.intersection(map(str.casefold, cells)):
-                continue
-            if not (missing := REQUIRED.difference(roles_of(cells))):
-                header = index, cells, separator
-                break
-            closest = max(closest, (len(REQUIRED - missing), index, missing), key=lambda c: c[0])
-    if header:
-        return header
-    found, index, missing = closest
-    problem = f"row {index + 1} has no column for {' or '.join(sorted(missing))}"
-    raise ValueError(
-        f"{problem if found else 'no row names the columns depth, X and Y'}. Name them in a "
-        "header, or give their order, as in --columns depth,x,y,shots"
-    )
-
-
-def _checked_roles(headings: Sequence[str], where: str) -> list[str | None]:
-    roles = roles_of(headings)
-    for role in (*sorted(REQUIRED), "shots"):
-        matches = [f"column {i + 1} ({h})" for i, h in enumerate(headings) if roles[i] == role]
-        if len(matches) > 1:
-            raise ValueError(f"{where} is ambiguous: {' and '.join(matches)} could each be {role}")
-        if not matches and role in REQUIRED:
-            raise ValueError(f"{where} has no column for {role}")
-    return roles
-
-
-def _parse(lines: list[str], columns: Sequence[str] | None) -> SignalTable:
-    if all(map(_is_skipped, lines)):
-        raise ValueError("the file holds no data")
-    if columns is None:
-        header, headings, separator = _find_header(lines)
-        roles = _checked_roles(headings, f"row {header + 1}")
-    else:
-        headings, separator = list(columns), ""
-        roles = _checked_roles(headings, "--columns")
-        data = (
-            index
-            for index, line in enumerate(lines[:_MOST_LINES_ABOVE_DATA])
-            if _starts_data(line, headings, _fitting_separator(line, len(headings)))
-        )
-        header = next(data, 0) - 1
-    rows = [
-        (number, line.split(" #")[0])
-        for number, line in enumerate(lines[header + 1 :], start=header + 2)
-        if not _is_skipped(line) and (header < 0 or line != lines[header])
-    ]
-    if rows and not re.search(r"\d|nan|#", rows[0][1], re.IGNORECASE):  # A row of units.
-        rows.pop(0)
-    if not rows:
-        raise ValueError("there are no rows below the header")
-    if len(separator) != 1 or separator not in rows[0][1]:
-        separator = _fitting_separator(rows[0][1], len(headings), separator)
-
-    cells: dict[str, list[_Cell]] = {role: [] for role in roles if role}
-    for number, line in rows:
-        for index, text in enumerate(_row_texts(line, number, separator, len(headings))):
-            if role := roles[index]:
-                cells[role].append(_Cell(text, number, index + 1, headings[index][:30]))
-    unused = tuple(heading for heading, role in zip(headings, roles) if heading and not role)
-    whole = all(re.fullmatch(r"[+-]?\d+", cell.text) for cell in cells["x"] + cells["y"])
-    if whole and separator == "," and len(unused) > 1:
-        raise cells["x"][0].error(f"X and Y hold only whole numbers. {_DECIMAL_COMMAS}")
-    return _numbers(cells, unused)
-
-
-def _row_texts(line: str, number: int, separator: str, count: int) -> list[str]:
-    texts = _split(line, separator)
-    if len(separator) > 1 and len(texts) < count:  # A minus sign may take up a blank.
-        texts = _split(line, _SEPARATORS[-1])
-    size = len(texts) if len(texts) < count else max(len(_filled(texts)), count)
-    if size != count:
-        advice = "A value is missing" if size < count else _DECIMAL_COMMAS
-        raise ValueError(
-            f"row {number}, column {min(size, count) + 1}: there are {size} values for {count} "
-            f"columns. {advice}"
-        )
-    return texts[:count]
-
-
-def _numbers(cells: dict[str, list[_Cell]], unused: tuple[str, ...]) -> SignalTable:
-    # X and Y are fractions, so their marks are decimal ones, and say how to read "100.000".
-    marks = (
-        mark for cell in cells["x"] + cells["y"] for mark in re.findall("[.,]", cell.text)[-1:]
-    )
-    decimal = next(marks, ".")
-    x, y = (np.array([_fraction(cell, decimal) for cell in cells[role]]) for role in "xy")
-    depths = np.array([_whole(cell, decimal, 0, _checks.MAX_DEPTH) for cell in cells["depth"]])
-    if "shots" not in cells:
-        return SignalTable(depths, x + 1j * y, None, unused)
-    shots = np.array([_whole(cell, decimal, 1, _checks.MAX_REPETITIONS) for cell in cells["shots"]])
-    for cell, value in zip(cells["x"] + cells["y"], np.append(x, y)):
-        if abs(value) > samples.LARGEST_MEAN:
-            raise cell.error(f"with shots, X and Y must be means of +-1, and {cell.text} is not")
-    return SignalTable(depths, x + 1j * y, shots, unused)
-
-
-def _fraction(cell: _Cell, decimal: str) -> float:
-    if not cell.text:
-        raise cell.error("the value is missing")
-    if not _NUMBER.fullmatch(text := cell.text.replace(",", ".")) or abs(float(text)) > 1e100:
-        raise cell.error(f"{cell.text[:30]!r} is not a number")
-    if {".": ",", ",": "."}[decimal] in cell.text:
-        raise cell.error(
-            f"{cell.text[:30]!r} is ambiguous, as other values have the decimal mark {decimal!r}"
-        )
-    return float(text)
-
-
-def _whole(cell: _Cell, decimal: str, lowest: int, highest: int) -> int:
-    grouping = f"[ '{'.' if decimal == ',' else ','}]"
-    if re.fullmatch(rf"[1-9]\d{{0,2}}({grouping}\d{{3}})+([{decimal}]0*)?", cell.text):
-        cell = cell._replace(text=re.sub(grouping, "", cell.text))
-    value = _fraction(cell, decimal)
-    if not value.is_integer() or not lowest <= value <= highest:
-        raise cell.error(
-            f"{cell.text[:30]} is not a whole number from {lowest} to the limit of {highest:,}"
-        )
-    return int(value)
+    def _largest(self, row: int) -> Cell:
+        """The signal's cell in this record that is furthest from a half."""
+        cells = [self._records[row][index] for index in self._columns(*_SIGNALS)]
+        return max(cells, key=lambda cell: abs(cell.number(self._decimal) - 0.5))

@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 POOR_FIT = "Poor fit: there are too few depths for so many lines, or the signal drifted."
-CYCLE = "cycle"
-_SECONDS = {
+# The units of whole depths, and of times whose unit was not given.
+CYCLE, UNNAMED = "cycle", "unit"
+SECONDS = {
     "ps": 1e-12,
     "ns": 1e-9,
     "us": 1e-6,
@@ -161,10 +162,10 @@ class SpectrumFit(_records.Report):
             return []
         unit, per_unit = self.unit, f"1/{self.unit}"
         frequency_unit, factor = per_unit, 1.0
-        if unit in _SECONDS:
-            fastest = np.abs(self.frequencies).max() / _SECONDS[unit]
+        if unit in SECONDS:
+            fastest = np.abs(self.frequencies).max() / SECONDS[unit]
             frequency_unit = next((n for n in reversed(_HERTZ) if _HERTZ[n] <= fastest), "Hz")
-            factor = 1 / (_SECONDS[unit] * _HERTZ[frequency_unit])
+            factor = 1 / (SECONDS[unit] * _HERTZ[frequency_unit])
         columns = [
             ("energy", f"rad/{unit}", _alike(self.energies, 6)),
             ("stderr", "", [f"{error:.1e}" for error in self.stderr]),
@@ -227,7 +228,7 @@ def fit_spectrum(
     columns = _checked_labels(labels or {}, len(rows.values))
     if unit is not None and not (isinstance(unit, str) and unit):
         raise TypeError(f"unit must be a name, such as 'ns', got {unit!r}.")
-    unit = unit or (CYCLE if rows.depths.dtype.kind == "i" else "unit")
+    unit = unit or (CYCLE if rows.depths.dtype.kind == "i" else UNNAMED)
     scaled, frame = samples.normalized(rows)
     fit, doubts = search.find_lines(scaled)
     disagreement, spread = problems.disagreement(rows, fit, frame, columns)
