@@ -1,7 +1,7 @@
 """One verdict on whether a processor drifted while it took its shots."""
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import attrs
 import cirq
@@ -13,6 +13,8 @@ from cirq_floquet_ring.estimation.statistics import drift
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Results: TypeAlias = "cirq.Result | Iterable[Results]"
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -63,18 +65,14 @@ class DriftReport(_records.Report):
 
 
 def check_drift(
-    results: cirq.Result | Iterable[Any],
-    *,
-    key: str | None = None,
-    chunks: int = 10,
-    significance: float = 0.05,
+    results: Results, *, key: str | None = None, chunks: int = 10, significance: float = 0.05
 ) -> DriftReport:
     """Cuts each circuit's shots into chunks in time order, and tests whether they differ.
 
     Drift that is faster than a chunk, or that happens only between circuits, is not seen.
 
     Args:
-        results: Any `cirq.Result`, or lists of them as `run_sweep` and `run_batch` give.
+        results: Results `cirq.Result`, or lists of them as `run_sweep` and `run_batch` give.
         key: The measurement to test; by default all of them, as one bitstring.
         chunks: How many.
         significance: The accepted rate of false alarms over all circuits and both tests.
@@ -106,7 +104,7 @@ def report_on(
     )
 
 
-def _flatten(results: Any) -> Iterator[cirq.Result]:
+def _flatten(results: Results) -> Iterator[cirq.Result]:
     if isinstance(results, cirq.Result):
         yield results
     elif isinstance(results, Iterable) and not isinstance(results, str):

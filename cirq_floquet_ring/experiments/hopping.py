@@ -1,17 +1,18 @@
 """The cycle of a ring or chain as native moments, for one setting or a sweep over several."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
-import attrs
 import cirq
 import numpy as np
 import sympy
 
-from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.gates import moments, pairs
 from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.gates.phased_sqrt_iswap import z_dressing
 from cirq_floquet_ring.transformers import known_gates, synthesis
 
 GATE = Native.SQRT_ISWAP_INV
@@ -36,74 +37,181 @@ class Cycle(NamedTuple):
     values: dict[str, np.ndarray]
 
 
-def calibration_field() -> Any:
-    """An attrs field for anything that `compensate` takes as a calibration, or None."""
-    check = attrs.converters.optional(known_gates.checked_calibration)
-    return attrs.field(default=None, converter=check, kw_only=True)
+def ring_gate(device: RingDevice) -> Native:
+    """The gate that a ring's links are built from: sqrt-iSWAP, or else CZ."""
+    for gate in (GATE, Native.CZ):
+        if gate.gate in device.two_qubit_gates:
+            return gate
+    raise ValueError("Ring experiments need sqrt-iSWAP or CZ, and this device has neither.")
 
 
-def source_field(size_of: Callable[[Any], int]) -> Any:
-    """An attrs field for the site that is excited, given how to count the experiment's sites."""
-    return _records.dependent_field(
-        lambda site, self, name: _checks.whole_number(site, name, 0, size_of(self) - 1), 0
-    )
+def optional_calibration(
+    calibration: known_gates.Calibration | None,
+) -> known_gates.Calibration | None:
+    """Checks anything that `compensate` takes as a calibration."""
+    return None if calibration is None else known_gates.checked_calibration(calibration)
 
 
-def link_gates(links: Sequence[pairs.Pair], calibration: Any) -> list[PhasedSqrtISwap]:
-    """What each link's coupler applies, in the direction of the link, as far as is known."""
+def known_links(
+    links: Sequence[pairs.Pair], calibration: known_gates.Calibration | None, gate: Native = GATE
+) -> list[known_gates.KnownGate]:
+    """What is known of each link's coupler. Unlike elsewhere, pairs run along the link."""
     if calibration is None:
-        return [GATE.ideal] * len(links)
+        return [known_gates.KnownGate(link, gate, gate.ideal) for link in links]
     known = known_gates.KnownGates(calibration)
     layers = [frozenset(map(pairs.sorted_pair, links[parity::2])) for parity in (0, 1)]
     try:
-        return [known.find(link, GATE, layers) for link in links]
+        entries = [known.entry(link, gate, [layers[j % 2]]) for j, link in enumerate(links)]
     except known_gates.UncalibratedPairError as error:
         raise ValueError(f"Cannot use this calibration: {error}.") from None
+    return [
+        entry if entry.pair == link else _reversed(entry) for entry, link in zip(entries, links)
+    ]
+
+
+def _reversed(entry: known_gates.KnownGate) -> known_gates.KnownGate:
+    signs = np.array([1, -1, -1, 1, 1])
+    return entry._replace(
+        pair=entry.pair[::-1],
+        actual=entry.actual.with_qubits_swapped(),
+        covariance=None if entry.covariance is None else entry.covariance * np.outer(signs, signs),
+        detuning=entry.detuning[::-1],
+        wander=entry.wander[::-1],
+    )
 
 
 def build_cycle(
     qubits: Sequence[cirq.Qid],
-    links: Sequence[pairs.Pair],
+    links: Sequence[known_gates.KnownGate],
     settings: Sequence[Setting],
-    *,
-    calibration: Any,
     swap_angles: Sequence[float] | np.ndarray | None = None,
 ) -> Cycle:
-    """Even links, then odd links. With `swap_angles`, each link takes two gates.
+    """Even links, then odd links. With `swap_angles`, or from CZ, each link takes two gates.
 
-    Every Z phase is computed here and swept as a plain wrapped number. Expressions in a swept
+    Every phase is computed here and swept as a plain wrapped number. Expressions in a swept
     flux would lose digits in Engine's float32.
+
+    Args:
+        qubits: The sites, in order.
+        links: From `known_links`.
+        settings: One for each point of the sweep.
+        swap_angles: One for each link.
     """
-    size, gates_per_link = len(qubits), 1 if swap_angles is None else 2
-    chi = np.array([setting.flux for setting in settings]) / size
-    # Z layer i comes before gate layer i, and the last one ends the cycle.
-    phases = np.zeros((2 * gates_per_link + 1, len(settings), size))
-    phases[[0, gates_per_link]] -= np.array([setting.potentials for setting in settings]) / 2
-    for j, actual in enumerate(link_gates(links, calibration)):
-        try:
-            theta = None if swap_angles is None else swap_angles[j]
-            own = synthesis.link_phases(actual, chi=chi, theta=theta)
-        except ValueError as error:
-            raise ValueError(f"On link {j}, {pairs.pair_label(links[j])}, {error}.") from None
-        first = j % 2 * gates_per_link
-        phases[first : first + gates_per_link + 1, :, [j, (j + 1) % size]] += own
-
+    gate = links[0].asked
+    chi = np.array([setting.flux for setting in settings]) / len(qubits)
+    halves = np.array([setting.potentials for setting in settings]) / 2
+    angles = [None] * len(links) if swap_angles is None else list(swap_angles)
     values: dict[str, np.ndarray] = {}
+    if gate is Native.CZ:
+        layers, write = _pulse_layers(links, chi, halves, angles), _pulse_moment
+    else:
+        layers, write = _phase_layers(links, chi, halves, angles), _z_moment
+    names = [*(f"z{index}" for index in range(len(layers) - 1)), "z_end"]
+    opening, *between, closing = (
+        [
+            moment
+            for moment in [write(qubits, layer, functools.partial(_swept, values, name))]
+            if moment
+        ]
+        for name, layer in zip(names, layers)
+    )
+    gates = [
+        cirq.Moment(gate.on(*pairs.sorted_pair(link.pair)) for link in links[parity::2])
+        for parity in (0, 1)
+    ]
+    body = [
+        moment
+        for index, layer in enumerate(between)
+        for moment in (gates[2 * index // len(between)], *layer)
+    ]
+    return Cycle(opening, body, closing, values)
 
-    def z_layer(name: str, layer: np.ndarray) -> list[cirq.Moment]:
-        exponents: dict[cirq.Qid, Any] = {}
-        for site, column in enumerate(layer.T / np.pi):
-            exponents[qubits[site]] = float(column[0])
-            if np.ptp(column) > 0:
-                values[f"{name}_{site}"] = np.array([moments.wrapped_exponent(x) for x in column])
-                exponents[qubits[site]] = sympy.Symbol(f"{name}_{site}")
-        return [moment for moment in [moments.z_moment(exponents)] if moment]
 
-    # One Z layer both ends a cycle and begins the next, so the closing takes that part back.
-    phases[-1] += phases[0]
-    body: list[cirq.Moment] = []
-    for parity in (0, 1):
-        gates = cirq.Moment(GATE.gate.on(*pairs.sorted_pair(link)) for link in links[parity::2])
-        for index in range(parity * gates_per_link + 1, (parity + 1) * gates_per_link + 1):
-            body += [gates, *z_layer(f"z{index}", phases[index])]
-    return Cycle(z_layer("z0", phases[0]), body, z_layer("z_end", -phases[0]), values)
+# Both kinds of layers are listed alike: the opening, one after each layer of gates, and the
+# closing. The last of a cycle also begins the next, and the closing takes that part back.
+
+
+def _phase_layers(
+    links: Sequence[known_gates.KnownGate],
+    chi: np.ndarray,
+    halves: np.ndarray,
+    angles: Sequence[float | None],
+) -> np.ndarray:
+    """Z phases, with shape (layers, settings, sites)."""
+    size, count = halves.shape[1], 1 if angles[0] is None else 2
+    phases = np.zeros((2 * count + 2, *halves.shape))
+    phases[[0, count]] -= halves
+    for j, (link, theta) in enumerate(zip(links, angles)):
+        with _naming(j, link):
+            own = synthesis.link_phases(link.actual, chi=chi, theta=theta)
+        first = j % 2 * count
+        phases[first : first + count + 1, :, [j, (j + 1) % size]] += own
+    phases[-2] += phases[0]
+    phases[-1] = -phases[0]
+    return phases
+
+
+def _pulse_layers(
+    links: Sequence[known_gates.KnownGate],
+    chi: np.ndarray,
+    halves: np.ndarray,
+    angles: Sequence[float | None],
+) -> np.ndarray:
+    """One-qubit matrices, with shape (layers, settings, sites, 2, 2)."""
+    size = halves.shape[1]
+    # Shape (parity, before / between / after, settings, sites, 2, 2).
+    own = np.zeros((2, 3, *halves.shape, 2, 2), dtype=complex)
+    before, after = synthesis.phase_matrices(np.swapaxes(z_dressing(0.0, chi, 0.0), 1, 2))
+    for j, (link, theta) in enumerate(zip(links, angles)):
+        with _naming(j, link):
+            first, middle, last = synthesis.link_matrices(link, theta)
+        for index, matrices in enumerate((first @ before, middle, after @ last)):
+            own[j % 2, index][:, [j, (j + 1) % size]] = matrices
+    own[:, 0] = own[:, 0] @ synthesis.phase_matrices(-halves)
+    even, odd = own
+    back = even[0].conj().swapaxes(-1, -2)
+    return np.array([even[0], even[1], odd[0] @ even[2], odd[1], even[0] @ odd[2], back])
+
+
+@contextlib.contextmanager
+def _naming(index: int, link: known_gates.KnownGate) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"On link {index}, {pairs.pair_label(link.pair)}, {error}.") from None
+
+
+_Sweeper = Callable[[str, np.ndarray], cirq.TParamVal]
+
+
+def _swept(
+    values: dict[str, np.ndarray], layer: str, name: str, exponents: np.ndarray
+) -> cirq.TParamVal:
+    """One number if all settings agree on it, or else a symbol that joins `values`."""
+    wrapped = exponents - 2 * np.round(exponents / 2)
+    if np.ptp(exponents) == 0:
+        return float(wrapped[0])
+    values[f"{layer}_{name}"] = wrapped
+    return sympy.Symbol(f"{layer}_{name}")
+
+
+def _z_moment(qubits: Sequence[cirq.Qid], layer: np.ndarray, swept: _Sweeper) -> cirq.Moment:
+    return moments.z_moment(
+        {qubit: swept(str(site), layer[:, site] / np.pi) for site, qubit in enumerate(qubits)}
+    )
+
+
+def _pulse_moment(qubits: Sequence[cirq.Qid], layer: np.ndarray, swept: _Sweeper) -> cirq.Moment:
+    """PhasedXZ(x, z, a) is Z^{z + a} X^x Z^{-a}: its first column gives x and z + a."""
+    unit = layer / np.sqrt(np.linalg.det(layer))[..., None, None]
+    stay, flip = unit[..., 0, 0], 1j * unit[..., 1, 0]
+    x = 2 * np.arctan2(np.abs(flip), np.abs(stay)) / np.pi
+    z, axis = -2 * np.angle(stay) / np.pi, (np.angle(flip) + np.angle(stay)) / np.pi
+    return cirq.Moment(
+        cirq.PhasedXZGate(
+            x_exponent=swept(f"{site}_x", x[:, site].round(13)),
+            z_exponent=swept(f"{site}_z", z[:, site]),
+            axis_phase_exponent=swept(f"{site}_axis", axis[:, site]),
+        ).on(qubit)
+        for site, qubit in enumerate(qubits)
+    )

@@ -233,8 +233,8 @@ def test_disorder_shows_as_misfit_of_the_projection():
     [
         ({"device": cirq.LineQubit.range(4)}, "must be a RingDevice"),
         (
-            {"device": cfr.RingDevice(cirq.LineQubit.range(4), two_qubit_gates=[cirq.CZ])},
-            "need sqrt-iSWAP",
+            {"device": cfr.RingDevice(cirq.LineQubit.range(4), two_qubit_gates=["syc"])},
+            "need sqrt-iSWAP or CZ",
         ),
         ({"potentials": [0.1]}, "needs 4 values"),
         ({"flux": np.nan}, "finite"),

@@ -8,7 +8,7 @@ import numpy as np
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.estimation.chain.model import ChainDesign, ChainModel
-from cirq_floquet_ring.estimation.statistics import drift, likelihood, propagation
+from cirq_floquet_ring.estimation.statistics import drift, effects, likelihood, propagation, wander
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle
 
@@ -18,6 +18,11 @@ _RESTARTS = 12
 _NEAR_TIE = 25.0
 # A combination is undetermined if the data leave more than this share of its prior width.
 _UNDETERMINED = 0.3
+# The fall in -2 log(likelihood) that Gaussian dephasing must earn, besides one for each site.
+_GAUSSIAN_GAIN = 6.0
+_WANDER_ODDS = 5.0
+# The terms that the average over detunings leaves out move angles by this times their variance.
+_BLUR_ERROR = 0.2
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -26,13 +31,22 @@ class ChainFit(_records.Record):
 
     Attributes:
         values: The estimates.
-        covariance: From the Fisher information, widened by misfit.
+        covariance: From the Fisher information, widened by wander and misfit.
         stderr: Infinite for whatever the data cannot fix.
         undetermined: Each such combination, in words.
         parameters: All of `ChainModel`'s, for drawing the fit and for the bootstrap.
         goodness_of_fit: Over all depths and biases.
         problem: Why the fit is unreliable, or None.
+        is_gaussian: Whether the data called for Gaussian dephasing, which the model then has.
+        wander: The size of each site's wander in rad per cycle, or 0 if none was seen.
+        wander_stderr: What it adds to each error.
     """
+
+    _upgrades = {
+        2: lambda old: (
+            old | {"is_gaussian": False, "wander": 0.0, "wander_stderr": 0 * old["values"]}
+        )
+    }
 
     values: np.ndarray = _records.array_field()
     covariance: np.ndarray = _records.array_field()
@@ -41,6 +55,9 @@ class ChainFit(_records.Record):
     parameters: np.ndarray = _records.array_field()
     goodness_of_fit: GoodnessOfFit
     problem: str | None
+    is_gaussian: bool
+    wander: float
+    wander_stderr: np.ndarray = _records.array_field()
 
 
 def split_quantities(flat: np.ndarray) -> dict[str, np.ndarray]:
@@ -49,8 +66,14 @@ def split_quantities(flat: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(QUANTITIES, np.split(flat, np.cumsum([size - 1, size, size - 1, size]))))
 
 
-def fit_chain(design: ChainDesign, chunked_counts: np.ndarray) -> ChainFit:
-    """Fits counts with shape (rows, chunks in time, outcomes) by maximum likelihood."""
+def fit_chain(design: ChainDesign, chunked_counts: np.ndarray, times: np.ndarray) -> ChainFit:
+    """Fits the counts by maximum likelihood, with slow noise as far as they call for it.
+
+    Args:
+        design: What was run.
+        chunked_counts: Shape (rows, chunks in time, outcomes).
+        times: The position of each row in the run.
+    """
     model = ChainModel(design)
     counts = model.used(chunked_counts.sum(axis=1))
     estimate = _on_nearest_branch(model, likelihood.fit_outward(model, counts, _starts(model)))
@@ -60,11 +83,14 @@ def fit_chain(design: ChainDesign, chunked_counts: np.ndarray) -> ChainFit:
         -flipped[model.potentials] - 2 * (design.biases[0] - design.biases[0].mean())[:-1]
     )
     mirror = _on_nearest_branch(model, likelihood.fit_outward(model, counts, [flipped]))
-    estimate, mirror = sorted((estimate, mirror), key=lambda option: option.cost)
-    values, dynamics = estimate.values[: model.dynamics], slice(model.dynamics)
+    model, estimate, mirror = _with_gaussian_dephasing(model, [estimate, mirror], counts)
+    estimate, size, of_wander = _with_wander(model, estimate, counts, times)
+    dynamics = slice(model.variances.start)
+    values = estimate.values[dynamics]
     (jet,) = propagation.jets(lambda rows: (_quantities(model, rows),), values, True)
     spread = estimate.covariance[dynamics, dynamics]
-    covariance = jet[1:].T @ spread @ jet[1:] * estimate.goodness.widening**2
+    of_wander = jet[1:].T @ of_wander[dynamics, dynamics] @ jet[1:]
+    covariance = jet[1:].T @ spread @ jet[1:] * estimate.goodness.widening**2 + of_wander
     stderr = np.sqrt(covariance.diagonal())
 
     width = model.parameters.width[dynamics]
@@ -90,7 +116,61 @@ def fit_chain(design: ChainDesign, chunked_counts: np.ndarray) -> ChainFit:
         parameters=estimate.values,
         goodness_of_fit=estimate.goodness,
         problem=problem,
+        is_gaussian=model.is_gaussian,
+        wander=size,
+        wander_stderr=np.sqrt(np.maximum(of_wander.diagonal(), 0)),
     )
+
+
+def _with_gaussian_dephasing(
+    model: ChainModel, rivals: list[likelihood.Estimate], counts: np.ndarray
+) -> tuple[ChainModel, likelihood.Estimate, likelihood.Estimate]:
+    """The model that the data call for, and in it the better and the worse of two fits."""
+    richer = ChainModel(model.design, is_gaussian=True)
+
+    def carried_over(estimate: likelihood.Estimate) -> likelihood.Estimate:
+        start = np.insert(estimate.values, model.dynamics, np.zeros(model.size))
+        return likelihood.maximise(richer, counts, start, tolerance=_GAUSSIAN_GAIN)
+
+    best, other = sorted(rivals, key=lambda option: option.cost)
+    if best.cost - (better := carried_over(best)).cost < _GAUSSIAN_GAIN + model.size:
+        return model, best, other
+    best, other = sorted([better, carried_over(other)], key=lambda option: option.cost)
+    # Misfit no longer passes for a risk of aliases once the depths are walked again.
+    return (
+        richer,
+        _on_nearest_branch(richer, likelihood.fit_outward(richer, counts, [best.values])),
+        other,
+    )
+
+
+def _with_wander(
+    model: ChainModel, estimate: likelihood.Estimate, counts: np.ndarray, times: np.ndarray
+) -> tuple[likelihood.Estimate, float, np.ndarray]:
+    """The fit with wander as a random effect, its size, and the covariance that it adds.
+
+    That includes the wander's mean over the run, which is no lasting part of the potentials,
+    and the error of the average over detunings.
+    """
+    _, width, lower, upper = model.parameters
+    # A detuning of each site, as a change of the N - 1 free potentials.
+    by_site = np.zeros((model.size, len(width)))
+    by_site[:, model.potentials] = np.eye(model.size, model.size - 1) - 1 / model.size
+    patterns = wander.modes(times)[:, None, :, None] * np.tensordot(by_site, estimate.jet[1:], 1)
+    problem = effects.Linearized(counts, estimate.jet[0], estimate.jet[1:] * width[:, None, None])
+    variance = estimate.values[model.variances].sum() / model.size
+    posterior = effects.Posterior(problem, [wander.effect(np.vstack(patterns), variance**0.5)])
+    (weights,) = posterior.weights
+    if not model.is_gaussian and weights[0] > 1 / (1 + _WANDER_ODDS):
+        return estimate, 0.0, np.zeros_like(estimate.covariance)
+    shift, added, _ = posterior.correction
+    square = float(weights @ wander.SIZES**2)
+    added = (
+        added * np.outer(width, width) + square * wander.mean_variance(times) * by_site.T @ by_site
+    )
+    added[model.amplified, model.amplified] += (_BLUR_ERROR * variance) ** 2
+    values = np.clip(estimate.values + shift * width, lower, upper)
+    return estimate._replace(values=values, goodness=posterior.goodness), square**0.5, added
 
 
 def bootstrap_stderr(
@@ -103,14 +183,14 @@ def bootstrap_stderr(
     executor: concurrent.futures.Executor | None,
 ) -> np.ndarray:
     """The spread of every quantity over resampled shots, readout references included."""
-    model = ChainModel(design)
+    model = ChainModel(design, fit.is_gaussian)
     resampled = likelihood.bootstrap(
         model, model.used(counts), fit.parameters, samples=samples, seed=seed, executor=executor
     )
     spread = _quantities(model, resampled).std(axis=0, ddof=1) * fit.goodness_of_fit.widening
-    # Resampling stays near one solution, so what lies beyond the Fisher error carries over.
+    # Resampling stays near one solution, and one history of wander, so their errors carry over.
     beyond = np.sqrt(np.maximum(fit.stderr**2 - fit.covariance.diagonal(), 0))
-    return np.hypot(spread, beyond)
+    return np.linalg.norm([spread, beyond, fit.wander_stderr], axis=0)
 
 
 def _on_nearest_branch(model: ChainModel, estimate: likelihood.Estimate) -> likelihood.Estimate:

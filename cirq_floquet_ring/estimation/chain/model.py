@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cirq_floquet_ring.estimation.chain import blur
 from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 from cirq_floquet_ring.theory import cycle, open_system
+
+_STEP = 1e-7
 
 
 class ChainDesign(NamedTuple):
@@ -36,16 +39,18 @@ class ChainModel:
     """A `CountModel` whose rows are the references, then run over depths, then biases.
 
     Parameters: N - 1 swap angles, the first N - 1 potentials (all N sum to zero), N decay and
-    N dephasing rates per cycle, and then those of the readout.
+    N dephasing rates per cycle, with `is_gaussian` the N variances of the detunings from shot to
+    shot, and then those of the readout.
     """
 
-    def __init__(self, design: ChainDesign) -> None:
-        self.design = design
+    def __init__(self, design: ChainDesign, is_gaussian: bool = False) -> None:
+        self.design, self.is_gaussian = design, is_gaussian
         size = self.size = self.lag = design.biases.shape[1]
         self.theta, self.potentials = slice(0, size - 1), slice(size - 1, 2 * size - 2)
         self.decay = slice(2 * size - 2, 3 * size - 2)
         self.dephasing = slice(3 * size - 2, 4 * size - 2)
-        self.dynamics = 4 * size - 2
+        self.dynamics = 4 * size - 2 + size * is_gaussian
+        self.variances = slice(4 * size - 2, self.dynamics)
         self.amplified = list(range(2 * size - 2))
         self.reference_rows = (size + 1) * design.has_references
         self.row_depths = np.append(
@@ -58,6 +63,7 @@ class ChainModel:
             [(np.pi / 4, 0.3, -np.inf, np.inf)] * (size - 1)
             + [(0, 1, -np.inf, np.inf)] * (size - 1)
             + [(0.003, 0.1, 0, 3)] * (2 * size)
+            + [(0, 0.01, 0, 0.1)] * (size * is_gaussian)
             + readout
         )
 
@@ -92,7 +98,10 @@ class ChainModel:
         start = np.zeros((len(maps), 1, size**2))
         start[0, 0, design.source * (size + 1)] = 1
         depths = design.depths[: (rows - self.reference_rows) // len(design.biases)]
-        sites = propagation.evolve(maps, start, depths)[..., 0, :: size + 1]
+        states = propagation.evolve(maps, start, depths)[..., 0, :]
+        sites = (
+            self._averaged(values, states, depths) if self.is_gaussian else states[..., :: size + 1]
+        )
         jet = np.zeros((len(maps), rows, size + 1))
         jet[:, self.reference_rows :, 1:] = sites.swapaxes(1, 2).reshape(len(maps), -1, size)
         jet[0, : self.reference_rows] = np.eye(size + 1)[: self.reference_rows]
@@ -100,14 +109,36 @@ class ChainModel:
         jet[0, :, 0] += 1
         return jet
 
-    def _cycle_maps(self, values: np.ndarray) -> tuple[np.ndarray]:
-        size = self.size
+    def _averaged(self, values: np.ndarray, states: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        """The jet of the populations from that of the states, each (jet, biases, depths, ...)."""
+        rows = values[: self.dynamics] + _STEP * np.eye(len(states), self.dynamics, k=-1)
+        real = states.reshape(*states.shape[:-1], self.size, self.size)
+        real = np.concatenate([real[:1], real[0] + _STEP * real[1:]])
+        density = (real * (1 + 1j) + real.swapaxes(-1, -2) * (1 - 1j)) / 2
+        rates = rows[:, self.decay] + 2 * (1 - 1 / self.size) * rows[:, self.dephasing]
+        jet = blur.averaged_populations(
+            self._layers(rows),
+            density,
+            rows[:, None, self.variances],
+            rates.mean(axis=1, keepdims=True),
+            depths,
+            self.design.source,
+        )
+        jet[1:] = (jet[1:] - jet[0]) / _STEP
+        return jet
+
+    def _layers(self, values: np.ndarray) -> np.ndarray:
+        """The even and the odd one, with shape (2, rows of values, biases, N, N)."""
         phases = np.exp(-0.5j * (self.all_potentials(values)[:, None] + self.design.biases))
         hops = np.array([cycle.layer_unitaries(row[self.theta], closed=False) for row in values])
+        return hops.swapaxes(0, 1)[:, :, None] * phases[:, :, None, :]
+
+    def _cycle_maps(self, values: np.ndarray) -> tuple[np.ndarray]:
+        """Each layer takes rho to survival x (L rho L^dagger). Shape (rows, biases, N^2, N^2)."""
+        size = self.size
         survival = open_system.layer_survival(values[:, self.decay], values[:, self.dephasing])
         halves = []
-        for parity in (0, 1):
-            layer = hops[:, None, parity] * phases[:, :, None, :]
+        for layer in self._layers(values):
             both = layer[..., :, None, :, None] * layer.conj()[..., None, :, None, :]
             real = (both.real + both.imag.swapaxes(-1, -2)) * survival[:, None, :, :, None, None]
             halves.append(real.reshape(*real.shape[:2], size**2, size**2))

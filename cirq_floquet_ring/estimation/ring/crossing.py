@@ -1,7 +1,6 @@
 """Levels against flux: the avoided crossing of a pair, and the bend of a lone level."""
 
 from collections.abc import Callable
-from typing import Any
 
 import attrs
 import numpy as np
@@ -93,7 +92,7 @@ class AvoidedCrossing(_records.Report):
     def _covers(self, flux: ArrayLike) -> np.ndarray:
         return np.abs(np.subtract(flux, np.mean(self.window))) <= np.ptp(self.window) / 2 + 1e-9
 
-    def _propagated(self, function: Callable[[np.ndarray], Any]) -> Measured:
+    def _propagated(self, function: Callable[[np.ndarray], np.ndarray | float]) -> Measured:
         steps = 1e-4 * np.sqrt(self.covariance.diagonal())
         value = function(self.parameters)
         slopes = np.array(
@@ -112,7 +111,12 @@ class AvoidedCrossing(_records.Report):
 
 
 def fit_avoided_crossing(
-    fluxes: ArrayLike, energies: ArrayLike, covariances: ArrayLike, *, near: float = 0.0
+    fluxes: ArrayLike,
+    energies: ArrayLike,
+    covariances: ArrayLike,
+    *,
+    near: float = 0.0,
+    shared_errors: ArrayLike | None = None,
 ) -> AvoidedCrossing:
     """Fits two levels within about pi / 2 of where they meet.
 
@@ -121,12 +125,20 @@ def fit_avoided_crossing(
         energies: Shape (fluxes, 2): the lower and the upper level.
         covariances: Shape (fluxes, 2, 2).
         near: Where they should meet; the fit allows about 0.3 rad of residual flux.
+        shared_errors: Shape (fluxes, sources, 2): how one standard deviation of each error
+            that all fluxes have in common moves the energies. Such errors do not average out.
+
+    Raises:
+        ValueError: There are too few fluxes, or the shapes do not match.
     """
     points, levels = np.asarray(fluxes, dtype=float), np.asarray(energies, dtype=float)
     if len(points) < MIN_FLUX_COUNT:
         raise ValueError(f"A crossing needs {MIN_FLUX_COUNT} fluxes or more, got {len(points)}.")
     if levels.shape != (len(points), 2) or np.shape(covariances) != (len(points), 2, 2):
         raise ValueError("Give two energies and a 2 x 2 covariance for each flux.")
+    shared = np.zeros((len(points), 0, 2)) if shared_errors is None else np.asarray(shared_errors)
+    if shared.ndim != 3 or shared.shape[::2] != levels.shape:
+        raise ValueError(f"shared_errors needs shape (fluxes, sources, 2), got {shared.shape}.")
     whiten = np.linalg.inv(np.linalg.cholesky(np.asarray(covariances, dtype=float)))
     x, half = points - near, np.diff(levels).ravel() / 2
     # Levels are periodic in flux, which bounds the x^4 terms by those of a cosine.
@@ -144,17 +156,23 @@ def fit_avoided_crossing(
     scale = [1, slope, slope, slope, slope**2, slope**2, slope**2]
     solution = scipy.optimize.least_squares(residuals, start, x_scale=scale)
     goodness = GoodnessOfFit(2 * solution.cost, len(solution.fun) - len(start))
-    inverse = np.linalg.pinv(solution.jac, rtol=1e-14) * goodness.widening
+    inverse = np.linalg.pinv(solution.jac, rtol=1e-14)
+    pulls = inverse[:, : levels.size] @ np.concatenate(whiten @ shared.swapaxes(1, 2))
     return AvoidedCrossing(
         parameters=solution.x,
-        covariance=inverse @ inverse.T,
+        covariance=inverse @ inverse.T * goodness.widening**2 + pulls @ pulls.T,
         window=(float(near - np.abs(x).max()), float(near + np.abs(x).max())),
         goodness_of_fit=goodness,
     )
 
 
-def lone_curvature(offsets: np.ndarray, energies: np.ndarray, stderr: np.ndarray) -> Measured:
-    """omega'' at offset 0 of a level that crosses none nearby, from an even polynomial."""
+def lone_curvature(
+    offsets: np.ndarray, energies: np.ndarray, stderr: np.ndarray, shared_errors: np.ndarray
+) -> Measured:
+    """omega'' at offset 0 of a level that crosses none nearby, from an even polynomial.
+
+    `shared_errors` has shape (offsets, sources), and means what it does for a crossing.
+    """
     if len(np.unique(np.abs(offsets).round(6))) < 2 or len(offsets) < MIN_FLUX_COUNT:
         return Measured(np.nan, np.inf)
     reach = np.abs(offsets).max()
@@ -168,7 +186,9 @@ def lone_curvature(offsets: np.ndarray, energies: np.ndarray, stderr: np.ndarray
     inverse = np.linalg.pinv(design)
     solution = inverse @ target
     goodness = GoodnessOfFit(np.sum((design @ solution - target) ** 2), len(target) - 6)
-    bend = 2 / reach**2 * np.array([solution[1], np.linalg.norm(inverse[1]) * goodness.widening])
+    pulls = inverse[1, : len(offsets)] / stderr @ shared_errors
+    error = np.linalg.norm([*inverse[1] * goodness.widening, *pulls])
+    bend = 2 / reach**2 * np.array([solution[1], error])
     return Measured(*bend.tolist())
 
 

@@ -1,46 +1,211 @@
 """The flux through a ring whose other parameters are already calibrated."""
 
-import numpy as np
-import scipy.optimize
+from typing import NamedTuple
 
-from cirq_floquet_ring.estimation.lines import spectrum
-from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
-from cirq_floquet_ring.theory import cycle, open_system
+import numpy as np
+import scipy.stats
+
+from cirq_floquet_ring.estimation.statistics import effects, likelihood, wander
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
+
+FLUX, THETA, POTENTIAL, DAMPING, VARIANCE, GAIN, PHASE, X_OFFSET, Y_OFFSET, SITES = range(10)
 
 # Qubits' damping rates scatter around the common one by about this factor, in its logarithm.
 _DAMPING_SCATTER = 0.7
+# How far the links may have moved since their calibration, in rad per cycle, tried in turn.
+_ALLOWANCES = (0.0, 0.003, 0.01)
+_MOST_DRAWS = 160
+_STEP = 1e-7
+_AGREEMENT_SIGMAS = 3.5
 
 
-def fit_ring_flux(
-    depths: np.ndarray, signal: np.ndarray, *, repetitions: int, theta: np.ndarray, source: int
-) -> tuple[float, float, GoodnessOfFit]:
-    """The flux in (0, pi), its standard error and the goodness of fit, from a return signal.
+class FluxRun(NamedTuple):
+    """A return signal, and what the calibration says of the ring that gave it.
+
+    Attributes:
+        depths: Ascending.
+        signal: X + iY at each.
+        shots: Behind each X and each Y.
+        times: The position of each depth's circuits in the run.
+        source: The site that was excited and read.
+        theta: The swap angle of each link.
+        theta_stderr: Typical of one link.
+        potential_stderr: Typical of one site, in rad per cycle.
+        detunings: Each site's spread from shot to shot. Only their proportions are used.
+    """
+
+    depths: np.ndarray
+    signal: np.ndarray
+    shots: np.ndarray
+    times: np.ndarray
+    source: int
+    theta: np.ndarray
+    theta_stderr: float
+    potential_stderr: float
+    detunings: np.ndarray
+
+
+def fit_ring_flux(run: FluxRun) -> tuple[Measured, GoodnessOfFit]:
+    """The flux in (0, pi) with its standard error, and the goodness of fit.
 
     Fitting the ring's exact signal rather than its lines uses their weights too, and needs none
-    of them to be resolved. Besides the flux, it frees a common error in theta, a common
-    potential, each qubit's damping, a complex gain and a complex offset.
+    of them to be resolved. Wander between circuits is a random effect.
     """
-    size = len(theta)
-    data = np.concatenate([signal.real, signal.imag])
-    noise = spectrum.shot_noise(data, repetitions)
+    means = np.column_stack([run.signal.real, run.signal.imag]).ravel()
+    counts = np.repeat(run.shots, 2)[:, None] * _outcomes(means, 1)
+    values = _start(_FluxModel(run, 0.0), counts)
+    for allowance in _ALLOWANCES:
+        model = _FluxModel(run, allowance)
+        estimate = likelihood.maximise(model, counts, values, tolerance=0.02)
+        flux, goodness = _with_wander(model, estimate, counts)
+        values = estimate.values
+        if goodness.p_value > 0.01:
+            break
+    return flux, goodness
 
-    def residuals(values: np.ndarray) -> np.ndarray:
-        flux, theta_error, potential, damping, gain, phase, x, y = values[:8]
-        layers = cycle.layer_unitaries(theta + theta_error, chi=flux / size, potentials=potential)
-        rates = damping * np.exp(values[8:])
-        exact = open_system.coherences(layers, depths, dephasing=rates, source=source)[:, source]
-        model = gain * np.exp(1j * phase) * exact + x + 1j * y
-        misses = (np.concatenate([model.real, model.imag]) - data) / noise
-        return np.append(misses, values[8:] / _DAMPING_SCATTER)
 
-    starts = [
-        np.append([flux, 0, 0, 0.005, 0.9, 0, 0, 0], np.zeros(size))
-        for flux in np.linspace(0.1, np.pi - 0.1, 31)
-    ]
-    start = min(starts, key=lambda values: np.sum(residuals(values) ** 2))
-    lower = np.full(len(start), -np.inf)
-    lower[3] = 0
-    solution = scipy.optimize.least_squares(residuals, start, bounds=(lower, np.inf), x_scale="jac")
-    goodness = GoodnessOfFit(2 * solution.cost, len(solution.fun) - len(start))
-    stderr = np.linalg.norm(np.linalg.pinv(solution.jac)[0]) * goodness.widening
-    return float(solution.x[0]), float(stderr), goodness
+def combined_residual(measured: Measured, links_stderr: float) -> Measured:
+    """The residual flux from the ring's own measurement and the links', which says it is 0.
+
+    They are weighted by their inverse variances. If they disagree, the links' phases have an
+    error that their fits cannot see, and the ring's own value stands alone.
+    """
+    value, stderr = measured
+    total = np.hypot(stderr, links_stderr)
+    if not links_stderr or abs(value) > _AGREEMENT_SIGMAS * total:
+        return measured
+    return Measured(
+        float(value * (links_stderr / total) ** 2), float(stderr * links_stderr / total)
+    )
+
+
+def return_signals(
+    theta: np.ndarray, flux: np.ndarray, potentials: np.ndarray, source: int, depths: np.ndarray
+) -> np.ndarray:
+    """<r| U^d |r> of many rings at once, with shape (rings, depths).
+
+    Args:
+        theta: Shape (rings, links).
+        flux: Shape (rings,).
+        potentials: Shape (rings, sites), per cycle. An imaginary part -G is a damping G.
+        source: The site r.
+        depths: Ascending.
+    """
+    size = theta.shape[1]
+    site, layers = np.arange(size), []
+    for parity in (0, 1):
+        step = np.where(site % 2 == parity, 1, -1)
+        angle, factor = theta[:, site - (step < 0)], np.exp(-0.5j * potentials)
+        hop = -1j * np.sin(angle) * np.exp(-1j * np.outer(flux, step) / size)
+        layers.append((factor * np.cos(angle), factor * hop, (site + step) % size))
+    state = np.zeros(potentials.shape, dtype=complex)
+    state[:, source] = 1
+    signals = np.empty((len(state), len(depths)), dtype=complex)
+    for index, cycles in enumerate(np.diff(depths, prepend=0)):
+        for stay, hop, partner in layers * cycles:
+            state = stay * state + hop * state[:, partner]
+        signals[:, index] = state[:, source]
+    return signals
+
+
+class _FluxModel:
+    """A `CountModel` whose rows run over the depths, then X and Y.
+
+    The shared parameters are the flux, an error in theta, a potential, a damping, the variance
+    of the detunings from shot to shot, a complex gain and a complex offset. Then each site has
+    its own potential and the logarithm of its own damping, and each link its own theta.
+    """
+
+    lag = 0
+
+    def __init__(self, run: FluxRun, allowance: float) -> None:
+        self.run, size = run, len(run.theta)
+        self.row_depths, self.amplified = np.repeat(run.depths, 2), [FLUX]
+        self.potentials = slice(SITES, SITES + size)
+        free = -np.inf, np.inf
+        self.parameters = likelihood.Parameters.from_rows(
+            [(np.pi / 2, 10, 0, np.pi), (0, 0.1, *free), (0, 0.3, *free)]
+            + [(0.005, 0.3, 1e-6, 1), (0, 0.01, 0, 0.1), (0.9, 1, 0, 2)]
+            + [(0, 0.3, *free)] * 3
+            + [(0, np.hypot(run.potential_stderr, allowance) + 1e-6, *free)] * size
+            + [(0, _DAMPING_SCATTER, -4, 4)] * size
+            + [(0, np.hypot(run.theta_stderr, allowance / 3) + 1e-6, *free)] * size
+        )
+        # Rows of rotations, with both signs, have exactly the moments of a Gaussian up to three.
+        turns = scipy.stats.ortho_group.rvs(size, max(_MOST_DRAWS // (2 * size), 1), 0)
+        variances = run.detunings**2 + np.mean(run.detunings**2) / 5 + 1e-30
+        draws = turns.reshape(-1, size)[:_MOST_DRAWS] * np.sqrt(size * variances / variances.mean())
+        self._draws = np.vstack([draws, -draws])
+
+    def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
+        """The value is averaged over detunings. For the slopes, a Gaussian envelope will do."""
+        depths = self.run.depths[: rows // 2]
+        jet = self._averaged(values, depths)[None]
+        if derivatives:
+            moved = self.signals(values + _STEP * np.eye(len(values) + 1, len(values), -1), depths)
+            envelope = np.exp(-values[VARIANCE] * depths**2 / (2 * len(self.run.theta)))
+            slopes = (moved[1:] - moved[0]) / _STEP * envelope
+            wider = self._averaged(values + _STEP * np.eye(len(values))[VARIANCE], depths)
+            slopes[VARIANCE] = (wider - jet[0]) / _STEP
+            slopes[[X_OFFSET, Y_OFFSET]] = [[1], [1j]]
+            jet = np.vstack([jet, slopes])
+        return _outcomes(jet.view(float), np.eye(len(jet), 1))
+
+    def signals(self, rows: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        """For each row of parameter values, without detunings."""
+        potentials, scatter, theta = np.split(rows[:, SITES:], 3, axis=1)
+        signals = return_signals(
+            self.run.theta + theta + rows[:, [THETA]],
+            rows[:, FLUX],
+            potentials + rows[:, [POTENTIAL]] - 1j * rows[:, [DAMPING]] * np.exp(scatter),
+            self.run.source,
+            depths,
+        )
+        gain = rows[:, [GAIN]] * np.exp(1j * rows[:, [PHASE]])
+        return gain * signals + rows[:, [X_OFFSET]] + 1j * rows[:, [Y_OFFSET]]
+
+    def _averaged(self, values: np.ndarray, depths: np.ndarray) -> np.ndarray:
+        rows = np.tile(values, (len(self._draws) if values[VARIANCE] else 1, 1))
+        rows[:, self.potentials] += np.sqrt(values[VARIANCE]) * self._draws[: len(rows)]
+        return self.signals(rows, depths).mean(axis=0)
+
+
+def _outcomes(means: np.ndarray, total: np.ndarray | float) -> np.ndarray:
+    return np.stack([total + means, total - means], axis=-1) / 2
+
+
+def _start(model: _FluxModel, counts: np.ndarray) -> np.ndarray:
+    """The best of a grid, refined on the depths at which the flux has just begun to show."""
+    depths = model.run.depths
+    early = depths[: max(np.searchsorted(depths, 2 * len(model.run.theta) + 8), len(depths) // 3)]
+    grid = np.meshgrid(np.linspace(0.1, np.pi - 0.1, 31), [0.005, 0.02, 0.06])
+    rows = np.tile(model.parameters.centre, (grid[0].size, 1))
+    rows[:, [FLUX, DAMPING]] = np.reshape(grid, (2, -1)).T
+    misses = np.linalg.norm(model.signals(rows, early) - model.run.signal[: len(early)], axis=1)
+    return likelihood.maximise(model, counts[: 2 * len(early)], rows[misses.argmin()], 0.3).values
+
+
+def _with_wander(
+    model: _FluxModel, estimate: likelihood.Estimate, counts: np.ndarray
+) -> tuple[Measured, GoodnessOfFit]:
+    centre, width, *_ = model.parameters
+    modes = wander.modes(np.ravel(model.run.times[:, None] + [0, 1]))
+    # All sites' patterns together have the covariance (in time) x (through the ring).
+    slopes = estimate.jet[1:][model.potentials, :, 0]
+    powers, shapes = np.linalg.eigh((modes.T @ modes) * (slopes.T @ slopes))
+    patterns = _outcomes(2 * (shapes * np.sqrt(np.maximum(powers, 0))).T, 0)
+    problem = effects.Linearized(counts, estimate.jet[0], estimate.jet[1:] * width[:, None, None])
+    posterior = effects.Posterior(
+        problem, [wander.effect(patterns, np.sqrt(estimate.values[VARIANCE]))]
+    )
+    shift, added, _ = posterior.correction
+    # Sites that had to move far beyond their priors are a misfit too.
+    moved = ((estimate.values - centre) / width + shift)[SITES:]
+    chi_square = posterior.goodness.chi_square + max(moved @ moved - len(moved), 0)
+    goodness = GoodnessOfFit(chi_square, posterior.goodness.degrees_of_freedom)
+    variance = (
+        estimate.covariance[FLUX, FLUX] * goodness.widening**2
+        + added[FLUX, FLUX] * width[FLUX] ** 2
+    )
+    flux = estimate.values[FLUX] + shift[FLUX] * width[FLUX]
+    return Measured(float(flux), float(np.sqrt(variance))), goodness

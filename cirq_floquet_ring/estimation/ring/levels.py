@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.ring import response
+from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 
 _FAINT = 0.1
 _LARGEST_SHIFT = 0.3
@@ -18,6 +21,7 @@ class Levels(NamedTuple):
         energies: That line's energy.
         stderr: For a level that shares its line, this includes how far inside it could hide.
         resolved: Whether the level has a line to itself, and surely this one.
+        line_energies: Of each line.
         line_stderr: Of each line, with the pull of levels that hide in a line beside it.
     """
 
@@ -25,7 +29,47 @@ class Levels(NamedTuple):
     energies: np.ndarray
     stderr: np.ndarray
     resolved: np.ndarray
+    line_energies: np.ndarray
     line_stderr: np.ndarray
+
+    def with_budget(self, budget: ErrorBudget) -> "Levels":
+        """With the budget's shift removed, and its errors added."""
+        if not len(self.line_energies):
+            return self
+        return self._replace(
+            energies=self.energies - budget.shift[self.lines],
+            stderr=np.hypot(self.stderr, budget.stderr[self.lines]),
+            line_energies=self.line_energies - budget.shift,
+            line_stderr=np.hypot(self.line_stderr, budget.stderr),
+        )
+
+
+def without_blurred_splits(fit: SpectrumFit) -> SpectrumFit:
+    """Merges lines that are closer than their Gaussian widths, into one at their centre.
+
+    Detunings part two equal levels by a different amount in each shot. Their line then has a
+    flat top, which two lines fit better than one although the mean ring has no splitting.
+    """
+    if len(fit.energies) < 2:
+        return fit
+    reach = np.maximum(fit.widths[:-1] + fit.widths[1:], 2 * np.median(fit.widths))
+    groups = np.append(0, np.cumsum(np.diff(fit.energies) >= reach))
+    members = np.unique(groups)[:, None] == groups
+    if len(members) == len(groups):
+        return fit
+    shares = members * np.abs(fit.weights)
+    shares /= shares.sum(axis=1, keepdims=True)
+    energies = shares @ fit.energies
+    spreads = shares @ (fit.energies - energies[groups]) ** 2
+    return attrs.evolve(
+        fit,
+        energies=energies,
+        covariance=shares @ fit.covariance @ shares.T,
+        weights=members @ fit.weights,
+        dampings=shares @ fit.dampings,
+        widths=np.sqrt(shares @ fit.widths**2 + spreads),
+        splitting_limits=shares @ fit.splitting_limits + 2 * np.sqrt(spreads),
+    )
 
 
 def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -> Levels:
@@ -41,6 +85,7 @@ def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -
             np.full(size, np.nan),
             np.full(size, np.inf),
             np.zeros(size, bool),
+            fit.energies,
             fit.stderr,
         )
     strengths = np.abs(fit.weights) / np.abs(fit.weights).sum()
@@ -66,7 +111,32 @@ def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -
     doubt = _doubt(fit, lines, expected, unseen) if len(fit.energies) != size else np.zeros(size)
     stderr = np.linalg.norm([line_stderr[lines], hidden, doubt], axis=0)
     resolved = ~shared & (crowding < fit.stderr)[lines] & (doubt == 0)
-    return Levels(lines, fit.energies[lines], stderr, resolved, line_stderr)
+    return Levels(lines, fit.energies[lines], stderr, resolved, fit.energies, line_stderr)
+
+
+def as_lines(
+    fit: SpectrumFit, lines: np.ndarray, modes: response.Modes, source: int
+) -> list[response.Line]:
+    """Each measured line as a set of modes, given the line of each level.
+
+    Distances are the measured ones. A line that holds no level responds like the nearest.
+    """
+    if not len(fit.energies):
+        return []
+    amplitudes = modes.vectors[source].conj()
+    weights = np.abs(amplitudes) ** 2 + 1e-12
+    centres = (
+        np.bincount(lines, weights * modes.energies)[lines] / np.bincount(lines, weights)[lines]
+    )
+    energies = fit.energies[lines] + modes.energies - centres
+    found = []
+    for index, energy in enumerate(fit.energies):
+        distances = energy - energies
+        inside = (lines == index) & (np.abs(distances) * np.ptp(fit.depths) < np.pi)
+        if not inside.any():
+            inside[np.abs(distances).argmin()] = True
+        found.append(response.Line(inside, amplitudes, distances))
+    return found
 
 
 def _crowding(fit: SpectrumFit, lines: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -90,6 +160,8 @@ def _doubt(
     room = np.minimum(np.minimum(steps[:-1], steps[1:])[lines], 2 * np.pi / len(lines))
     astray = np.flatnonzero((aligned > room / 2) & ~unseen)
     nearby = (np.abs(np.arange(len(lines))[:, None] - astray) <= 3).any(axis=1)
+    # More lines than levels prove the fit wrong somewhere, and that may be anywhere.
+    nearby |= len(fit.energies) > len(lines)
     return nearby * np.maximum(aligned, np.abs(misses))
 
 

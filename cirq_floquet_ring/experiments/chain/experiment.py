@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import attrs
 import cirq
@@ -18,6 +17,7 @@ from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.chain.readout import reference_program
 from cirq_floquet_ring.experiments.chain.result import ChainCalibrationResult
 from cirq_floquet_ring.gates import moments, pairs
+from cirq_floquet_ring.transformers import known_gates
 
 _CHUNKS = 10
 _MAX_BIASES = 10
@@ -31,7 +31,7 @@ def _chain_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
     return chain
 
 
-def _default_biases(experiment: Any) -> tuple[tuple[float, ...], ...]:
+def _default_biases(experiment: "ChainCalibration") -> tuple[tuple[float, ...], ...]:
     # The golden ratio gives a pattern with no symmetry and no period, at any length.
     pattern = np.round(
         _BIAS * np.cos(np.pi * (5**0.5 - 1) * np.arange(len(experiment.qubits)) + 0.7), 3
@@ -39,11 +39,17 @@ def _default_biases(experiment: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(tuple((sign * pattern + 0.0).tolist()) for sign in (0, 1, -1))
 
 
-def _biases(biases: Any, experiment: Any, name: str) -> tuple[tuple[float, ...], ...]:
+def _biases(
+    biases: Sequence[base.Numbers], experiment: "ChainCalibration", name: str
+) -> tuple[tuple[float, ...], ...]:
     rows = _checks.bounded_tuple(biases, name, _MAX_BIASES)
     if not rows:
         raise ValueError("biases is empty. For no bias, give one row of zeros.")
     return tuple(_checks.real_tuple(row, "each bias", len(experiment.qubits)) for row in rows)
+
+
+def _site(site: int, experiment: "ChainCalibration", name: str) -> int:
+    return _checks.whole_number(site, name, 0, len(experiment.qubits) - 1)
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -70,10 +76,12 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
     biases: Sequence[base.Numbers] = _records.dependent_field(
         _biases, attrs.Factory(_default_biases, takes_self=True)
     )
-    source: int = hopping.source_field(lambda self: len(self.qubits))
+    source: int = _records.dependent_field(_site, 0)
     post_select: bool = base.flag_field()
     correct_readout: bool = base.flag_field()
-    calibration: Any = hopping.calibration_field()
+    calibration: known_gates.Calibration | None = attrs.field(
+        default=None, converter=hopping.optional_calibration, kw_only=True
+    )
 
     @property
     def links(self) -> tuple[pairs.Pair, ...]:
@@ -83,7 +91,8 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
     def _build_schedule(self) -> Schedule:
         base.check_shallow_start(self.depths)
         settings = [hopping.Setting(0.0, np.array(bias)) for bias in self.biases]
-        built = hopping.build_cycle(self.qubits, self.links, settings, calibration=self.calibration)
+        links = hopping.known_links(self.links, self.calibration)
+        built = hopping.build_cycle(self.qubits, links, settings)
         excite = cirq.Moment(moments.pulse(1.0).on(self.qubits[self.source]))
         # Z phases at either end change no population.
         swept = cirq.parameter_names(built.cycle)
@@ -106,5 +115,5 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
         return ChainDesign(depths, biases, self.source, self.correct_readout, self.post_select)
 
     def _analyze(self, counts: np.ndarray, executor: base.Executor) -> ChainCalibrationResult:
-        fit = chain_fit.fit_chain(self._design, counts)
+        fit = chain_fit.fit_chain(self._design, counts, self.schedule.row_times())
         return ChainCalibrationResult(experiment=self, counts=counts, fit=fit)

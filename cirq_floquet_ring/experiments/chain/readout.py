@@ -1,7 +1,7 @@
 """Measuring how the vacuum and each single excitation are read."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import attrs
 import cirq
@@ -28,7 +28,7 @@ def reference_program(qubits: Sequence[cirq.Qid]) -> Program:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class ReadoutCalibrationResult(base.ExperimentResult):
+class ReadoutCalibrationResult(base.ExperimentResult["ReadoutCalibration"]):
     """How each of the N + 1 states is read. Nothing is fitted, so there is no goodness of fit."""
 
     @property
@@ -48,12 +48,13 @@ class ReadoutCalibrationResult(base.ExperimentResult):
             measured: A result, or (shots, qubits) bits, in the order of `experiment.qubits`.
             key: The measurement key, if the result has several.
         """
-        bits: Any = measured
         if isinstance(measured, cirq.Result):
             keys = list(measured.measurements)
             if key not in keys and (key is not None or len(keys) != 1):
                 raise ValueError(f"Choose key= among the result's measurement keys, {keys}.")
             bits = measured.measurements[key or keys[0]]
+        else:
+            bits = measured
         size = len(self.experiment.qubits)
         if np.ndim(bits) != 2 or np.shape(bits)[1] != size:
             raise ValueError(f"Expected bits of shape (shots, {size}), got {np.shape(bits)}.")

@@ -18,9 +18,11 @@ from cirq_floquet_ring.transformers import known_gates
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from cirq_floquet_ring.experiments.chain.experiment import ChainCalibration  # noqa: F401
+
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class ChainCalibrationResult(base.ExperimentResult):
+class ChainCalibrationResult(base.ExperimentResult["ChainCalibration"]):
     """The parameters of a chain. Whatever the data cannot fix has an infinite error.
 
     Pass it as `calibration=` to cancel the potentials in circuits that alternate the chain's
@@ -52,7 +54,7 @@ class ChainCalibrationResult(base.ExperimentResult):
 
     @property
     def dephasing(self) -> Measured:
-        """Each qubit's t_cycle / T_phi."""
+        """Each qubit's t_cycle / T_phi, without any Gaussian part."""
         return self._quantity("dephasing")
 
     @property
@@ -123,7 +125,8 @@ class ChainCalibrationResult(base.ExperimentResult):
         design = self.experiment._design
         depths = np.union1d(np.arange(min(design.depths[-1], 40)), design.depths)
         model = ChainModel(
-            design._replace(depths=depths, biases=design.biases[:1], post_select=False)
+            design._replace(depths=depths, biases=design.biases[:1], post_select=False),
+            self._fit.is_gaussian,
         )
         curve = model.populations if design.has_references else model.predict
         fitted = curve(self._fit.parameters, len(model.row_depths), False)[
@@ -152,7 +155,7 @@ class ChainCalibrationResult(base.ExperimentResult):
         if not problem and np.isinf(self.potentials.stderr).any():
             problem = f"the chain's fit leaves open {'; '.join(self.undetermined)}"
         zetas = -np.cumsum(self.potentials.value)
-        earlier = hopping.link_gates(links, self.experiment.calibration)
+        earlier = [link.actual for link in hopping.known_links(links, self.experiment.calibration)]
         return [
             known_gates.KnownGate(
                 pair=pairs.sorted_pair(link),
@@ -169,8 +172,14 @@ class ChainCalibrationResult(base.ExperimentResult):
         return f"a chain of {len(self.experiment.qubits)} qubits, {self.goodness_of_fit}"
 
     def _notes(self) -> list[str]:
-        verdict = [f"Unreliable: {self.problem}."] if self.problem else []
-        return verdict + [f"Undetermined: {combination}." for combination in self.undetermined]
+        notes = [f"Unreliable: {self.problem}."] if self.problem else []
+        if self._fit.is_gaussian:
+            notes.append("Gaussian dephasing was fitted too, and its shift of the levels removed.")
+        if wander := self._fit.wander:
+            notes.append(
+                f"The errors allow for a wander of {wander:.1e} rad per cycle on each site."
+            )
+        return notes + [f"Undetermined: {combination}." for combination in self.undetermined]
 
 
 def _post_selected(array: np.ndarray, populations: np.ndarray) -> np.ndarray:

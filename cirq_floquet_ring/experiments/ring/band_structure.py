@@ -9,10 +9,10 @@ import pandas as pd
 import sympy
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation.ring import projection
+from cirq_floquet_ring.estimation.ring import budget, projection, response
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.schedule import Program, Schedule
-from cirq_floquet_ring.experiments import base
+from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.theory import uniform
@@ -21,21 +21,29 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_CONTRAST = 0.05
+# On CZ, the excitations that errors create shift the lines by about this share of their damping.
+# No shot can be discarded for them here, since all qubits are read in X or Y.
+_HEATING_SHIFT = 0.04
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class BandStructureResult(base.ExperimentResult):
+class BandStructureResult(base.ExperimentResult["BandStructure"]):
     """One energy for each momentum.
 
     Attributes:
-        energies: In the order of `momenta`, in rad per cycle.
-        stderr: Widened for the mixing of momenta that disorder and unequal qubits cause.
+        energies: In the order of `momenta`, in rad per cycle, without the shift that the
+            calibration's T2* predicts.
+        stderr: With the calibration's errors, wander, and the mixing of momenta that disorder
+            and unequal qubits cause.
         goodness_of_fit: Of one line for each momentum.
     """
+
+    _upgrades = {2: _records.adding(budget=None)}
 
     energies: np.ndarray = _records.array_field()
     stderr: np.ndarray = _records.array_field()
     goodness_of_fit: GoodnessOfFit
+    _budget: budget.ErrorBudget | None = None
 
     @property
     def momenta(self) -> np.ndarray:
@@ -92,9 +100,18 @@ class BandStructureResult(base.ExperimentResult):
         return f"{len(self.energies)} momenta, {error}, {self.goodness_of_fit}"
 
     def _notes(self) -> list[str]:
+        notes = self.experiment._noise_notes([self._budget])
         if self.goodness_of_fit.is_acceptable:
-            return []
-        return ["Poor fit: disorder mixes the momenta, so each energy is a mean over levels."]
+            return notes
+        if self.experiment._is_from_cz:
+            return [
+                "Poor fit: each momentum also shows faint lines of created excitations.",
+                *notes,
+            ]
+        return [
+            "Poor fit: disorder mixes the momenta, so each energy is a mean over levels.",
+            *notes,
+        ]
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -112,7 +129,8 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
         qubits = self.device.qubits
         flips = cirq.Moment(moments.pulse(sympy.Symbol("flip")).on_each(qubits))
         references = Program([flips], [], [], qubits, {"flip": [0.0, 1.0]})
-        return self._schedule_of(self._program([self._setting(self.flux)], qubits), references)
+        program = self._program([self._setting(self.flux)], qubits)
+        return self._schedule_of([program, references], width=self._size)
 
     def _signals(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The corrected signals, and each qubit's readout contrast."""
@@ -136,13 +154,25 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
             projection.Channel(np.array(self.depths), signal, width, width / 2)
             for signal, width in zip((signals @ waves.conj()).T, noise)
         ]
-        energies, stderr, goodness = projection.fit_channels(
-            channels, np.abs(waves[self.source]) ** 2, executor
-        )
+        band = projection.fit_channels(channels, np.abs(waves[self.source]) ** 2, executor)
+        errors = self._budget(band)
         return BandStructureResult(
             experiment=self,
             counts=counts,
-            energies=energies,
-            stderr=stderr,
-            goodness_of_fit=goodness,
+            energies=band.energies - errors.shift,
+            stderr=np.hypot(band.stderr, errors.stderr),
+            goodness_of_fit=band.goodness,
+            budget=errors,
         )
+
+    def _budget(self, band: projection.Band) -> budget.ErrorBudget:
+        theta = np.full(self._size, hopping.GATE.ideal.theta)
+        modes = response.ring_modes(theta, *self._setting(self.flux))
+        span, lines = float(np.ptp(self.depths)), []
+        for level in np.argsort(self._momentum_order(self.flux)):
+            distances = modes.energies[level] - modes.energies
+            own = np.eye(1, self._size, level)[0]
+            lines.append(response.Line(np.abs(distances) * span < 1, own, distances))
+        heating = self._is_from_cz * _HEATING_SHIFT * np.median(band.dampings)
+        seen = budget.Seen(band.variances, band.wander, heating)
+        return budget.effects(modes, lines, self._link_errors, seen, span).budget()

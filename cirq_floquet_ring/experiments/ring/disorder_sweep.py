@@ -9,6 +9,7 @@ import pandas as pd
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, pooled
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
@@ -20,10 +21,13 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class DisorderSweepResult(base.ExperimentResult):
+class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
     """The curvature and conductance of each level at each strength of disorder."""
 
+    _upgrades = {2: _records.adding(budgets=None)}
+
     _spectra: tuple[SpectrumFit, ...]
+    _budgets: tuple[ErrorBudget, ...] | None = None
 
     @functools.cached_property
     def sweeps(self) -> tuple[FluxSweepResult, ...]:
@@ -40,6 +44,8 @@ class DisorderSweepResult(base.ExperimentResult):
                 ),
                 counts=counts[:, index].reshape(-1, 1, 1),
                 spectra=self._spectra[index * count : (index + 1) * count],
+                budgets=self._budgets and self._budgets[index * count : (index + 1) * count],
+                provenance=self.provenance,
             )
             for index, strength in enumerate(experiment.strengths)
         )
@@ -88,6 +94,9 @@ class DisorderSweepResult(base.ExperimentResult):
         strengths = len(self.experiment.strengths)
         return f"{self.experiment._size} levels at {strengths} strengths, {self.goodness_of_fit}"
 
+    def _notes(self) -> list[str]:
+        return self.experiment._noise_notes(self._budgets or [None])
+
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class DisorderSweep(ring.ReturnExperiment[DisorderSweepResult]):
@@ -115,5 +124,5 @@ class DisorderSweep(ring.ReturnExperiment[DisorderSweepResult]):
         return [self._setting(f, s * pattern) for s in self.strengths for f in self.fluxes]
 
     def _analyze(self, counts: np.ndarray, executor: base.Executor) -> DisorderSweepResult:
-        spectra = tuple(self._fit_spectra(counts, executor))
-        return DisorderSweepResult(experiment=self, counts=counts, spectra=spectra)
+        spectra, budgets = self._fit_spectra(counts, executor)
+        return DisorderSweepResult(experiment=self, counts=counts, spectra=spectra, budgets=budgets)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.ring import crossing as crossing_fits
+from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing
 from cirq_floquet_ring.estimation.ring.levels import Levels
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured, pooled
@@ -29,7 +30,7 @@ _GAP_CAVEAT = (
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class FluxSweepResult(base.ExperimentResult):
+class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
     """A ring's levels at each flux.
 
     `energies`, `stderr` and `resolved` have shape (fluxes, N). Column l follows the momentum
@@ -37,10 +38,14 @@ class FluxSweepResult(base.ExperimentResult):
     in ascending order, from 0.
 
     Attributes:
-        spectra: The lines at each flux.
+        spectra: The lines at each flux, before the shift of slow noise is removed and the
+            calibration's errors are added.
     """
 
+    _upgrades = {2: _records.adding(budgets=None)}
+
     spectra: tuple[SpectrumFit, ...]
+    _budgets: tuple[ErrorBudget, ...] | None = None
 
     @property
     def energies(self) -> np.ndarray:
@@ -176,7 +181,18 @@ class FluxSweepResult(base.ExperimentResult):
 
     @functools.cached_property
     def _levels(self) -> list[Levels]:
-        return list(map(self.experiment._levels, self.spectra, self.experiment._settings()))
+        budgets = self._budgets or [None] * len(self.spectra)
+        return list(
+            map(self.experiment._levels, self.spectra, self.experiment._settings(), budgets)
+        )
+
+    @functools.cached_property
+    def _shared_errors(self) -> list[np.ndarray]:
+        """For each flux, shape (sources, lines). A source acts at all fluxes alike."""
+        if self._budgets is None:
+            return [np.zeros((0, len(fit.energies))) for fit in self.spectra]
+        settings = self.experiment._settings()
+        return [effects.rows for effects in map(self.experiment._effects, self.spectra, settings)]
 
     @functools.cached_property
     def _level_of_momentum(self) -> np.ndarray:
@@ -196,36 +212,43 @@ class FluxSweepResult(base.ExperimentResult):
             f"Level {level} is at the edge of the band, and meets none at flux {flux:g}."
         )
 
-    def _usable(
-        self, wanted: tuple[int, ...], flux: float
-    ) -> list[tuple[float, SpectrumFit, np.ndarray]]:
-        """Each nearby flux that resolves these levels, with its spectrum and their lines."""
-        return [
-            (at, fit, levels.lines[list(wanted)])
-            for at, fit, levels in zip(self.experiment.fluxes, self.spectra, self._levels)
-            if abs(at - flux) <= _WINDOW and levels.resolved[list(wanted)].all()
-        ]
+    def _usable(self, wanted: tuple[int, ...], flux: float) -> list[np.ndarray] | None:
+        """The nearby fluxes that resolve these levels, if enough do, as the fits take them.
+
+        Returns:
+            The fluxes, energies (fluxes, levels), covariances (fluxes, levels, levels) and
+            shared errors (fluxes, sources, levels).
+        """
+        rows = []
+        for at, fit, levels, shared in zip(
+            self.experiment.fluxes, self.spectra, self._levels, self._shared_errors
+        ):
+            if abs(at - flux) <= _WINDOW and levels.resolved[list(wanted)].all():
+                lines = levels.lines[list(wanted)]
+                covariance = fit.covariance[np.ix_(lines, lines)]
+                rows.append((at, levels.line_energies[lines], covariance, shared[:, lines]))
+        if len({row[0] for row in rows}) < crossing_fits.MIN_FLUX_COUNT:
+            return None
+        return [np.array(column) for column in zip(*rows)]
 
     def _fit_crossing(self, pair: tuple[int, int], flux: float) -> AvoidedCrossing | None:
-        usable = self._usable(pair, flux)
-        if len({at for at, _, _ in usable}) < crossing_fits.MIN_FLUX_COUNT:
+        if (usable := self._usable(pair, flux)) is None:
             return None
-        return crossing_fits.fit_avoided_crossing(
-            [at for at, _, _ in usable],
-            [fit.energies[lines] for _, fit, lines in usable],
-            [fit.covariance[np.ix_(lines, lines)] for _, fit, lines in usable],
-            near=flux,
-        )
+        *points, shared = usable
+        return crossing_fits.fit_avoided_crossing(*points, near=flux, shared_errors=shared)
+
+    def _lone_curvature(self, level: int) -> Measured:
+        if (usable := self._usable((level,), 0)) is None:
+            return Measured(np.nan, np.inf)
+        fluxes, energies, variances, shared = usable
+        stderr = np.sqrt(variances.ravel())
+        return crossing_fits.lone_curvature(fluxes, energies.ravel(), stderr, shared[..., 0])
 
     def _weighted_curvature(self, weights: np.ndarray) -> Measured:
         terms = [Measured(0.0, 0.0)]
         for level in (0, len(weights) - 1):
             if weights[level]:
-                points = [
-                    (at, fit.energies[i], fit.stderr[i])
-                    for at, fit, (i,) in self._usable((level,), 0)
-                ]
-                value, stderr = crossing_fits.lone_curvature(*np.reshape(points, (-1, 3)).T)
+                value, stderr = self._lone_curvature(level)
                 terms.append(Measured(weights[level] * value, weights[level] * stderr))
         for lower in range(1, len(weights) - 1, 2):
             if weights[lower : lower + 2].any():
@@ -246,7 +269,7 @@ class FluxSweepResult(base.ExperimentResult):
         return self.gaps().iloc[:, :8]
 
     def _notes(self) -> list[str]:
-        return [_GAP_CAVEAT]
+        return [_GAP_CAVEAT, *self.experiment._noise_notes(self._budgets or [None])]
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -264,11 +287,11 @@ class FluxSweep(ring.ReturnExperiment[FluxSweepResult]):
     fluxes: base.Numbers = _records.checked_field(
         _checks.real_tuple, tuple((np.pi * np.arange(-6, 19) / 12).tolist())
     )
-    potentials: base.Numbers | None = ring.per_site_field()
+    potentials: base.Numbers | None = _records.dependent_field(ring.one_for_each_site, None)
 
     def _settings(self) -> list[hopping.Setting]:
         return [self._setting(flux, self.potentials) for flux in self.fluxes]
 
     def _analyze(self, counts: np.ndarray, executor: base.Executor) -> FluxSweepResult:
-        spectra = tuple(self._fit_spectra(counts, executor))
-        return FluxSweepResult(experiment=self, counts=counts, spectra=spectra)
+        spectra, budgets = self._fit_spectra(counts, executor)
+        return FluxSweepResult(experiment=self, counts=counts, spectra=spectra, budgets=budgets)

@@ -10,6 +10,7 @@ import pandas as pd
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation.lines.spectrum import POOR_FIT, SpectrumFit
 from cirq_floquet_ring.estimation.ring import levels as level_tools
+from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
@@ -20,23 +21,27 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class RingSpectroscopyResult(base.ExperimentResult):
+class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
     """The lines of a ring, and which of its N levels each one holds.
 
     Attributes:
-        fit: The signal and its lines, found without any knowledge of the ring.
+        fit: The signal and its lines, found without any knowledge of the ring. Its energies
+            and errors lack what `error_budget` lists.
     """
 
+    _upgrades = {2: _records.adding(budget=None)}
+
     fit: SpectrumFit
+    _budget: ErrorBudget | None = None
 
     @property
     def energies(self) -> np.ndarray:
         """The resolved lines, ascending, in rad per cycle. Levels too close to part share one."""
-        return self.fit.energies
+        return self._levels.line_energies
 
     @property
     def stderr(self) -> np.ndarray:
-        """The standard error of each line's centre."""
+        """The standard error of each line's centre: all of `error_budget` together."""
         return self._levels.line_stderr
 
     @property
@@ -55,7 +60,10 @@ class RingSpectroscopyResult(base.ExperimentResult):
         return float(np.sqrt(np.mean((self._levels.energies - self._ideal) ** 2)))
 
     def levels(self) -> pd.DataFrame:
-        """One row for each of the N levels, ascending, with momenta assigned by order.
+        """One row for each of the N levels, ascending.
+
+        Momenta are not measured: they are those that a uniform ring has in this order.
+        `BandStructure` measures them.
 
         A level that is not `resolved` shares its line with a neighbour, or is too faint to
         see. It is listed at that line's centre, with an error that covers the splitting that
@@ -67,6 +75,24 @@ class RingSpectroscopyResult(base.ExperimentResult):
         return pd.DataFrame(
             columns | {"ideal": self._ideal, "line": levels.lines, "resolved": levels.resolved}
         )
+
+    def error_budget(self) -> pd.DataFrame:
+        """One row for each line, in rad per cycle: the shift that was removed, and its errors.
+
+        `shift` is what slow noise adds at second order, as the calibration's T2* predicts it.
+        The errors add in squares to `stderr`: that of the fit, of the shift (with any that is
+        seen but cannot be predicted), of the calibration, and of the wander since then.
+
+        Raises:
+            ValueError: The result was saved without a budget; `reanalyze()` makes one.
+        """
+        if self._budget is None:
+            raise ValueError("This result was saved without an error budget. Call reanalyze().")
+        (setting,) = self.experiment._settings()
+        own = self.experiment._levels(self.fit, setting).line_stderr
+        table = pd.DataFrame({"energy": self.energies} | self._budget._fields())
+        table.insert(2, "fit_stderr", own)
+        return table
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each line: how many levels it holds, and their mean for perfect gates."""
@@ -97,7 +123,8 @@ class RingSpectroscopyResult(base.ExperimentResult):
 
     @functools.cached_property
     def _levels(self) -> level_tools.Levels:
-        return self.experiment._levels(self.fit, *self.experiment._settings())
+        (setting,) = self.experiment._settings()
+        return self.experiment._levels(self.fit, setting, self._budget)
 
     @functools.cached_property
     def _ideal(self) -> np.ndarray:
@@ -113,11 +140,11 @@ class RingSpectroscopyResult(base.ExperimentResult):
         notes = []
         if shared := np.count_nonzero(~self._levels.resolved):
             notes.append(f"{shared} levels are not resolved: they share a line, or are too faint.")
-        if not self.goodness_of_fit.is_acceptable:
-            notes.append(POOR_FIT)
+        if self.fit.problem or not self.goodness_of_fit.is_acceptable:
+            notes.append(f"Doubtful: {self.fit.problem}." if self.fit.problem else POOR_FIT)
         if len(self.energies) > self.experiment._size:
             notes.append("There are more lines than levels, so some of them are false.")
-        return notes
+        return notes + self.experiment._noise_notes([self._budget])
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -125,24 +152,26 @@ class RingSpectroscopy(ring.ReturnExperiment[RingSpectroscopyResult]):
     """Measures a ring's levels from X + iY of one site against depth.
 
     Attributes:
-        device: The ring.
+        device: The ring. If it has CZ and no sqrt-iSWAP, each link is built from two CZs.
         flux: The total synthetic flux, in rad.
         potentials: One for each site, in rad per cycle. They leave the flux as it is.
         depths: Numbers of cycles. Levels closer than about 2 / max(depths) share a line.
         repetitions: Shots in X, and again in Y, at each depth.
-        calibration: Anything that `compensate` takes; its Z phases are then cancelled.
+        calibration: Anything that `compensate` takes; its Z phases are then cancelled, and
+            on CZ all its errors. Its own uncertainty and its T2* enter the result.
         correct_swap_angles: Builds each link from two gates, which makes its swap angle exactly
-            pi / 4. That doubles the cycle time, and holds for one excitation only.
+            pi / 4. That doubles the cycle time, and holds for one excitation only. Links from
+            CZ are exact without it.
         swap_angles: Any other swap angle for each link, built in the same way.
         source: The site that is excited and read.
     """
 
     flux: float = _records.checked_field(_checks.real_number, 0.0)
-    potentials: base.Numbers | None = ring.per_site_field()
+    potentials: base.Numbers | None = _records.dependent_field(ring.one_for_each_site, None)
 
     def _settings(self) -> list[hopping.Setting]:
         return [self._setting(self.flux, self.potentials)]
 
     def _analyze(self, counts: np.ndarray, executor: base.Executor) -> RingSpectroscopyResult:
-        (fit,) = self._fit_spectra(counts, None)
-        return RingSpectroscopyResult(experiment=self, counts=counts, fit=fit)
+        (fit,), (budget,) = self._fit_spectra(counts, None)
+        return RingSpectroscopyResult(experiment=self, counts=counts, fit=fit, budget=budget)
