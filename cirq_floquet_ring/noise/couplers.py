@@ -25,7 +25,7 @@ def checked_other_gates(value: Mapping[cirq.Operation, cirq.Gate] | None) -> Oth
                 "The keys of other_gates must be two-qubit operations that conserve excitations, "
                 f"such as cirq.CZ(a, b); got {op!r}."
             )
-        [(pair, actual)] = pairs.gate_table({op.qubits: gate}).items()
+        [(pair, actual)] = pairs.gate_table({(op.qubits[0], op.qubits[1]): gate}).items()
         if table.setdefault(request.on(*pair), actual) != actual:
             raise ValueError(f"other_gates lists {op} twice, with gates that disagree.")
     return _records.FrozenMap(table)

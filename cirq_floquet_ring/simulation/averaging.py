@@ -58,7 +58,7 @@ def average(
     detunings: Detunings | None,
 ) -> Average:
     """The mean final state: on a grid for one or two qubits, or else over batches of nodes."""
-    space = evolution.recall((kind, qubits), lambda: kind(qubits))
+    space = evolution.recall((kind.__name__, qubits), lambda: kind(qubits))
     if detunings is None or not (detunings.means.any() or detunings.spreads.any()):
         return Average(space, evolution.final_state(space, runs)[0])
     if not detunings.spreads.any():

@@ -94,12 +94,18 @@ class Evolver:
         steps = frozenset(step for period, _ in runs for step in period)
         groups = self._groups.recall(steps, lambda: _independent_groups(steps))
         body, last = _cut(runs, steps)
-        ending = self._endings.recall((last, reads_z), lambda: _take_apart(last, reads_z))
+        ending = self._endings.recall((last, reads_z), lambda: self._ending(last, reads_z))
         body.append(((ending.step,), 1))
         means = [self._evolve(group, body, detunings) for group in groups]
         clusters = [Cluster(mean.space, mean.state, ending.tails) for mean in means]
         error = max((mean.error for mean in means), default=0.0)
         return Outcome(clusters, ending.measurements, error)
+
+    def _ending(self, steps: Sequence[Step], reads_z: bool) -> Ending:
+        """Endings that differ only in their tails get the same step, and so share their state."""
+        ending = _take_apart(steps, reads_z)
+        content = tuple(instruction[1:] for instruction in ending.step.instructions)
+        return ending._replace(step=self._evolution.recall(content, lambda: ending.step))
 
     def _evolve(self, qubits: Qubits, runs: list[Run], detunings: DetuningsOf) -> Average:
         count = len(qubits)

@@ -10,6 +10,10 @@ from cirq_floquet_ring.simulation.steps import PAULIS, Channel, Evolve, Instruct
 
 # Below this, a probability is the rounding error of zero.
 _ZERO = 1e-15
+# Nodes go through all layers in groups of this many numbers, which fit the processor's cache.
+_GROUP_SIZE = 2**16
+# From this many qubits, several nodes are kept in single precision: their mean is far coarser.
+_SINGLE_PRECISION_FROM = 7
 
 
 class DenseSpace:
@@ -21,9 +25,14 @@ class DenseSpace:
     def __init__(self, qubits: tuple[cirq.Qid, ...], detunings: np.ndarray | None = None) -> None:
         self.qubits = qubits
         self._detunings = np.zeros((1, len(qubits))) if detunings is None else detunings
+        is_large = len(qubits) >= _SINGLE_PRECISION_FROM and len(self._detunings) > 1
+        one = functools.reduce(np.kron, [np.array([1, 0, 0, 1])] * len(qubits))
+        self._vacuum = np.broadcast_to(
+            one.astype(np.float32 if is_large else float), (len(self._detunings), len(one))
+        )
 
     def vacuum(self) -> np.ndarray:
-        return np.broadcast_to(_vacuum(len(self.qubits)), (len(self._detunings), self._size))
+        return self._vacuum
 
     def compile(self, instructions: Sequence[Instruction]) -> Evolve:
         """The map of these instructions. Those on the same two qubits are fused into a block."""
@@ -31,15 +40,19 @@ class DenseSpace:
             block = self._whole(instructions)
             return lambda state: block.apply(state[..., None], self._detunings)[..., 0]
         layers = [
-            _Layer(blocks, len(self.qubits), self._detunings)
+            _Layer(blocks, len(self.qubits), self._detunings, self._vacuum.dtype)
             for blocks in _fused(instructions, self.qubits)
         ]
 
         def evolve(state: np.ndarray) -> np.ndarray:
-            order = list(range(len(self.qubits)))
-            for layer in layers:
-                state, order = layer.apply(state, order)
-            return _reordered(state, order, sorted(order))
+            evolved, size = np.empty(state.shape, state.dtype), max(_GROUP_SIZE // len(state[0]), 1)
+            for start in range(0, len(state), size):
+                nodes = slice(start, start + size)
+                group, order = state[nodes], list(range(len(self.qubits)))
+                for layer in layers:
+                    group, order = layer.apply(group, order, nodes)
+                evolved[nodes] = _reordered(group, order, sorted(order))
+            return evolved
 
         return evolve
 
@@ -63,10 +76,6 @@ class DenseSpace:
         strides = 4 ** np.arange(len(self.qubits))
         return state[np.outer(strides, [1, 2, 3])] / 2
 
-    @property
-    def _size(self) -> int:
-        return 4 ** len(self.qubits)
-
     def _whole(self, instructions: Sequence[Instruction]) -> "_Block":
         block = _Block(tuple(range(len(self.qubits))), 0)
         for instruction in instructions:
@@ -75,11 +84,6 @@ class DenseSpace:
 
 
 _HALF_PAULIS = PAULIS.reshape(4, 4).conj().T / 2
-
-
-@functools.cache
-def _vacuum(count: int) -> np.ndarray:
-    return functools.reduce(np.kron, [np.array([1.0, 0.0, 0.0, 1.0])] * count)
 
 
 class _Block:
@@ -172,8 +176,8 @@ def _fused(instructions: Sequence[Instruction], qubits: tuple[cirq.Qid, ...]) ->
             for site in [site for site in sites if site in waiting and len(sites) > 2]:
                 open_block((site,))
             open_block(sites).add(instruction, sites)
-    for site in list(waiting):
-        open_block((site,))
+    while waiting:
+        open_block(tuple(waiting)[:2])
     levels = range(1 + max((block.level for block in blocks), default=-1))
     return [[block for block in blocks if block.level == level] for level in levels]
 
@@ -181,20 +185,28 @@ def _fused(instructions: Sequence[Instruction], qubits: tuple[cirq.Qid, ...]) ->
 class _Layer:
     """Blocks on different qubits. Each acts on the leading axes and leaves them at the end."""
 
-    def __init__(self, blocks: list[_Block], count: int, detunings: np.ndarray) -> None:
+    def __init__(
+        self, blocks: list[_Block], count: int, detunings: np.ndarray, dtype: np.dtype
+    ) -> None:
         self._busy = [site for block in blocks for site in block.sites]
         self._idle = [site for site in range(count) if site not in self._busy]
-        self._maps = [block.wide or block.matrix(detunings).mT.copy() for block in blocks]
+        self._maps = [
+            block.wide or np.ascontiguousarray(block.matrix(detunings).mT, dtype)
+            for block in blocks
+        ]
 
-    def apply(self, state: np.ndarray, order: list[int]) -> tuple[np.ndarray, list[int]]:
-        """The new state, and the order of its qubits."""
-        state, nodes = _reordered(state, order, self._busy + self._idle), len(state)
+    def apply(
+        self, state: np.ndarray, order: list[int], nodes: slice
+    ) -> tuple[np.ndarray, list[int]]:
+        """The new state of these nodes, and the order of its qubits."""
+        state, count = _reordered(state, order, self._busy + self._idle), len(state)
         for action in self._maps:
             if isinstance(action, Channel):
                 state = _through_kraus(action.kraus, state)
             else:
-                state = state.reshape(nodes, action.shape[-1], -1).mT @ action
-        return state.reshape(nodes, -1), self._idle + self._busy
+                matrices = action if len(action) == 1 else action[nodes]
+                state = state.reshape(count, action.shape[-1], -1).mT @ matrices
+        return state.reshape(count, -1), self._idle + self._busy
 
 
 def _reordered(state: np.ndarray, order: list[int], wanted: list[int]) -> np.ndarray:
@@ -213,8 +225,8 @@ def _through_kraus(kraus: np.ndarray, state: np.ndarray) -> np.ndarray:
         state = state.reshape(nodes, 4, -1).mT @ (PAULIS.reshape(4, 4) / 2)
     rows_first = [0, *range(1, 2 * count, 2), *range(2, 2 * count + 1, 2)]
     rho = state.reshape(-1, *[2] * (2 * count)).transpose(rows_first).reshape(-1, size, size)
-    rho = sum(operator @ rho @ operator.conj().T for operator in kraus)
-    state = rho.reshape(-1, *[2] * (2 * count)).transpose(np.argsort(rows_first))
+    mapped = functools.reduce(np.add, (operator @ rho @ operator.conj().T for operator in kraus))
+    state = mapped.reshape(-1, *[2] * (2 * count)).transpose(np.argsort(rows_first))
     for _ in range(count):
         state = state.reshape(len(rho), 4, -1).mT @ (2 * _HALF_PAULIS)
     return state.real.reshape(nodes, -1)

@@ -24,10 +24,10 @@ from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpac
 T = TypeVar("T")
 AnySpace = DenseSpace | ExcitationSpace | AmplitudeSpace
 
-_LANDMARK_BYTES, _RECENT_BYTES = 400_000_000, 120_000_000
+_LANDMARK_BYTES, _RECENT_BYTES, _LATEST_BYTES = 400_000_000, 120_000_000, 70_000_000
 # Large states are remembered only every few periods: shuffled depths then cost a few each.
 _SNAPSHOT_BYTES_PER_PERIOD = 32_768
-_LONGEST_STRIDE = 16
+_LONGEST_STRIDE = 8
 # Phases that agree to this many decimals are the same: the sums that make them are rounded.
 _PHASE_DECIMALS = 11
 
@@ -36,7 +36,7 @@ class Passes(NamedTuple):
     """Repeats of a period on one cluster. Under virtual Z gates each may be another period."""
 
     key: Hashable
-    count: int
+    repeats: int
     period_at: Callable[[int], Period]
     is_periodic: bool
 
@@ -49,6 +49,7 @@ class Evolution:
         # States at regular depths are kept apart, so that passing ones cannot crowd them out.
         self._landmarks = Cache(_LANDMARK_BYTES, _weight)
         self._recent = Cache(_RECENT_BYTES, _weight)
+        self._latest = Cache(_LATEST_BYTES, _weight)
 
     def recall(self, key: Hashable, build: Callable[[], T]) -> T:
         """Remembers anything small."""
@@ -56,6 +57,9 @@ class Evolution:
 
     def final_state(self, space: AnySpace, runs: Sequence[Run]) -> np.ndarray:
         """The state after these runs, from the vacuum."""
+        return self._latest.recall((space, *runs), lambda: self._evolve(space, runs))
+
+    def _evolve(self, space: AnySpace, runs: Sequence[Run]) -> np.ndarray:
         state, history = space.vacuum(), cast(Hashable, space)
         is_pair = isinstance(space, DenseSpace) and len(space.qubits) <= 2
         if not any(step.follows_frames for period, _ in runs for step in period):
@@ -69,13 +73,13 @@ class Evolution:
         for index, passes in enumerate(all_passes, start=1):
             # A token stands for all that came before, so that keys stay short.
             path = self.recall((history, passes.key, "path"), object)
-            history = path, passes.count
+            history = path, passes.repeats
             if is_pair and passes.is_periodic:
                 pair = cast(DenseSpace, space)
-                state = self._by_power(pair, state, passes.period_at(0), passes.count)
+                state = self._by_power(pair, state, passes.period_at(0), passes.repeats)
             else:
                 # What follows the last repeated run differs from one depth to the next.
-                is_shared = any(later.count > 1 for later in all_passes[index - 1 :])
+                is_shared = any(later.repeats > 1 for later in all_passes[index - 1 :])
                 state = self._by_snapshots(space, state, passes, path if is_shared else None)
         return state
 
@@ -99,7 +103,7 @@ class Evolution:
     ) -> np.ndarray:
         """A run starts from the deepest state remembered after the same earlier runs."""
         stride = min(1 + state.nbytes // _SNAPSHOT_BYTES_PER_PERIOD, _LONGEST_STRIDE)
-        done = passes.count if path else 0
+        done = passes.repeats if path else 0
 
         def memory(count: int) -> Cache[np.ndarray]:
             return self._recent if count % stride else self._landmarks
@@ -109,11 +113,11 @@ class Evolution:
         if done:
             state = cast(np.ndarray, snapshot)
         evolve = None
-        for reached in range(done + 1, passes.count + 1):
+        for reached in range(done + 1, passes.repeats + 1):
             if evolve is None or not passes.is_periodic:
                 evolve = self._compiled(space, passes.period_at(reached - 1))
             state = evolve(state)
-            if path and (reached % stride == 0 or reached == passes.count):
+            if path and (reached % stride == 0 or reached == passes.repeats):
                 memory(reached).put((path, reached), state)
         return state
 

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+import tracemalloc
 
 import cirq
 import cirq_google
@@ -11,7 +12,7 @@ from helpers import PAIR, A, B, cirq_layers, density_matrix, micros, random_gate
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import theory
-from cirq_floquet_ring.simulation import evolution, steps, subspace
+from cirq_floquet_ring.simulation import clusters, evolution, sampling, steps, subspace
 
 
 def random_noise(rng, qubits):
@@ -243,3 +244,85 @@ def test_blocks_of_symbolic_length():
         for n in range(3)
     ]
     assert np.argmax(found, axis=1).tolist() == [2, 3, 2]
+
+
+@pytest.mark.parametrize(
+    "sweep",
+    [
+        cirq.Linspace("t", 0, 1, 10**9),
+        cirq.Product(*(cirq.Linspace(name, 0, 1, 10**9) for name in "tuv")),
+        [{"t": 0}, cirq.Linspace("t", 0, 1, 10**9)],
+        {name: range(1000) for name in "tuv"},
+    ],
+    ids=["line", "product", "list", "dict"],
+)
+def test_a_huge_sweep_is_refused_before_it_is_built(sweep):
+    with pytest.raises(ValueError, match="limit of 1,000,000 points"):
+        cfr.SubspaceSimulator().run_sweep(cirq.Circuit(cirq.measure(A)), sweep)
+
+
+def test_many_shots_are_drawn_in_parts(monkeypatch):
+    monkeypatch.setattr(sampling, "_BITS_PER_PART", 30_000)
+    circuit = cirq.Circuit(cirq.H(A), cirq.CNOT(A, B), cirq.X(LINE[0]))
+    circuit += [cirq.measure(A, LINE[0], key="m"), cirq.measure(B, key="b")]
+    tracemalloc.start()
+    records = cfr.SubspaceSimulator(seed=0).run(circuit, repetitions=1_000_003).records
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4_000_000
+    assert records["m"].mean(axis=0) == pytest.approx(np.array([[0.5, 1]]), abs=2e-3)
+    assert np.array_equal(records["m"][..., :1], records["b"])
+
+
+@pytest.mark.parametrize("t2_star", [None, micros(2)])
+def test_a_large_ring_evolves_only_its_light_cone(t2_star, monkeypatch):
+    qubits, layers = cirq_layers(np.full(60, 1.4), chi=0.1)
+    noise = cfr.ProcessorNoiseModel(t1=micros(5), t_phi=micros(5), t2_star=t2_star)
+    circuit = cirq.Circuit(cirq.Moment(cirq.H(qubits[50])), layers * 6)
+    observables = [*map(cirq.X, qubits), *map(cirq.Z, qubits)]
+    whole = cfr.SubspaceSimulator(noise=noise).expectation_values(circuit, observables)
+    monkeypatch.setattr(clusters, "_LIGHT_CONE_FROM", 10)
+    monkeypatch.setattr(clusters, "_LIGHT_CONE_STEP", 1)
+    sizes, vacuum = set(), subspace.ExcitationSpace.vacuum
+    monkeypatch.setattr(
+        subspace.ExcitationSpace, "vacuum", lambda self: sizes.add(len(self.qubits)) or vacuum(self)
+    )
+    cut = cfr.SubspaceSimulator(noise=noise).expectation_values(circuit, observables)
+    assert sizes == {27}
+    np.testing.assert_allclose(cut, whole, atol=1e-3 if t2_star else 1e-12)
+
+
+def cz_ring(qubits, depth):
+    rng, links = np.random.default_rng(0), list(itertools.pairwise([*qubits, qubits[0]]))
+    cycle = []
+    for parity in (0, 0, 1, 1):
+        cycle.append(cirq.Moment(random_pulse(rng)(qubit) for qubit in qubits))
+        cycle.append(cirq.Moment(cirq.CZ(*sorted(link)) for link in links[parity::2]))
+    lone = cirq.Z(qubits[1]) ** 0.3, random_pulse(rng)(qubits[0])
+    return cirq.Circuit.from_moments(*cycle * depth, lone, cirq.measure(*qubits[:3]))
+
+
+def test_a_ring_of_czs_under_googles_model_asks_it_about_each_moment_once(monkeypatch):
+    qubits = cfr.RingDevice.on_processor("willow_pink", 4).qubits
+    noise = cirq_google.NoiseModelFromGoogleNoiseProperties(
+        cirq_google.engine.load_device_noise_properties("willow_pink")
+    )
+    sampler, circuit = cfr.SubspaceSimulator(noise=noise), cz_ring(qubits, 2)
+    expected = exact_probabilities(circuit, noise, qubits[:3])
+    np.testing.assert_allclose(sampler.probabilities(circuit), expected, atol=1e-10)
+    monkeypatch.setattr(type(noise), "noisy_moments", None)
+    assert np.abs(sampler.probabilities(cz_ring(qubits, 80)) - expected).max() > 0.01
+
+
+def test_a_large_ring_of_czs_is_refused_as_a_limit_of_simulation():
+    with pytest.raises(ValueError, match="limited to 10 qubits; hardware has no such limit"):
+        cfr.SubspaceSimulator().run(cz_ring(LINE, 2))
+
+
+def test_blocks_nested_too_deeply_are_refused():
+    circuit = cirq.FrozenCircuit(cirq.X(A))
+    for _ in range(1000):
+        circuit = cirq.FrozenCircuit.from_moments(cirq.CircuitOperation(circuit))
+    for noise in (None, cirq.depolarize(0.1), cfr.ProcessorNoiseModel()):
+        with pytest.raises(ValueError, match="nested too deeply"):
+            cfr.SubspaceSimulator(noise=noise).probabilities(circuit)

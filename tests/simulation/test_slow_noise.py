@@ -10,7 +10,7 @@ import scipy.stats
 from helpers import PAIR, A, B, angles_of, cirq_layers, density_matrix, micros
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.simulation import averaging
+from cirq_floquet_ring.simulation import averaging, dense
 
 TRUTH = cfr.PhasedSqrtISwap(theta=0.8, zeta=0.1, chi=0.2, gamma=0.3, phi=0.4)
 FAST = {"t1": micros(20), "t_phi": micros(15)}
@@ -220,3 +220,22 @@ def test_an_average_that_stays_coarse_says_so(monkeypatch):
     circuit = circuit_of(cirq.H(qubits[0]), cycle, 60, [cirq.measure(qubits[0])])
     with pytest.warns(UserWarning, match="more than the noise of 100,000 shots"):
         sampler.run(circuit, repetitions=100_000)
+
+
+def test_large_dense_clusters_lose_nothing_to_single_precision(monkeypatch):
+    qubits, cycle = cirq_layers(np.full(4, 0.7))
+    noise = cfr.ProcessorNoiseModel().with_setting("realistic")
+    circuit = circuit_of(cirq.H(qubits[0]), cycle, 30, cirq.H(qubits[0]))
+    double = cfr.SubspaceSimulator(noise=noise).probabilities(circuit)
+    monkeypatch.setattr(dense, "_SINGLE_PRECISION_FROM", 4)
+    single = cfr.SubspaceSimulator(noise=noise).probabilities(circuit)
+    assert 0 < np.abs(single - double).max() < 1e-5
+
+
+def test_time_between_two_pulses_is_averaged_without_the_closed_form():
+    qubits, cycle = cirq_layers([0.7, 0.9], closed=False)
+    first = [cirq.Moment(op) for op in (cirq.H(qubits[0]), cirq.wait(qubits[0], micros=1))]
+    circuit = cirq.Circuit.from_moments(*first, cirq.H(qubits[0]), *cycle * 9, cirq.H(qubits[1]))
+    expected = brute_force(circuit, cfr.ProcessorNoiseModel(), *hermite(9, [1.5] * 3))
+    sampler = cfr.SubspaceSimulator(noise=cfr.ProcessorNoiseModel(t2_star=micros(1.5)))
+    np.testing.assert_allclose(sampler.probabilities(circuit), expected.diagonal().real, atol=1e-3)
