@@ -1,7 +1,7 @@
 """From the coherence times that users know to the three that the model uses."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import cirq
@@ -19,11 +19,6 @@ class Lifetimes(NamedTuple):
     t_phi: float
     t2_star: float
 
-    def pauli_error(self, nanos: float) -> float:
-        """The Pauli error that T1 and T_phi cause in this time."""
-        coherence = math.exp(-nanos / (2 * self.t1) - nanos / self.t_phi)
-        return (3 - math.exp(-nanos / self.t1) - 2 * coherence) / 4
-
 
 class GivenTimes(NamedTuple):
     """The fields of `ProcessorNoiseModel` with these names."""
@@ -39,6 +34,15 @@ class GivenTimes(NamedTuple):
         listed = {qubit for times in self if isinstance(times, Mapping) for qubit in times}
         for qubit in (*sorted(listed), None):
             self.of(qubit)
+
+    def pauli_error(self, qubits: Iterable[cirq.Qid], nanos: float) -> float:
+        """The Pauli error that T1 and T_phi cause on these qubits in this time."""
+        fidelity = 1.0
+        for t1, t_phi, _ in map(self.of, qubits):
+            fidelity *= (
+                1 + math.exp(-nanos / t1) + 2 * math.exp(-nanos / t1 / 2 - nanos / t_phi)
+            ) / 4
+        return 1 - fidelity
 
     def of(self, qubit: cirq.Qid | None) -> Lifetimes:
         """The times of one qubit. None stands for any qubit that no map lists."""

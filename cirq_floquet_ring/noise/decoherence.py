@@ -11,7 +11,7 @@ from cirq_floquet_ring import _records
 from cirq_floquet_ring.gates import blocks
 from cirq_floquet_ring.gates import moments as moment_tools
 from cirq_floquet_ring.gates.moments import DurationLike
-from cirq_floquet_ring.noise import settings
+from cirq_floquet_ring.noise import operations, settings
 
 Times = cirq.Duration | Mapping[cirq.Qid, cirq.Duration] | None
 
@@ -35,9 +35,9 @@ def lifetime(times: Times, qubit: cirq.Qid | None) -> float:
     return math.inf if time is None else float(time.total_nanos())
 
 
-def virtual_moment(operations: Iterable[cirq.Operation]) -> cirq.Moment:
+def virtual_moment(channels: Iterable[cirq.Operation]) -> cirq.Moment:
     """A moment of noise, which takes no time and gets no further noise."""
-    return cirq.Moment.from_ops(*(op.with_tags(cirq.VirtualTag()) for op in operations))
+    return cirq.Moment.from_ops(*(op.with_tags(cirq.VirtualTag()) for op in channels))
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -80,15 +80,16 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
         # Cirq's simulators disagree about noise after a measurement, so nothing follows one.
         measurements = [op for op in moment if isinstance(op.gate, cirq.MeasurementGate)]
         gates = [op for op in moment if not isinstance(op.gate, cirq.MeasurementGate)]
+        read = [qubit for op in measurements for qubit in op.qubits]
         nanos = float(self.durations.of([moment]).total_nanos())
         half_of_drift = self._drift(qubits, nanos / 2) if nanos else cirq.Moment()
         parts = [
             half_of_drift,
             cirq.Moment.from_ops(*map(self._actual_operation, gates), tags=moment.tags),
-            self._gate_noise(gates),
+            virtual_moment(noise for op in gates for noise in self._gate_noise(op)),
             *(_decoherence(self, qubits, nanos) if nanos else ()),
             half_of_drift,
-            self._readout_noise([qubit for op in measurements for qubit in op.qubits]),
+            virtual_moment(flip for qubit in read for flip in self._readout_noise(qubit)),
             cirq.Moment.from_ops(*measurements, tags=moment.tags),
         ]
         return [part for part in parts if part]
@@ -111,13 +112,10 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
     ) -> list[list[cirq.Moment]]:
         flats = {id(m): blocks.unrolled([m]) for m, _ in blocks.distinct_moments(moments)}
         distinct = [m for m, _ in blocks.distinct_moments(m for f in flats.values() for m in f)]
-        self._review(distinct)
+        operations.warn(*self.omissions(distinct))
         parts = {id(moment): self.noisy_parts(moment, qubits) for moment in distinct}
         noisy = {key: [part for m in flat for part in parts[id(m)]] for key, flat in flats.items()}
         return [noisy[id(moment)] for moment in moments]
-
-    def _review(self, moments: list[cirq.Moment]) -> None:
-        """Raises or warns, before Cirq gets these moments with their noise."""
 
     def _dephasing_time(self, qubit: cirq.Qid) -> float:
         return lifetime(self.t_phi, qubit)
@@ -128,11 +126,11 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
     def _actual_operation(self, op: cirq.Operation) -> cirq.Operation:
         return op
 
-    def _gate_noise(self, gates: Sequence[cirq.Operation]) -> cirq.Moment:
-        return cirq.Moment()
+    def _gate_noise(self, op: cirq.Operation) -> list[cirq.Operation]:
+        return []
 
-    def _readout_noise(self, qubits: Sequence[cirq.Qid]) -> cirq.Moment:
-        return cirq.Moment()
+    def _readout_noise(self, qubit: cirq.Qid) -> list[cirq.Operation]:
+        return []
 
 
 @functools.lru_cache(maxsize=64)

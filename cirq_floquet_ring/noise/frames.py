@@ -51,6 +51,17 @@ def rule_of(op: cirq.Operation) -> Rule | None:
     return next((tag for tag in op.tags if isinstance(tag, Rule)), None)
 
 
+def may_be_cut_off(noisy: Sequence[Sequence[cirq.Moment]]) -> bool:
+    """Whether swaps follow a measurement at the very start, as in the second part of a run().
+
+    Cirq's simulators ask for the noise of a circuit in two parts, cut at the first measurement.
+    """
+    if not noisy or not any(map(cirq.is_measurement, noisy[0])):
+        return False
+    rules = (rule_of(op) for parts in noisy for moment in parts for op in moment)
+    return any(rule and rule.kind == "slip" for rule in rules)
+
+
 class Frames:
     """The frames at one point of a circuit."""
 

@@ -2,8 +2,7 @@
 
 import functools
 import math
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Literal
 
 import attrs
@@ -12,9 +11,18 @@ import numpy as np
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices import processors
-from cirq_floquet_ring.gates import asked, blocks, layers, moments, native, pairs
+from cirq_floquet_ring.gates import asked, moments, native, pairs
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
-from cirq_floquet_ring.noise import coherence, couplers, decoherence, frames, pulses, settings, slow
+from cirq_floquet_ring.noise import (
+    coherence,
+    couplers,
+    decoherence,
+    frames,
+    operations,
+    published,
+    settings,
+    slow,
+)
 from cirq_floquet_ring.noise.decoherence import Times
 from cirq_floquet_ring.noise.settings import FlipRates, PerCoupler, PerQubit
 
@@ -146,26 +154,11 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         )
         if not model.t1:
             advice = "" if gate_errors else " gate_errors=True adds its published gate errors."
-            warnings.warn(
-                f"There is no T1 for {chip.name}, so the model has no decoherence.{advice}",
-                stacklevel=2,
-            )
+            operations.warn(f"There is no T1 for {chip.name}, so nothing decoheres.{advice}")
         if not gate_errors:
             return model
-        errors = chip.incoherent_gate_errors(chosen)
-        if missing := [pair for pair in chip.couplers if pair not in errors]:
-            warnings.warn(
-                f"{len(missing)} couplers of {chip.name}, such as {pairs.pair_label(missing[0])}, "
-                f"have no published error for {chosen.label}, and get no depolarizing error.",
-                stacklevel=2,
-            )
-        # Where there is a T1, errors are those of a benchmark's cycle: one pulse, and one gate.
-        cycle = model.durations.microwave + model.durations.of_gate(chosen)
-        unexplained = {
-            pair: max(error - model._decoherence_error(pair, float(cycle.total_nanos())), 0.0)
-            for pair, error in errors.items()
-        }
-        return attrs.evolve(model, depolarizing=unexplained)
+        errors = published.depolarizing(chip, chosen, model._times, model.durations)
+        return attrs.evolve(model, depolarizing=errors)
 
     def with_setting(
         self, name: Literal["quiet", "realistic", "harsh"], *, depolarizing: bool = True
@@ -287,7 +280,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         """
         pair = pairs.sorted_pair((a, b))
         depolarizing = settings.value_for(self.depolarizing, pair) or 0.0
-        fading = self._decoherence_error(pair, self.gate_nanos(a, b))
+        fading = self._times.pauli_error(pair, self.gate_nanos(a, b))
         return 0.8 * (1 - (1 - fading) * (1 - depolarizing))
 
     def spread(self, qubit: cirq.Qid) -> slow.Spread:
@@ -302,40 +295,27 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
 
         :meta private:
         """
-        left, strangers = layers.LeftOut(), set()
-        for op in (op for moment in moments for op in moment):
-            lacking = set() if self.qubits is None else set(op.qubits) - self._qubit_set
-            strangers |= lacking
-            is_checked = not lacking and layers.is_entangling(op)
-            if is_checked and (reason := self._truth.why_ideal(op, self.qubits is not None)):
-                left.add(op, reason)
-        sentences = [f"The noise model leaves the angles ideal of {left}."] if left else []
-        if strangers:
-            first, *more = sorted(strangers)
-            named = ", ".join(map(repr, [first, *more[:7]]))
-            rest = f" and {len(more) - 7} more" if len(more) > 7 else ""
-            sentences.append(f"The processor lacks {named}{rest}: none of its data apply there.")
-        return sentences
+        return self._hardware.omissions(op for moment in moments for op in moment)
 
     @functools.cached_property
     def _times(self) -> coherence.GivenTimes:
         return coherence.GivenTimes(self.t1, self.t_phi, self.t2, self.t2_star, self.t2_ramsey)
 
     @functools.cached_property
-    def _truth(self) -> couplers.TrueGates:
-        return couplers.TrueGates.of(self.gates, self._native, self.other_gates)
-
-    @functools.cached_property
-    def _qubit_set(self) -> frozenset[cirq.Qid]:
-        return frozenset(self.qubits or ())
+    def _hardware(self) -> operations.Hardware:
+        return operations.Hardware(
+            couplers.TrueGates.of(self.gates, self._native, self.other_gates),
+            self.over_rotation,
+            self.depolarizing,
+            self.readout_errors,
+            self.virtual_z,
+            self.swap_slip,
+            None if self.qubits is None else frozenset(self.qubits),
+        )
 
     @property
     def _default_native(self) -> asked.Asked:
         return self._native or native.Native.SQRT_ISWAP_INV
-
-    @property
-    def _has_frames(self) -> bool:
-        return self.virtual_z or bool(self.swap_slip)
 
     def _summary(self) -> list[str]:
         parts = [f"gates for {len(self.gates)} couplers", *super()._summary()]
@@ -357,14 +337,15 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
                 "SubspaceSimulator(noise=model), or one draw of it: model.frozen(seed)."
             )
         noisy = super()._noisy(moments, qubits)
-        if not self._has_frames:
+        if not self._hardware.has_frames:
             return noisy
+        if frames.may_be_cut_off(noisy):
+            operations.warn(
+                "If Cirq's run() has cut this circuit at a measurement, the frames of virtual_z "
+                "and swap_slip start afresh there. Apply circuit.with_noise(model) first."
+            )
         current = frames.Frames()
         return [list(map(current.applied, parts)) for parts in noisy]
-
-    def _review(self, moments: list[cirq.Moment]) -> None:
-        for sentence in self.omissions(moments):
-            warnings.warn(sentence, stacklevel=6)
 
     def _spread(self, qubit: cirq.Qid) -> slow.Spread:
         wander = settings.value_for(self.wander, qubit) or 0.0
@@ -376,9 +357,6 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
             return 0.0
         return slow.draw(self._spread(qubit), self.frozen_seed, qubit)
 
-    def _decoherence_error(self, pair: pairs.Pair, nanos: float) -> float:
-        return 1 - math.prod(1 - self._times.of(qubit).pauli_error(nanos) for qubit in pair)
-
     def _dephasing_time(self, qubit: cirq.Qid) -> float:
         return self._times.of(qubit).t_phi
 
@@ -387,53 +365,13 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         return _drift(self, qubits, nanos) if is_slow else cirq.Moment()
 
     def _actual_operation(self, op: cirq.Operation) -> cirq.Operation:
-        bare = blocks.uncontrolled(op)
-        if moments.is_virtual(bare):
-            return op
-        played, rule = self._pulse(bare) if len(op.qubits) == 1 else self._coupling(bare)
-        if rule is not None:
-            if op.classical_controls and rule != frames.Rule("slip"):
-                raise ValueError(f"With virtual_z or swap_slip, {op} cannot be controlled.")
-            played = played.with_tags(rule)
-        return op if played is bare else blocks.controlled_like(op, played)
+        return self._hardware.actual(op)
 
-    def _pulse(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
-        rule = frames.turn_of(op) if self.virtual_z else None
-        if op.gate and (excess := settings.value_for(self.over_rotation, op.qubits[0])):
-            op = pulses.over_rotated(op.gate, excess).on(*op.qubits).with_tags(*op.tags)
-        return op, rule
+    def _gate_noise(self, op: cirq.Operation) -> list[cirq.Operation]:
+        return self._hardware.after_gate(op)
 
-    def _coupling(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
-        request = asked.identify(op)
-        is_diagonal = request is not None and frames.commutes_with_z(request.ideal)
-        plays = self.virtual_z and not is_diagonal and layers.is_entangling(op)
-        rule = frames.Rule("play") if plays else None
-        if request is None:
-            return op, rule
-        pair = pairs.sorted_pair(op.qubits)
-        if (actual := self._truth.find(pair, request)) is None:
-            return op, rule
-        if is_diagonal and self._has_frames:
-            rule = frames.Rule("slip", settings.value_for(self.swap_slip, pair) or 0.0)
-        return actual.on(*pair).with_tags(*op.tags), rule
-
-    def _gate_noise(self, gates: Sequence[cirq.Operation]) -> cirq.Moment:
-        if not self.depolarizing:
-            return cirq.Moment()
-        channels = []
-        for op in gates:
-            if cirq.qid_shape(op) == (2, 2) and layers.is_entangling(op):
-                pair = pairs.sorted_pair(op.qubits)
-                if error := settings.value_for(self.depolarizing, pair):
-                    channel = cirq.depolarize(error, n_qubits=2).on(*pair)
-                    channels.append(blocks.controlled_like(op, channel))
-        return decoherence.virtual_moment(channels)
-
-    def _readout_noise(self, qubits: Sequence[cirq.Qid]) -> cirq.Moment:
-        rates = {qubit: settings.value_for(self.readout_errors, qubit) for qubit in qubits}
-        return decoherence.virtual_moment(
-            _flip_channel(*flips)(qubit) for qubit, flips in rates.items() if flips and any(flips)
-        )
+    def _readout_noise(self, qubit: cirq.Qid) -> list[cirq.Operation]:
+        return self._hardware.before_readout(qubit)
 
 
 @functools.lru_cache(maxsize=64)
@@ -444,11 +382,3 @@ def _drift(model: ProcessorNoiseModel, qubits: tuple[cirq.Qid, ...], nanos: floa
         return cirq.ZPowGate(exponent=-model._frozen_detuning(qubit) * nanos / math.pi)
 
     return decoherence.virtual_moment(gate(q)(q) for q in qubits if any(model._spread(q)))
-
-
-def _flip_channel(up: float, down: float) -> cirq.Gate:
-    if up + down <= 1:
-        return cirq.generalized_amplitude_damp(down / (up + down), up + down)
-    # Worse than a coin toss, which no damping channel can express.
-    amplitudes = np.sqrt([1 - up, down, up, 1 - down])
-    return cirq.KrausChannel(list(np.diag(amplitudes).reshape(4, 2, 2)))

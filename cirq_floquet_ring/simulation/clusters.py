@@ -10,10 +10,10 @@ import cirq
 import networkx as nx
 import numpy as np
 
-from cirq_floquet_ring.simulation.averaging import Average, Detunings, Space, average
 from cirq_floquet_ring.simulation.cache import Cache
 from cirq_floquet_ring.simulation.dense import DenseSpace
 from cirq_floquet_ring.simulation.evolution import Evolution
+from cirq_floquet_ring.simulation.slow_noise.averaging import Average, Detunings, Space, average
 from cirq_floquet_ring.simulation.steps import IDLE, Instruction, Run, Step
 from cirq_floquet_ring.simulation.subspace import ExcitationSpace, LeavesSubspaceError
 

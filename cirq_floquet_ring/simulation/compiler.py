@@ -1,13 +1,12 @@
 """Applying a noise model to a circuit, and compiling the result, each distinct moment once."""
 
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
 
 import cirq
 import numpy as np
 
 from cirq_floquet_ring.gates import blocks
-from cirq_floquet_ring.noise import frames, pulses, slow
+from cirq_floquet_ring.noise import frames, operations, pulses, slow
 from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.cache import Cache
@@ -88,8 +87,7 @@ class Compiler:
 
         steps = {survey: step_of(survey) for survey in surveys}
         if new and isinstance(self._noise, DecoherenceNoiseModel):
-            for sentence in self._noise.omissions(new):
-                warnings.warn(sentence, stacklevel=2)
+            operations.warn(*self._noise.omissions(new))
         return steps
 
     def _noisy_parts(self, moment: cirq.Moment, qubits: tuple[cirq.Qid, ...]) -> list[cirq.Moment]:
@@ -172,8 +170,8 @@ class _Survey:
         missing = cirq.parameter_names(self.values(resolver))
         if missing:
             raise ValueError(f"The sweep gives no value for {', '.join(sorted(missing))}.")
-        operations = (cirq.resolve_parameters(op, resolver) for op in self.moment)
-        return cirq.Moment.from_ops(*operations, tags=self.moment.tags)
+        resolved = (cirq.resolve_parameters(op, resolver) for op in self.moment)
+        return cirq.Moment.from_ops(*resolved, tags=self.moment.tags)
 
 
 def _symbol_names(op: cirq.Operation) -> set[str]:

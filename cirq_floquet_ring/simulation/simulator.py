@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Literal, cast
 
@@ -11,12 +10,13 @@ import numpy as np
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.noise import operations
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation import sampling
 from cirq_floquet_ring.simulation.clusters import Evolver, Outcome
 from cirq_floquet_ring.simulation.compiler import Compiler
+from cirq_floquet_ring.simulation.slow_noise.wander import Wander
 from cirq_floquet_ring.simulation.steps import Run
-from cirq_floquet_ring.simulation.wander import Wander
 
 _MAX_SAMPLED_BITS = 4_000_000_000
 _MAX_SWEEP_POINTS = 1_000_000
@@ -209,11 +209,10 @@ class SubspaceSimulator(cirq.Sampler):
         outcome = self._evolver.final_states(runs, lambda q: detunings(q, tolerance), reads_z)
         if outcome.error > _WORST_ERROR * _shot_noise(shots):
             bound = 2.0 ** math.ceil(math.log2(outcome.error))
-            warnings.warn(
+            operations.warn(
                 f"The average over t2_star is uncertain by up to {bound:.1g} in a probability, "
                 f"which is more than the noise of {shots:,} shots. Use shallower circuits, fewer "
-                "coupled qubits, or fewer shots.",
-                stacklevel=3,
+                "coupled qubits, or fewer shots."
             )
         return outcome
 

@@ -101,3 +101,11 @@ def test_a_frame_cannot_depend_on_a_measurement():
     circuit = cirq.Circuit(cirq.measure(A, key="k"), cirq.Z(B).with_classical_controls("k"))
     with pytest.raises(ValueError, match="cannot be controlled"):
         circuit.with_noise(cfr.ProcessorNoiseModel(virtual_z=True))
+
+
+def test_frames_that_cirq_may_have_cut_off_get_a_warning():
+    noise = cfr.ProcessorNoiseModel(gates=GATES, virtual_z=True)
+    circuit = cirq.Circuit(cirq.Z(A) ** 0.3, cirq.M(A, key="early"), cirq.CZ(A, B), cirq.M(B))
+    with pytest.warns(UserWarning, match="with_noise"):
+        cirq.DensityMatrixSimulator(noise=noise).run(circuit)
+    cirq.DensityMatrixSimulator().run(circuit.with_noise(noise))

@@ -193,7 +193,7 @@ def test_a_gate_left_ideal_is_named_once(gate, reason):
     for use in uses:
         with pytest.warns(UserWarning, match=rf"on q\(4, 4\)-q\(4, 5\) \(.*{reason}") as caught:
             use(noise)
-        assert len(caught) == 1
+        assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_qubits_and_couplers_that_the_processor_lacks_are_named():

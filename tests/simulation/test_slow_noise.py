@@ -10,7 +10,8 @@ import scipy.stats
 from helpers import PAIR, A, B, angles_of, cirq_layers, density_matrix, micros
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.simulation import averaging, dense
+from cirq_floquet_ring.simulation import dense
+from cirq_floquet_ring.simulation.slow_noise import averaging
 
 TRUTH = cfr.PhasedSqrtISwap(theta=0.8, zeta=0.1, chi=0.2, gamma=0.3, phi=0.4)
 FAST = {"t1": micros(20), "t_phi": micros(15)}

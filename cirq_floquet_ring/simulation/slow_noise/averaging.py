@@ -8,9 +8,9 @@ from typing import NamedTuple, TypeVar
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.simulation import nodes
 from cirq_floquet_ring.simulation.dense import DenseSpace
 from cirq_floquet_ring.simulation.evolution import Evolution
+from cirq_floquet_ring.simulation.slow_noise import nodes
 from cirq_floquet_ring.simulation.steps import Period, Run, share
 from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpace
 

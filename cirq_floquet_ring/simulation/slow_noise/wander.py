@@ -10,7 +10,7 @@ from cirq_floquet_ring.gates import pairs
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.noise.slow import Spread
-from cirq_floquet_ring.simulation.averaging import Detunings
+from cirq_floquet_ring.simulation.slow_noise.averaging import Detunings
 
 
 class Wander:

@@ -1,0 +1,111 @@
+"""What a processor does when it is given one operation."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import cirq
+import numpy as np
+
+from cirq_floquet_ring.gates import asked, blocks, layers, moments, pairs
+from cirq_floquet_ring.noise import couplers, frames, pulses, settings
+
+_MOST_NAMED_QUBITS = 8
+
+
+class Hardware(NamedTuple):
+    """The true gates, and the fields of `ProcessorNoiseModel` with the other names."""
+
+    truth: couplers.TrueGates
+    over_rotation: settings.PerQubit
+    depolarizing: settings.PerCoupler
+    readout_errors: settings.FlipRates | Mapping[cirq.Qid, settings.FlipRates] | None
+    virtual_z: bool
+    swap_slip: settings.PerCoupler
+    qubits: frozenset[cirq.Qid] | None
+
+    @property
+    def has_frames(self) -> bool:
+        return self.virtual_z or bool(self.swap_slip)
+
+    def actual(self, op: cirq.Operation) -> cirq.Operation:
+        """The operation with its coherent errors, and tagged with its `frames.Rule` if any."""
+        bare = blocks.uncontrolled(op)
+        if moments.is_virtual(bare):
+            return op
+        played, rule = self._pulse(bare) if len(op.qubits) == 1 else self._coupling(bare)
+        if rule is not None:
+            if op.classical_controls and rule != frames.Rule("slip"):
+                raise ValueError(f"With virtual_z or swap_slip, {op} cannot be controlled.")
+            played = played.with_tags(rule)
+        return op if played is bare else blocks.controlled_like(op, played)
+
+    def after_gate(self, op: cirq.Operation) -> list[cirq.Operation]:
+        """The incoherent error of a two-qubit gate, if it has any."""
+        if not (self.depolarizing and cirq.qid_shape(op) == (2, 2) and layers.is_entangling(op)):
+            return []
+        pair = pairs.sorted_pair(op.qubits)
+        error = settings.value_for(self.depolarizing, pair)
+        return [blocks.controlled_like(op, cirq.depolarize(error, 2).on(*pair))] if error else []
+
+    def before_readout(self, qubit: cirq.Qid) -> list[cirq.Operation]:
+        """The flips of a qubit that is about to be measured, if it has any."""
+        up, down = settings.value_for(self.readout_errors, qubit) or (0.0, 0.0)
+        if not up + down:
+            return []
+        if up + down <= 1:
+            return [cirq.generalized_amplitude_damp(down / (up + down), up + down).on(qubit)]
+        # Worse than a coin toss, which no damping channel can express.
+        amplitudes = np.sqrt([1 - up, down, up, 1 - down])
+        return [cirq.KrausChannel(list(np.diag(amplitudes).reshape(4, 2, 2))).on(qubit)]
+
+    def omissions(self, operations: Iterable[cirq.Operation]) -> list[str]:
+        """A sentence for the gates that stay ideal, and one for the qubits that are unknown."""
+        left, strangers = layers.LeftOut(), set[cirq.Qid]()
+        for op in operations:
+            if self.qubits is not None and not self.qubits.issuperset(op.qubits):
+                strangers |= set(op.qubits) - self.qubits
+            elif layers.is_entangling(op) and (
+                reason := self.truth.why_ideal(op, is_whole_chip=self.qubits is not None)
+            ):
+                left.add(op, reason)
+        sentences = [f"The noise model applies these with ideal angles: {left}."] if left else []
+        if strangers:
+            named = ", ".join(map(repr, sorted(strangers)[:_MOST_NAMED_QUBITS]))
+            more = len(strangers) - _MOST_NAMED_QUBITS
+            rest = f" and {more} more" if more > 0 else ""
+            sentences.append(f"The processor lacks {named}{rest}: none of its data apply there.")
+        return sentences
+
+    def _pulse(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
+        rule = frames.turn_of(op) if self.virtual_z else None
+        if op.gate and (excess := settings.value_for(self.over_rotation, op.qubits[0])):
+            op = pulses.over_rotated(op.gate, excess).on(*op.qubits).with_tags(*op.tags)
+        return op, rule
+
+    def _coupling(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
+        request = asked.identify(op)
+        is_diagonal = request is not None and frames.commutes_with_z(request.ideal)
+        plays = self.virtual_z and not is_diagonal and layers.is_entangling(op)
+        rule = frames.Rule("play") if plays else None
+        if request is None:
+            return op, rule
+        pair = pairs.sorted_pair(op.qubits)
+        if (actual := self.truth.find(pair, request)) is None:
+            return op, rule
+        if is_diagonal and self.has_frames:
+            rule = frames.Rule("slip", settings.value_for(self.swap_slip, pair) or 0.0)
+        return actual.on(*pair).with_tags(*op.tags), rule
+
+
+def warn(*sentences: str) -> None:
+    """Warns at the user's line, however many frames of Cirq and of this package lie between."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        level, frame = level + 1, frame.f_back
+    for sentence in sentences:
+        warnings.warn(sentence, stacklevel=level)
+
+
+_LIBRARIES = ("cirq", "cirq_google", "cirq_floquet_ring", "duet", "contextlib")

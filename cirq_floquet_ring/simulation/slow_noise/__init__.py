@@ -1,0 +1,1 @@
+"""Detunings that change between shots and circuits, and the average over them."""
