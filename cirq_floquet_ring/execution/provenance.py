@@ -121,10 +121,21 @@ def check_same_place(earlier: Iterable[Provenance], here: Provenance, subject: s
         )
 
 
+def is_mixed(parts: Sequence[Provenance]) -> bool:
+    """Whether the parts are known to come from different places."""
+    return any(first.differences(second) for first in parts for second in parts)
+
+
+def captions(parts: Sequence[Provenance]) -> list[str]:
+    """Lines short enough for a figure."""
+    unique = {attrs.evolve(part, noise="", layout="", version="", started="") for part in parts}
+    return sorted({part._sentence(False) for part in unique})
+
+
 def summary(parts: Sequence[Provenance]) -> list[str]:
     """The lines that a result prints."""
     lines = list(dict.fromkeys(part._brief() for part in parts))
-    if any(first.differences(second) for first in parts for second in parts):
+    if is_mixed(parts):
         lines.append("Mixed data: the error bars do not cover what differs between these places.")
     return lines
 

@@ -1,3 +1,7 @@
+import codecs
+import gzip
+import pathlib
+
 import attrs
 import cirq
 import duet
@@ -7,6 +11,7 @@ from helpers import PAIR, Spy, failing_at, line_ring, simulator
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring.experiments.calibration import experiment as calibration
 
+FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "v1"
 EXPERIMENT = cfr.FloquetCalibration([PAIR], depths=[1, 2, 3, 5, 8, 13], repetitions=200)
 
 
@@ -157,3 +162,47 @@ def test_progress_goes_to_stderr_on_request(capsys):
     assert capsys.readouterr() == ("", "")
     EXPERIMENT.run(simulator(), progress=True)
     assert "0/6" in capsys.readouterr().err
+
+
+def test_a_version_1_checkpoint_killed_at_any_byte_resumes(path):
+    content = (FIXTURES / "checkpoint.jsonl").read_bytes()
+    experiment = cfr.load(FIXTURES / "checkpoint.jsonl").experiment
+    header = content.index(b"\n", content.index(b"\n") + 1)
+    for length in 10, 34, 35, 36, 200, header - 1, header, header + 9, len(content) - 9:
+        path.write_bytes(content[:length])
+        spy, kept = Spy(simulator()), max(content[:length].count(b"\n") - 2, 0)
+        result = experiment.run(spy, path)
+        assert len(spy.calls) == len(experiment.jobs()) - kept
+        assert cfr.load(path).analyze() == result
+        assert ("unrecorded" in str(result)) == bool(kept)
+
+
+def test_a_run_that_was_allowed_to_begin_may_finish(path):
+    experiment = cfr.FloquetCalibration([PAIR], gate=cirq.CZ, depths=[1, 2, 1200], repetitions=10)
+    as_released = cfr.JobLimits(durations=cfr.GateDurations())
+    with pytest.raises(TimeoutError):
+        experiment.run(failing_at(1, TimeoutError(), simulator()), path, limits=as_released)
+    with pytest.warns(UserWarning, match="limit of 40 us"):
+        assert experiment.run(simulator(), path).counts.sum() == 300
+
+
+@pytest.mark.parametrize(
+    ("change", "can_grow"),
+    [
+        (lambda content: codecs.BOM_UTF8 + content.replace(b"\n", b"\r\n"), True),
+        (lambda content: content.replace(b"\n", b"\r"), True),
+        (lambda content: content.decode().encode("utf-16"), False),
+        (gzip.compress, False),
+    ],
+)
+def test_a_checkpoint_that_was_saved_again_still_opens(change, can_grow, path):
+    with pytest.raises(TimeoutError) as caught:
+        EXPERIMENT.run(failing_at(4, TimeoutError(), simulator()), path)
+    path.write_bytes(content := change(path.read_bytes()))
+    assert cfr.load(path) == caught.value.partial_run
+    if can_grow:
+        assert EXPERIMENT.run(simulator(), path) == cfr.load(path).analyze()
+    else:
+        with pytest.raises(ValueError, match="Convert it back"):
+            EXPERIMENT.run(simulator(), path)
+    assert path.read_bytes().startswith(content)

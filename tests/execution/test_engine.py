@@ -151,3 +151,15 @@ def test_wrong_results_are_caught(tamper, message):
 def test_analyze_counts_its_results():
     with pytest.raises(ValueError, match="12 jobs, but results for 0"):
         cfr.FloquetCalibration([PAIR]).analyze([])
+
+
+def test_jobs_are_counted_without_listing_them():
+    rng = np.random.default_rng(0)
+    for repetitions, most in rng.integers(1, 60, (30, 2)):
+        experiment = cfr.FloquetCalibration([PAIR], depths=[1, 2], repetitions=repetitions)
+        limits = cfr.JobLimits(max_shots=most + 10)
+        assert experiment.cost(limits=limits).jobs == len(experiment.schedule.pieces(limits))
+    huge = cfr.ReadoutCalibration(PAIR, repetitions=10**9)
+    assert huge.cost(limits=cfr.JobLimits(max_shots=1)).jobs == 3 * 10**9
+    with pytest.raises(ValueError, match="3,000,000,000 jobs, over the limit"):
+        huge.run(simulator(), limits=cfr.JobLimits(max_shots=1))

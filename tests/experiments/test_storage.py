@@ -70,3 +70,36 @@ def test_saving_never_damages_an_earlier_file(tmp_path, monkeypatch):
         cfr.save(VALUE**-1, path, overwrite=True)
     assert cfr.load(path) == VALUE
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_file_that_appears_meanwhile_is_not_overwritten(tmp_path, monkeypatch, has_links):
+    def no_links(*paths):
+        raise PermissionError
+
+    if not has_links:
+        monkeypatch.setattr(os, "link", no_links)
+    cfr.save(VALUE, tmp_path / "ours")
+    monkeypatch.setattr(os, "fsync", lambda descriptor: (tmp_path / "theirs").write_text("theirs"))
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        cfr.save(VALUE, tmp_path / "theirs")
+    assert (tmp_path / "theirs").read_text() == "theirs"
+    assert cfr.load(tmp_path / "ours") == VALUE
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("value", [VALUE, [VALUE, VALUE**-1], {"monday": [VALUE]}])
+@pytest.mark.parametrize("write", [cfr.save, cirq.to_json, cirq.to_json_gzip])
+def test_lists_and_gzipped_files_open(value, write, tmp_path):
+    write(value, path := tmp_path / "file")
+    assert cfr.load(path) == value
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(ValueError, match="truncated"):
+        cfr.load(path)
+
+
+def test_the_size_limit_holds_after_unpacking(tmp_path, monkeypatch):
+    cirq.to_json_gzip([VALUE] * 100, tmp_path / "file")
+    monkeypatch.setattr("cirq_floquet_ring._checks.MAX_JSON_BYTES", 1000)
+    with pytest.raises(ValueError, match="size limit"):
+        cfr.load(tmp_path / "file")
