@@ -7,13 +7,15 @@ import numpy as np
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.execution.schedule import Ledger
 from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 
 
 def same_request(stored: object, asked: object) -> bool:
     """Whether one call, made under two releases, could have built both experiments.
 
     They may differ in the estimates of a result that they embed, if its counts are the same,
-    for another release fits differently. They may differ in durations, which alter no circuit.
+    for another release fits differently. They may differ in durations, and in the qubits that
+    a noise model lists, which alter no circuit.
     """
     if isinstance(stored, _records.Record) and type(stored) is type(asked):
         assert isinstance(asked, _records.Record)
@@ -30,8 +32,10 @@ def same_request(stored: object, asked: object) -> bool:
 
 
 def _inputs(record: _records.Record) -> _records.Stored:
-    """The fields, without those that were estimated from the others."""
+    """The fields, without those that may differ."""
     fields = record._fields()
+    if isinstance(record, ProcessorNoiseModel):
+        return fields | {"qubits": None}
     if _is_result(record):
         return {name: fields[name] for name in ("experiment", "counts")}
     results = {name: value for name, value in fields.items() if _is_result(value)}

@@ -102,9 +102,12 @@ class Program:
             *(cirq.Points(k, list(map(float, v[window]))) for k, v in self.values.items())
         )
 
+    def moments_at(self, depth: int) -> int:
+        return len(self.opening) + len(self.cycle) * depth + len(self.closing) + 1
+
     @property
     def most_moments(self) -> int:
-        return len(self.opening) + len(self.cycle) * max(self.depths) + len(self.closing) + 1
+        return self.moments_at(max(self.depths))
 
     def longest_duration(self, limits: JobLimits) -> cirq.Duration:
         ends = limits.durations.of([*self.opening, *self.closing])
@@ -191,18 +194,17 @@ class Schedule:
     def check(self, limits: JobLimits) -> None:
         """Refuses circuits that no splitting could make fit."""
         for program in self.programs:
-            deepest = f"The circuit of depth {max(program.depths)}"
             if program.most_moments > limits.max_moments:
                 raise ValueError(
-                    f"{deepest} has {program.most_moments:,} moments, over the limit of "
+                    f"The deepest circuit has {program.most_moments:,} moments, over the limit of "
                     f"{limits.max_moments:,}. Use smaller depths, or pass "
                     "limits=JobLimits(max_moments=...)."
                 )
             if (duration := program.longest_duration(limits)) > limits.max_duration:
                 raise ValueError(
-                    f"{deepest} has a duration of {duration.total_micros():.1f} us, over the "
-                    f"limit of {limits.max_duration.total_micros():g} us. Use smaller depths, or "
-                    "pass limits=JobLimits(max_duration=...)."
+                    f"The deepest circuit has a duration of {duration.total_micros():.1f} us, "
+                    f"over the limit of {limits.max_duration.total_micros():g} us. Use smaller "
+                    "depths, or pass limits=JobLimits(max_duration=...)."
                 )
 
     def pieces(self, limits: JobLimits, done: np.ndarray | None = None) -> list[Piece]:

@@ -94,6 +94,22 @@ def test_another_seed_is_the_same_place_and_a_run_without_jobs_has_none(tmp_path
     assert "Mixed" not in str(result)
 
 
+def test_what_alters_no_circuit_does_not_stop_a_resume(tmp_path):
+    ring, noise = (
+        cfr.RingDevice.on_processor("weber", 4),
+        cfr.ProcessorNoiseModel.from_processor("weber"),
+    )
+    today = cfr.RingSpectroscopy(ring, calibration=noise, depths=range(8), repetitions=200)
+    plain = {"durations": cfr.GateDurations()}
+    released = attrs.evolve(
+        today,
+        device=attrs.evolve(ring, **plain),
+        calibration=attrs.evolve(noise, qubits=None, **plain),
+    )
+    begin(released, simulator(), tmp_path / "checkpoint")
+    assert len(today.run(simulator(), tmp_path / "checkpoint").provenance) == 2
+
+
 def test_a_later_stage_goes_on_with_the_calibration_that_it_began_with(tmp_path):
     ring, path = line_ring(4), tmp_path / "checkpoint"
     links = cfr.FloquetCalibration(ring.links, depths=[1, 2, 5], repetitions=200)

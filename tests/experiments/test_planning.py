@@ -1,6 +1,8 @@
 import cirq
+import cirq_google
+import numpy as np
 import pytest
-from helpers import PAPER_DAMPING, REFERENCE, angles_of, line_ring, micros, rms, simulator
+from helpers import PAIR, PAPER_DAMPING, REFERENCE, angles_of, line_ring, micros, rms, simulator
 
 import cirq_floquet_ring as cfr
 
@@ -54,3 +56,60 @@ def test_targets_out_of_reach():
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         cfr.plan_spectroscopy(8, **({"target": 1e-4} | options))
+
+
+def engines_estimate(experiment):
+    return sum(
+        cirq_google.engine.estimate_run_sweep_time(job.circuit, job.sweep, job.repetitions)
+        for job in experiment.jobs()
+    )
+
+
+def test_engines_estimate_is_that_of_the_real_jobs():
+    plan = cfr.plan_spectroscopy(8, target=5e-6, damping=0.03)
+    sizes = {"depths": plan.depths, "repetitions": plan.repetitions}
+    experiment = cfr.RingSpectroscopy(line_ring(8), **sizes)
+    assert len(experiment.jobs()) > len(plan.depths)
+    assert plan.engine_seconds == pytest.approx(engines_estimate(experiment))
+    plan = cfr.plan_calibration(target=1e-3, echo=True, pairs=4)
+    sizes = {"depths": plan.depths, "repetitions": plan.repetitions}
+    experiment = cfr.FloquetCalibration(line_ring(8).links[::2], echo=True, **sizes)
+    assert plan.engine_seconds == pytest.approx(engines_estimate(experiment))
+    assert plan.shots == experiment.cost().shots
+
+
+@pytest.mark.parametrize("echo", [False, True])
+@pytest.mark.parametrize("gate", [cirq.CZ, cirq_google.SYC])
+def test_a_plan_fills_the_limits_for_its_gate(gate, echo):
+    limits = cfr.JobLimits(max_duration=micros(2))
+    plan = cfr.plan_calibration(
+        target=1e-5, gate=gate, echo=echo, t1=None, t_phi=None, limits=limits
+    )
+    cost = cfr.FloquetCalibration([PAIR], gate=gate, echo=echo, depths=plan.depths).cost()
+    assert micros(1.8) < cost.longest_duration <= micros(2)
+
+
+def test_wander_sets_a_floor_that_no_shots_lower():
+    plan = cfr.plan_spectroscopy(18, target=2e-5, wander=5e-4)
+    assert "no feasible number of shots" in plan.obstacle
+    assert 5e-5 < plan.precision < 2 * 5e-4 / 18**0.5
+
+
+def test_spectroscopy_delivers_the_planned_precision_under_slow_noise():
+    slow = {"t2_star": micros(3), "wander": 5e-4}
+    plan = cfr.plan_spectroscopy(8, target=7e-4, **slow)
+    experiment = cfr.RingSpectroscopy(
+        line_ring(8), depths=plan.depths, repetitions=plan.repetitions
+    )
+    sampler = simulator(**PAPER_DAMPING, **slow)
+    runs = [experiment.run(sampler).energies for _ in range(12)]
+    assert rms(np.std(runs, axis=0, ddof=1)) == pytest.approx(plan.precision, rel=0.35)
+
+
+def test_the_largest_ring_is_the_last_in_reach():
+    largest = cfr.plan_spectroscopy(4, target=1e-3, cz_error=0.01, max_seconds=600).largest_ring
+    plans = [
+        cfr.plan_spectroscopy(n, target=1e-3, cz_error=0.01, max_seconds=600)
+        for n in (largest, largest + 2)
+    ]
+    assert [plan.is_reachable for plan in plans] == [True, False]

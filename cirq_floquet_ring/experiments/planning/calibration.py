@@ -1,0 +1,112 @@
+"""Planning the calibration of a layer of pairs."""
+
+import math
+
+import attrs
+import cirq
+import numpy as np
+
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.experiments.calibration.experiment import (
+    DEPTH_COUNT,
+    FloquetCalibration,
+    default_depths,
+)
+from cirq_floquet_ring.experiments.calibration.forecast import Forecast, PairNoise
+from cirq_floquet_ring.experiments.planning import plan
+from cirq_floquet_ring.gates import asked
+from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES
+from cirq_floquet_ring.noise import decoherence
+
+_TWENTY_MICROS = cirq.Duration(micros=20)
+_MOST_PAIRS = 500
+# An angle is not amplified where the matrix element that carries it is smaller than this.
+_SMALL_ELEMENT = 0.1
+
+
+def plan_calibration(
+    *,
+    target: float,
+    gate: asked.GateLike = cirq.SQRT_ISWAP_INV,
+    echo: bool = False,
+    t1: cirq.Duration | None = _TWENTY_MICROS,
+    t_phi: cirq.Duration | None = _TWENTY_MICROS,
+    t2_star: cirq.Duration | None = None,
+    wander: float = 0.0,
+    readout_errors: tuple[float, float] = (0.01, 0.05),
+    depolarizing: float = 0.0,
+    depolarising: float = 0.0,
+    pairs: int = 1,
+    shot_rate: float = plan.SHOT_RATE,
+    max_seconds: float = plan.DAY,
+    limits: JobLimits | None = None,
+) -> plan.RunPlan:
+    """Plans a `FloquetCalibration`, for one layer of pairs.
+
+    Args:
+        target: The rms error of theta, zeta and gamma, in rad. Zeta is left out near a full
+            swap, and theta near CZ. The plan's `stderr` has all five angles.
+        gate: As in `FloquetCalibration`.
+        echo: As in `FloquetCalibration`.
+        t1: Of both qubits.
+        t_phi: Of both qubits.
+        t2_star: Of both qubits, as in `ProcessorNoiseModel`.
+        wander: Of both qubits, as in `ProcessorNoiseModel`.
+        readout_errors: (P(1 given 0), P(0 given 1)).
+        depolarizing: The Pauli error of each gate.
+        depolarising: Another spelling of `depolarizing`.
+        pairs: How many run side by side. Only Engine's estimate of the time depends on it.
+        shot_rate: Shots per second.
+        max_seconds: The most time to spend on shots.
+        limits: They bound the depth, and time the gates.
+
+    Raises:
+        ValueError: An argument is out of range, or the limits allow no useful depth.
+    """
+    budget, limits = plan.Budget.checked(target, shot_rate, max_seconds), limits or JobLimits()
+    plan.contrast(readout_errors)
+    if depolarizing and depolarising:
+        raise ValueError("depolarizing and depolarising are one argument. Give only one.")
+    times = {"t1": t1, "t_phi": t_phi, "t2_star": t2_star}
+    t1, t_phi, t2_star = (
+        None if time is None else decoherence.checked_lifetime(time, name)
+        for name, time in times.items()
+    )
+    spelling = "depolarising" if depolarising else "depolarizing"
+    pauli_error = plan.non_negative(depolarizing or depolarising, spelling, below=0.9)
+    noise = PairNoise(
+        t1, t_phi, t2_star, plan.non_negative(wander, "wander"), readout_errors, pauli_error
+    )
+    count = _checks.whole_number(pairs, "pairs", 1, _MOST_PAIRS)
+    layer = [(cirq.LineQubit(2 * i), cirq.LineQubit(2 * i + 1)) for i in range(count)]
+    theta = asked.require_gate(gate).ideal.theta
+    has_swap, has_rest = (abs(part(theta)) > _SMALL_ELEMENT for part in (math.sin, math.cos))
+    counted = np.array([has_swap, has_rest, False, True, False])
+
+    def build(deepest: int) -> FloquetCalibration:
+        depths = default_depths(deepest, echo=echo)
+        return FloquetCalibration(layer[:1], gate=gate, echo=echo, depths=depths)
+
+    def option(depths: tuple[int, ...]) -> plan.Option:
+        def error(repetitions: float) -> float:
+            return float(np.sqrt(np.mean(forecasts[depths].stderr(repetitions)[counted] ** 2)))
+
+        return plan.Option(depths, forecasts[depths].experiment.cost().circuits, error)
+
+    deepest = plan.deepest_allowed(build, limits, min(limits.max_moments, _checks.MAX_DEPTH))
+    candidates = np.geomspace(min(DEPTH_COUNT, deepest), deepest, 12).round().astype(int)
+    forecasts = {
+        depths: Forecast(gate, depths, noise, echo=echo, durations=limits.durations)
+        for depths in (default_depths(int(d), echo=echo) for d in np.unique(candidates))
+    }
+    best = plan.cheapest([option(depths) for depths in forecasts], budget)
+    experiment = FloquetCalibration(
+        layer, gate=gate, echo=echo, depths=best.depths, repetitions=best.repetitions
+    )
+    errors = forecasts[best.depths].stderr(best.repetitions).tolist()
+    return attrs.evolve(
+        best,
+        engine_seconds=plan.engine_seconds(experiment, limits),
+        stderr=_records.FrozenMap(zip(ANGLE_NAMES, errors)),
+    )

@@ -1,0 +1,235 @@
+"""Planning the spectroscopy of an ideal ring."""
+
+import bisect
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import attrs
+import cirq
+import numpy as np
+
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring.devices import processors
+from cirq_floquet_ring.devices.ring_device import RingDevice
+from cirq_floquet_ring.estimation.lines import model as line_model
+from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.experiments.planning import plan
+from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy
+from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.gates.native import Native
+from cirq_floquet_ring.noise import decoherence, slow
+from cirq_floquet_ring.theory import precision
+
+_PAPER_DAMPING = 0.007
+# The bound describes the fit only once every line stands this clear of its neighbors.
+_RESOLVED_SIGMAS = 25
+# ...and the faintest line lowers chi-square by several times what it must to be kept.
+_FAINTEST_GAIN = 5 * line_model.PENALTY_PER_LINE
+# A cycle has two CZs for each site, and 12 of their 15 Pauli errors flip a qubit. Such shots are
+# dropped wherever the error strikes, which costs as much as damping at half that rate.
+_DAMPING_PER_CZ_ERROR = 12 / 15
+_LARGEST_SEARCHED_RING = 128
+
+
+class _RingNoise(NamedTuple):
+    """What shapes the signal. Rates and detunings are per cycle.
+
+    Attributes:
+        damping: Of any ring.
+        damping_per_site: What each site adds to it.
+        spread: The standard deviation of a site's detuning between shots.
+        wander: That between circuits.
+        contrast: What readout leaves of the signal.
+        circuits: At each depth; half of them read X, and half Y.
+    """
+
+    damping: float
+    damping_per_site: float
+    spread: float
+    wander: float
+    contrast: float
+    circuits: int
+
+
+def plan_spectroscopy(
+    size: int,
+    *,
+    target: float,
+    damping: float = _PAPER_DAMPING,
+    flux: float = 0.0,
+    readout_errors: tuple[float, float] = (0.0, 0.0),
+    correct_swap_angles: bool = False,
+    t2_star: cirq.Duration | None = None,
+    wander: float = 0.0,
+    cz_error: float | None = None,
+    processor: processors.ProcessorLike | None = None,
+    max_depth: int | None = None,
+    shot_rate: float = plan.SHOT_RATE,
+    max_seconds: float = plan.DAY,
+    limits: JobLimits | None = None,
+) -> plan.RunPlan:
+    """Plans a `RingSpectroscopy` that resolves every distinct level of a ring with exact gates.
+
+    Args:
+        size: The number of qubits.
+        target: The rms error of the lines, in rad.
+        damping: Per cycle of two layers: t_cycle (1 / 2 T1 + 1 / T_phi).
+        flux: Away from multiples of pi there are N lines instead of about N / 2.
+        readout_errors: (P(1 given 0), P(0 given 1)).
+        correct_swap_angles: Doubles the cycle time, and so the damping.
+        t2_star: Of every qubit, as in `ProcessorNoiseModel`.
+        wander: Of every qubit, as in `ProcessorNoiseModel`.
+        cz_error: Builds each link from two CZs with this Pauli error, which includes their
+            decoherence and takes the place of `damping`. The plan then has a `largest_ring`.
+        processor: As in `RingDevice.on_processor`. Its gate, its durations and its median
+            metrics take the place of `damping` or `cz_error`, and of zero `readout_errors`.
+        max_depth: A bound on the depth, beside that of `limits`.
+        shot_rate: Shots per second.
+        max_seconds: The most time to spend on shots.
+        limits: They bound the depth, and time the gates.
+
+    Raises:
+        ValueError: An argument is out of range, the processor lacks the metrics, or the limits
+            allow no useful depth.
+    """
+    size, limits = _checks.ring_size(size), limits or JobLimits()
+    budget = plan.Budget.checked(target, shot_rate, max_seconds)
+    given = (damping != _PAPER_DAMPING, cz_error is not None, processor is not None)
+    if sum(given) > 1:
+        raise ValueError("damping, cz_error and processor each set the noise. Give only one.")
+    if processor is not None:
+        chip = processors.load_processor(processor)
+        damping, cz_error = _median_errors(chip)
+        flips = list(zip(*chip.readout_errors().values())) or [[0.0]] * 2
+        if not any(readout_errors):
+            readout_errors = statistics.median(flips[0]), statistics.median(flips[1])
+        if limits.durations == moments.PUBLISHED_DURATIONS:
+            limits = attrs.evolve(limits, durations=chip.durations)
+    gate = Native.SQRT_ISWAP_INV if cz_error is None else Native.CZ
+
+    def build(sites: int, depths: Iterable[int], repetitions: int = 1) -> RingSpectroscopy:
+        return ring_experiment(sites, gate, correct_swap_angles, depths, repetitions)
+
+    (program,) = build(4, range(6)).schedule.programs
+    nanos = limits.durations.of(program.cycle).total_nanos()
+    lifetime = math.inf
+    if t2_star is not None:
+        lifetime = decoherence.checked_lifetime(t2_star, "t2_star").total_nanos()
+    layered = plan.non_negative(damping, "damping") * (2 if correct_swap_angles else 1)
+    noise = _RingNoise(
+        damping=layered if cz_error is None else 0.0,
+        damping_per_site=_DAMPING_PER_CZ_ERROR * plan.non_negative(cz_error or 0, "cz_error", 0.9),
+        spread=math.sqrt(2) * nanos / lifetime,
+        wander=plan.non_negative(wander, "wander") * nanos / slow.REFERENCE_NANOS,
+        contrast=plan.contrast(readout_errors),
+        circuits=program.points,
+    )
+    deepest = deepest_ring_depth(gate, correct_swap_angles, limits)
+    if max_depth is not None:
+        deepest = min(deepest, _checks.whole_number(max_depth, "max_depth", 6, _checks.MAX_DEPTH))
+    flux = _checks.real_number(flux, "flux")
+
+    def plan_for(sites: int) -> plan.RunPlan:
+        return plan.cheapest(_options(sites, flux, noise, deepest), budget)
+
+    best, largest = plan_for(size), None
+    if cz_error is not None:
+        sizes = range(4, _LARGEST_SEARCHED_RING + 1, 2)
+        reached = bisect.bisect_left(sizes, True, key=lambda n: not plan_for(n).is_reachable)
+        largest = sizes[reached - 1] if reached else 0
+    seconds = plan.engine_seconds(build(size, best.depths, best.repetitions), limits)
+    return attrs.evolve(best, engine_seconds=seconds, largest_ring=largest)
+
+
+def ring_experiment(
+    size: int, gate: Native, two_gate_links: bool, depths: Iterable[int], repetitions: int = 1
+) -> RingSpectroscopy:
+    """An experiment with circuits of the planned shape."""
+    ring = RingDevice(cirq.LineQubit.range(size), two_qubit_gates=[gate])
+    angles = [math.pi / 4] * size if two_gate_links else None
+    return RingSpectroscopy(ring, depths=tuple(depths), repetitions=repetitions, swap_angles=angles)
+
+
+def deepest_ring_depth(gate: Native, two_gate_links: bool, limits: JobLimits) -> int:
+    """The most cycles that the limits allow, which is the same for every size."""
+    return plan.deepest_allowed(
+        lambda depth: ring_experiment(4, gate, two_gate_links, [*range(5), depth]),
+        limits,
+        _checks.MAX_DEPTH_COUNT - 1,
+    )
+
+
+def _median_errors(chip: processors.Processor) -> tuple[float, float | None]:
+    """The damping per cycle and, if the links are to be built from CZs, their Pauli error."""
+    if Native.SQRT_ISWAP_INV not in chip.natives:
+        errors = chip.incoherent_gate_errors(chip.require(Native.CZ))
+        if not errors:
+            raise ValueError(f"No metric of {chip.name} gives the CZ error. Pass cz_error instead.")
+        return 0.0, statistics.median(errors.values())
+    t_phi = chip.t_phi_nanos()
+    rates = [0.5 / t1 + 1 / t_phi.get(q, math.inf) for q, t1 in chip.t1_nanos().items() if t1]
+    if not rates:
+        raise ValueError(f"No metric of {chip.name} gives T1. Pass damping instead.")
+    nanos = 2 * chip.durations.of_gate(Native.SQRT_ISWAP_INV).total_nanos()
+    return nanos * statistics.median(rates), None
+
+
+def _options(size: int, flux: float, noise: _RingNoise, deepest: int) -> list[plan.Option]:
+    """Depths 0 to D, for D from what the lines and the ring's length need up to `deepest`."""
+    energies, weights = precision.uniform_lines(size, flux=flux)
+    shallowest = min(max(3 * len(energies), size), deepest)
+    candidates = np.unique(np.geomspace(shallowest, deepest, 16).round().astype(int))
+    return [_option(range(last + 1), size, energies, weights, noise) for last in candidates]
+
+
+def _option(
+    depths: Sequence[int], size: int, energies: np.ndarray, weights: np.ndarray, noise: _RingNoise
+) -> plan.Option:
+    """The errors of lines with the envelope exp(-G d - v d^2 / 2).
+
+    A level is shifted by the mean of N detunings, so v = spread^2 / N. A line that holds two
+    levels has twice that, since the same detunings also split them.
+    """
+    d = np.array(depths)[:, None]
+    levels_held = np.maximum(np.round(weights * size), 1)
+    variances = levels_held * noise.spread**2 / size
+    rates = noise.damping + size * noise.damping_per_site + variances * d / 2  # (depths, lines)
+    amplitudes = noise.contrast * weights * math.sqrt(noise.circuits / 2)
+    errors = precision.spectrum_bound(
+        depths,
+        energies=energies,
+        weights=amplitudes,
+        damping=rates,  # type: ignore[arg-type]
+        repetitions=1,
+        free_offset=True,
+    )
+    steps = np.diff(energies, prepend=-np.inf, append=np.inf)
+    power = (amplitudes * np.exp(-rates * d)) ** 2
+    with np.errstate(over="ignore"):
+        resolving = np.max(_RESOLVED_SIGMAS * errors / np.minimum(steps[:-1], steps[1:])) ** 2
+        shot_variance = float(np.mean(errors**2))
+    floor = (
+        noise.wander**2
+        / size
+        * _unaveraged_share((d**2 * power).sum(axis=1), noise.circuits * len(depths))
+    )
+    return plan.Option(
+        tuple(depths),
+        noise.circuits * len(depths),
+        lambda repetitions: math.sqrt(shot_variance / repetitions + floor),
+        float(max(resolving, _FAINTEST_GAIN / power.sum(axis=0).min())),
+    )
+
+
+def _unaveraged_share(information: np.ndarray, circuits: int) -> float:
+    """The share of the wander's variance that is left in a weighted mean over the depths.
+
+    The depths run in a shuffled order, so any two have the run's mean correlation r, and with
+    weights p the share is r + (1 - r) sum p^2. Over x memories, r = 2 (x - 1 + e^-x) / x^2.
+    """
+    memories = circuits / slow.SETTINGS["realistic"].wander_memory
+    correlation = 2 * (memories + math.expm1(-memories)) / memories**2
+    weights = information / max(information.sum(), 1e-300)
+    return correlation + (1 - correlation) * float(weights @ weights)
