@@ -3,15 +3,20 @@
 import os
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
-from cirq_floquet_ring.cli import arguments
+from cirq_floquet_ring.cli import arguments, messages
+
+if TYPE_CHECKING:
+    from cirq_google.engine import AbstractEngine
 
 __all__ = ["main"]
 
 
 def main(
-    argv: Sequence[str] | None = None, *, get_engine: Callable[[str], Any] | None = None
+    argv: Sequence[str] | None = None,
+    *,
+    get_engine: "Callable[[str], AbstractEngine] | None" = None,
 ) -> int:
     """Runs the command, and returns its exit code.
 
@@ -22,22 +27,14 @@ def main(
     options = arguments.parser().parse_args(argv)
     options.get_engine = get_engine
     try:
-        options.command(options)
+        with messages.warnings_as_notes():
+            options.command(options)
     except BrokenPipeError:  # The reader, such as head, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (Exception, KeyboardInterrupt) as error:
         if options.traceback:
             raise
-        print(f"floquet-ring: {_describe(error)}", file=sys.stderr)
+        messages.tell(f"floquet-ring: {messages.describe(error)}")
         return 130 if isinstance(error, KeyboardInterrupt) else 1
     return 0
-
-
-def _describe(error: BaseException) -> str:
-    if isinstance(error, KeyboardInterrupt):
-        return "interrupted."
-    if isinstance(error, OSError) and error.filename:
-        return f"error: {error.filename}: {error.strerror}."
-    kind = "" if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: "
-    return f"error: {kind}{error}"

@@ -1,118 +1,168 @@
 """Where a command's circuits run: a simulated processor, or Quantum Engine."""
 
+import argparse
 import contextlib
 import pathlib
-import shlex
-import sys
-import urllib.parse
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
+import attrs
 import cirq
 
 from cirq_floquet_ring import _checks
+from cirq_floquet_ring.cli import engine
+from cirq_floquet_ring.cli.checkpoints import Checkpoints
+from cirq_floquet_ring.cli.messages import tell
 from cirq_floquet_ring.cli.output import Output
 from cirq_floquet_ring.devices import processors
 from cirq_floquet_ring.devices.ring_device import RingDevice
-from cirq_floquet_ring.experiments import saving
+from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
+from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.gates.pairs import Pair
+from cirq_floquet_ring.gates.pairs import Pair, pair_label, sorted_pair
+from cirq_floquet_ring.noise import slow
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 
+DEFAULT_SETTING = "realistic"
+
+
+def job_limits(options: argparse.Namespace, durations: moments.GateDurations) -> JobLimits:
+    """Those of --max-duration and --max-moments."""
+    micros = _checks.positive_number(options.max_duration, "--max-duration")
+    return JobLimits(
+        max_duration=cirq.Duration(micros=micros),
+        max_moments=_checks.whole_number(options.max_moments, "--max-moments", 1, 10**9),
+        durations=durations,
+    )
+
 
 class Backend:
-    """A sampler, and what is known of its processor.
+    """A processor, and the run that was begun on it in the output folder.
 
     Attributes:
-        noise: The simulated truth, or None on Engine.
+        chip: What is known of the processor.
+        is_simulated: Whether we simulate it. A simulation keeps no checkpoints: it is quick.
     """
 
-    def __init__(self, options: Any, command: str, gate: str | None) -> None:
-        self._options = options
-        self._prefix = f"{urllib.parse.quote(options.processor, safe='')}.{command}.checkpoint."
-        self.noise: ProcessorNoiseModel | None = None
-        if options.project is None:
+    def __init__(self, options: argparse.Namespace, command: str) -> None:
+        self._options, self._command = options, command
+        self.is_simulated = options.project is None
+        self._assumed: list[str] = []
+        self._earlier = Checkpoints(options, command, None if self.is_simulated else options.output)
+        if self.is_simulated:
             if options.device_config:
                 raise ValueError("--device-config is for Engine, and needs --project.")
-            self._source = options.processor
-        else:
-            remote = (options.get_engine or _engine)(options.project).get_processor(
-                options.processor
-            )
-            self._source = remote.get_current_calibration()
-            if self._source is None:
-                raise ValueError(
-                    f"{options.processor} has no current calibration to list its couplers."
-                )
-        self.chip = processors.load_processor(self._source)
-        self.gate = Native(gate) if gate else self.chip.natives[0]
-        if self.gate not in self.chip.natives:
-            raise ValueError(f"{options.processor} has no {self.gate.gate} gate.")
-        self.sampler: cirq.Sampler
-        if options.project is None:
             if options.seed is not None:
                 _checks.whole_number(options.seed, "--seed", 0, 2**63)
-            self.noise = ProcessorNoiseModel.from_processor(
-                self._source, native_gate=self.gate.gate
-            )
-            self.sampler = SubspaceSimulator(noise=self.noise, seed=options.seed)
-            self.title = (
+            self.chip = processors.load_processor(options.processor)
+            self._place = (
                 f"Simulation of {options.processor}, from Google's published calibration data"
             )
+            return
+        if options.noise:
+            raise ValueError("--noise is for simulations, and cannot go with --project.")
+        self.chip, self._remote = engine.connect(options, self._earlier.last_place())
+        is_local = self._remote._provenance_().is_simulated
+        self._place = f"{self.chip.name} on Quantum Engine{' (simulated locally)' * bool(is_local)}"
+
+    @property
+    def introduction(self) -> str:
+        """Where the numbers come from."""
+        assumed = f"\nOur assumption, not published: {'; '.join(self._assumed)}."
+        return f"{self._place}.{assumed if self._assumed else ''}"
+
+    @property
+    def title(self) -> str:
+        """The same, short enough for a figure."""
+        return self._place + (" and noise that we assume" if self._assumed else "")
+
+    def gate(self, given: Asked | None) -> Asked:
+        """The gate to run. A simulation may try one that the specification lacks."""
+        if self.is_simulated and not isinstance(given, Native | None):
+            return given
+        if given is not None and not self.chip.offers(given):
+            offered = ", ".join(native.value for native in self.chip.natives) or "no native gate"
+            raise ValueError(
+                f"{self.chip.name} has no {given.label} gate. For --gate, it offers {offered}."
+            )
+        return self.chip.require(given)
+
+    def sampler(self, gate: Asked, *, depolarizing: bool) -> cirq.Sampler:
+        """Where the circuits will run. What a simulation assumes is added to `introduction`."""
+        if not self.is_simulated:
+            return self._remote
+        name, assumed = self._options.noise or DEFAULT_SETTING, []
+        if isinstance(gate, Native):
+            noise = ProcessorNoiseModel.from_processor(self._options.processor, native_gate=gate)
         else:
-            named = {"device_config_name": options.device_config} if options.device_config else {}
-            self.sampler = remote.get_sampler(**named)
-            self.title = f"{options.processor} on Quantum Engine"
+            published = ProcessorNoiseModel.from_processor(self._options.processor)
+            noise = attrs.evolve(published, gates={}, native_gate=gate).with_random_gates(
+                self.chip.couplers, seed=self._options.seed
+            )
+            assumed.append(f"random errors in the angles of {gate.label}")
+        noise = noise.with_setting(name, depolarizing=depolarizing)
+        if name != "quiet":
+            assumed.append(_describe_setting(name, depolarizing))
+        self._assumed = assumed
+        return SubspaceSimulator(noise=noise, seed=self._options.seed)
 
     def ring(self, size: int) -> RingDevice:
-        """The best ring. A resumed run keeps its own, though the calibration has changed since."""
-        earlier = self._options.output and self.checkpoint(self._options.output, "ring")
-        if earlier and earlier.exists():
-            ring = saving.load(earlier)
-            if len(ring.qubits) == size and set(ring.qubits).isdisjoint(self._options.avoid_qubit):
-                return ring
-        return RingDevice.on_processor(self._source, size, avoid_qubits=self._options.avoid_qubit)
+        """The best ring, or that of the run to be resumed."""
+        ring, avoided = self._earlier.ring(), self._options.avoid_qubit
+        if ring and len(ring.qubits) == size and set(ring.qubits).isdisjoint(avoided):
+            return ring
+        return RingDevice.on_processor(self.chip, size, avoid_qubits=avoided)
 
     def couplers(self) -> list[Pair]:
-        """All of the processor's, but for those of the qubits to avoid."""
-        avoided = set(self._options.avoid_qubit)
-        if unknown := avoided.difference(*self.chip.couplers):
-            raise ValueError(f"Cannot avoid {min(unknown)}: not on {self._options.processor}.")
+        """All that the flags allow, or those of the run to be resumed."""
+        avoided, begun = set(self._options.avoid_qubit), self._earlier.experiment("pairs")
+        if isinstance(begun, FloquetCalibration) and not self._earlier.ring():
+            return [pair for pair in begun.pairs if avoided.isdisjoint(pair)]
+        if unknown := avoided - self.chip.qubits:
+            raise ValueError(f"Cannot avoid {min(unknown)}: not on {self.chip.name}.")
         return [pair for pair in self.chip.couplers if avoided.isdisjoint(pair)]
 
-    def checkpoint(self, folder: pathlib.Path, stage: str) -> pathlib.Path | None:
-        """A simulation has none: it is quick, and its counts must never mix with measured ones."""
-        if self.noise is not None:
+    def checkpoint(self, output: Output, stage: str) -> pathlib.Path | None:
+        if self.is_simulated:
             return None
-        return folder / (self._prefix + stage)
+        return Checkpoints(self._options, self._command, output.folder).path(stage)
 
     @contextlib.contextmanager
-    def running(self, output: Output, ring: RingDevice | None) -> Iterator[None]:
-        """Says how to go on after a failure. After success, the results replace the checkpoints."""
-        placement = self.checkpoint(output.folder, "ring")
-        if placement and ring and not placement.exists():
-            saving.save(ring, placement)
+    def running(
+        self, output: Output, ring: RingDevice | None, pairs: Iterable[Pair]
+    ) -> Iterator[None]:
+        """Keeps the counts through a failure, and says where they are."""
+        if not self.is_simulated:
+            gone = sorted(set(map(sorted_pair, pairs)) - set(self.chip.couplers))
+            obstacle = None
+            if gone:
+                obstacle = (
+                    f"{self.chip.name} no longer lists {', '.join(map(pair_label, gone))}. If "
+                    "Engine refuses those couplers, start a new run with another --output"
+                )
+                tell(f"Resuming the stored experiment, though {obstacle}.")
+            with Checkpoints(self._options, self._command, output.folder).keeping(ring, obstacle):
+                yield
+            return
         try:
             yield
         except BaseException as error:
             partial_run = getattr(error, "partial_run", None)
-            if placement and partial_run and partial_run.is_complete:
-                print(f"The counts are kept in {output.folder}", file=sys.stderr)
-            elif placement:
-                again = f"repeat the command with --output {shlex.quote(str(output.folder))}"
-                print(f"Finished jobs are saved. To resume, {again}", file=sys.stderr)
-            elif partial_run:
-                path = output.save_beside(partial_run, "partial-run")
-                print(f"The counts so far are in {path}", file=sys.stderr)
+            if partial_run and partial_run.shots.any():
+                tell(f"The counts so far are in {output.save_beside(partial_run, 'partial-run')}")
             raise
-        if placement:
-            for path in list(output.folder.iterdir()):
-                if path.name.startswith(self._prefix):
-                    path.unlink()
 
 
-def _engine(project: str) -> Any:
-    import cirq_google
-
-    return cirq_google.Engine(project_id=project)
+def _describe_setting(name: str, depolarizing: bool) -> str:
+    setting = slow.SETTINGS[name]
+    parts = [
+        f"T2* {setting.t2_star.total_micros():g} us",
+        f"wander {setting.wander:g} rad per 32 ns",
+        f"over-rotation {setting.over_rotation:.0%}",
+        f"depolarizing error {setting.depolarizing:.1%}"
+        if depolarizing
+        else "no depolarizing error",
+    ]
+    return f"{name} slow noise ({', '.join(parts)})"

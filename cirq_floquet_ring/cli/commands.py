@@ -1,62 +1,100 @@
-"""The subcommands. Each docstring is its help text."""
+"""The subcommands that measure, and `show`. Each docstring is its help text."""
 
 import argparse
-import sys
-from typing import Any
+import urllib.parse
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import attrs
-import cirq
 import numpy as np
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.cli.backend import Backend
+from cirq_floquet_ring.cli import gate_text
+from cirq_floquet_ring.cli.backend import Backend, job_limits
+from cirq_floquet_ring.cli.messages import tell
 from cirq_floquet_ring.cli.output import Output
-from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
+from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.experiments import base
-from cirq_floquet_ring.experiments.calibration.experiment import DEPTH_COUNT
+from cirq_floquet_ring.experiments.calibration.experiment import default_depths
 from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.storage import signal_table
 
-_STAGES = {"raw": "raw", "Z-compensated": "compensated", "fully corrected": "corrected"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RING_SIZE = 18
+# Links built from CZs are simulated densely, and on hardware their errors add up along the ring.
+CZ_RING_SIZE = 6
+
+_TITLES = {"raw": "raw", "compensated": "Z-compensated", "corrected": "fully corrected"}
 
 
 def spectrum(options: argparse.Namespace) -> None:
     """Place and calibrate a ring, and measure its spectrum before and after correction."""
+    backend = Backend(options, "spectrum")
+    gate = backend.gate(
+        Native.SQRT_ISWAP_INV if backend.chip.offers(Native.SQRT_ISWAP_INV) else Native.CZ
+    )
+    on_cz = gate is Native.CZ
+    size = _checks.ring_size(
+        (CZ_RING_SIZE if on_cz else RING_SIZE) if options.size is None else options.size
+    )
     depths = range(
         _checks.whole_number(
-            options.max_depth, "--max-depth", _checks.ring_size(options.size), 10_000
+            options.max_depth, "--max-depth", max(size, 5), _checks.MAX_DEPTH_COUNT - 1
         )
         + 1
     )
-    backend = Backend(options, "spectrum", Native.SQRT_ISWAP_INV)
-    ring = backend.ring(options.size)
-    raw = cfr.RingSpectroscopy(ring, depths=depths, repetitions=options.shots)
-    longest = attrs.evolve(raw, swap_angles=[np.pi / 4] * options.size)
-    longest.check()
-    names = [f"{stem}.json" for stem in ("calibration", *_STAGES.values())]
+    ring, limits = backend.ring(size), job_limits(options, backend.chip.durations)
+    raw = cfr.RingSpectroscopy(ring, flux=options.flux, depths=depths, repetitions=options.shots)
+    attrs.evolve(raw, swap_angles=[np.pi / 4] * size).check(limits=limits)
+    # A link of two CZs is built from the measured gates, which leaves no half-way stage.
+    stages = [stage for stage in _TITLES if not (on_cz and stage == "compensated")]
+    sampler = backend.sampler(gate, depolarizing=on_cz)
+    names = [f"{stem}.json" for stem in ("calibration", *stages)]
     output = Output(options, "spectrum", [*names, "spectrum.png"])
-    print(f"{backend.title}.\n\n{ring}\n", flush=True)
+    print(f"{backend.introduction}\n\n{ring}\n", flush=True)
 
-    with backend.running(output, ring):
-        _step(f"[1/4] Calibrating {options.size} links and the ring's flux")
+    with backend.running(output, ring, ring.links):
+        tell(f"[1/{len(names)}] Calibrating {size} links and the ring's flux")
         calibration = cfr.calibrate_ring(
-            backend.sampler,
+            sampler,
             ring,
             flux_depths=depths,
             flux_repetitions=options.shots,
-            checkpoint=backend.checkpoint(output.folder, "calibration"),
+            checkpoint=backend.checkpoint(output, "calibration"),
+            limits=limits,
+            echo=options.echo,
+            resume_elsewhere=options.resume_elsewhere,
         )
-        compensated = attrs.evolve(raw, calibration=calibration)
-        experiments = raw, compensated, attrs.evolve(compensated, correct_swap_angles=True)
         results = {}
-        for number, (stage, experiment) in enumerate(zip(_STAGES, experiments), start=2):
-            _step(f"[{number}/4] Measuring the {stage} spectrum: {experiment.cost()}")
-            checkpoint = backend.checkpoint(output.folder, _STAGES[stage])
-            results[stage] = experiment.run(backend.sampler, checkpoint)
+        for number, stage in enumerate(stages, start=2):
+            with base.keeping_counts_of(calibration.spectroscopy):
+                experiment = attrs.evolve(
+                    raw,
+                    calibration=None if stage == "raw" else calibration,
+                    correct_swap_angles=stage == "corrected" and not on_cz,
+                )
+            cost = experiment.cost(limits=limits)
+            tell(f"[{number}/{len(names)}] Measuring the {_TITLES[stage]} spectrum: {cost}")
+            results[_TITLES[stage]] = experiment.run(
+                sampler,
+                backend.checkpoint(output, stage),
+                limits=limits,
+                resume_elsewhere=options.resume_elsewhere,
+            )
         for name, value in zip(names, (calibration, *results.values())):
             output.save(value, name)
 
+    _print_stages(results)
+    runs = calibration.links, calibration.spectroscopy, *results.values()
+    if provenance.is_mixed(parts := [part for run in runs for part in run.provenance]):
+        print("", *provenance.summary(parts), sep="\n")
+    output.save_figure(_plot_stages(results), "spectrum.png", backend.title)
+    print(f"\nSaved the figure and the results in {output.folder}")
+
+
+def _print_stages(results: dict[str, cfr.RingSpectroscopyResult]) -> None:
     print(f"\n{'':16}{'rms level error':>16}{'median stderr':>15}{'lines':>7}{'chi2/dof':>10}")
     for stage, result in results.items():
         typical = np.median(result.stderr) if len(result.stderr) else np.nan
@@ -64,102 +102,89 @@ def spectrum(options: argparse.Namespace) -> None:
             f"{stage:16}{result.rms_error:12.5f} rad{typical:11.5f} rad"
             f"{len(result.energies):7}{result.goodness_of_fit.reduced:10.2f}"
         )
+
+
+def _plot_stages(results: dict[str, cfr.RingSpectroscopyResult]) -> "Axes":
     from cirq_floquet_ring.plotting import spectra
 
+    *_, last = results.values()
     k = np.linspace(-np.pi, np.pi, 201)
+    band = cfr.theory.dispersion(k - last.experiment.flux / len(last.experiment.device.qubits))
     levels = {stage: result.levels() for stage, result in results.items()}
-    ax = spectra.corrections(result.fit, levels, (k, cfr.theory.dispersion(k)))
-    output.save_figure(ax, "spectrum.png", backend.title)
-    print(f"\nSaved the figure and the results in {output.folder}")
+    return spectra.corrections(last.fit, levels, (k, band))
 
 
 def calibrate(options: argparse.Namespace) -> None:
     """Measure the five angles of every coupler of a ring or of a whole processor."""
     deepest = _checks.whole_number(options.max_depth, "--max-depth", 2, _checks.MAX_DEPTH)
-    backend = Backend(options, "calibrate", options.gate)
+    given = gate_text.parse_gate(options.gate, options.tag)
+    backend = Backend(options, "calibrate")
+    gate = backend.gate(given)
     ring = None if options.size is None else backend.ring(options.size)
     experiment = cfr.FloquetCalibration(
         ring.links if ring else backend.couplers(),
-        gate=backend.gate,
-        depths=base.geometric_depths(deepest, DEPTH_COUNT),
+        gate=gate,
+        depths=default_depths(deepest, echo=options.echo),
+        echo=options.echo,
+        **({} if options.shots is None else {"repetitions": options.shots}),
     )
-    if options.shots is not None:
-        experiment = attrs.evolve(experiment, repetitions=options.shots)
-    experiment.check()
+    limits = job_limits(options, backend.chip.durations_with(gate))
+    experiment.check(limits=limits)
+    sampler = backend.sampler(gate, depolarizing=True)
     output = Output(options, "calibrate", ["calibration.json", "calibration.png"])
-    print(f"{backend.title}.", flush=True)
-    with backend.running(output, ring):
-        _step(
-            f"Calibrating {experiment.gate} on {len(experiment.pairs)} pairs: {experiment.cost()}"
+    print(backend.introduction, flush=True)
+    with backend.running(output, ring, experiment.pairs):
+        cost = experiment.cost(limits=limits)
+        tell(f"Calibrating {gate.label} on {len(experiment.pairs)} pairs: {cost}")
+        result = experiment.run(
+            sampler,
+            backend.checkpoint(output, "pairs"),
+            limits=limits,
+            resume_elsewhere=options.resume_elsewhere,
         )
-        result = experiment.run(backend.sampler, backend.checkpoint(output.folder, "pairs"))
         output.save(result, "calibration.json")
     output.save_figure(result.plot(), "calibration.png", backend.title)
     print(f"\n{result}\n\nSaved the figure and the result in {output.folder}")
 
 
-def plan_spectrum(options: argparse.Namespace) -> None:
-    """Plan the spectroscopy of an ideal ring."""
-    for size in options.size:
-        plan = cfr.plan_spectroscopy(
-            size,
-            damping=options.damping,
-            flux=options.flux,
-            correct_swap_angles=options.correct_swap_angles,
-            **_plan_options(options),
-        )
-        print(f"{size} qubits: {plan}")
-
-
-def plan_calibrate(options: argparse.Namespace) -> None:
-    """Plan the calibration of one layer of pairs."""
-    t1, t_phi = (cirq.Duration(micros=time) for time in (options.t1, options.t_phi))
-    extra = _plan_options(options)
-    print(cfr.plan_calibration(t1=t1, t_phi=t_phi, depolarising=options.depolarising, **extra))
-
-
 def show(options: argparse.Namespace) -> None:
-    """Print and plot a saved result."""
-    value = cfr.load(options.file)
-    if isinstance(value, cfr.PartialRun) and value.is_complete:
-        value = value.analyze()
-    print(value)
-    if hasattr(value, "plot") or isinstance(value, SpectrumFit):
-        name = f"{options.file.stem}.png"
-        output = Output(options, "show", [name])
-        output.save_figure(_plot(value), name, options.file.name)
-        print(f"\nSaved the figure as {output.folder / name}")
+    """Print and plot saved results, and say where and when their data were taken."""
+    values = dict(_flattened(cfr.load(options.file), ()))
+    stem = options.file.with_name(options.file.name.removesuffix(".gz")).stem
+    figures = {}
+    for keys, value in values.items():
+        if isinstance(value, cfr.PartialRun) and value.is_complete:
+            value = value.analyze()
+        print(f"[{', '.join(keys)}]\n" * bool(keys) + str(value))
+        parts = _provenance_of(value)
+        for part in parts or ():
+            if part.is_simulated and part.started:  # A result prints only a measurement's times.
+                print(f"Simulated from {part.started} to {part.finished}.")
+        if parts == ():
+            print("Where and when the data were taken was not recorded.")
+        if hasattr(value, "plot"):
+            name = "-".join([stem, *(urllib.parse.quote(key, safe="") for key in keys)])
+            figures[f"{name}.png"] = value, provenance.captions(parts or ())
+        if keys:
+            print()
+    if figures:
+        output = Output(options, "show", list(figures))
+        for name, (value, captions) in figures.items():
+            output.save_figure(value.plot(), name, "\n".join([options.file.name, *captions]))
+            print(f"\nSaved the figure as {output.folder / name}")
 
 
-def fit(options: argparse.Namespace) -> None:
-    """Find the spectral lines in a table of depth, X and Y from any platform."""
-    columns = options.columns and options.columns.split(",")
-    table = signal_table.read_signal_table(options.file, columns or None)
-    if table.unused:
-        _step(f"Columns not used: {', '.join(map(repr, table.unused))}")
-    result = cfr.fit_spectrum(table.depths, table.signal, repetitions=table.shots)
-    print(result)
-    if options.output:
-        output = Output(options, "fit", ["fit.json", "fit.png"])
-        output.save(result, "fit.json")
-        output.save_figure(_plot(result), "fit.png", options.file.name)
-        print(f"\nSaved the figure and the result in {output.folder}")
+def _flattened(value: object, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], object]]:
+    """The values in nested lists and dicts, each with the keys that lead to it."""
+    if not isinstance(value, list | dict):
+        yield keys, value
+        return
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        yield from _flattened(item, (*keys, str(key)))
 
 
-def _plot(value: Any) -> Any:
-    from cirq_floquet_ring.plotting import spectra
-
-    return spectra.line_fit(value) if isinstance(value, SpectrumFit) else value.plot()
-
-
-def _plan_options(options: argparse.Namespace) -> dict[str, Any]:
-    return {
-        "target": options.target,
-        "readout_errors": tuple(options.readout_errors),
-        "shot_rate": options.shot_rate,
-        "max_seconds": 3600 * options.max_hours,
-    }
-
-
-def _step(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+def _provenance_of(value: object) -> tuple[provenance.Provenance, ...] | None:
+    """None for a value that holds no counts."""
+    if isinstance(value, cfr.RingCalibration):
+        return value.links.provenance + value.spectroscopy.provenance
+    return getattr(value, "provenance", None)

@@ -1,13 +1,17 @@
 """The folder that a command writes to."""
 
+import argparse
 import io
 import itertools
 import pathlib
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from cirq_floquet_ring.experiments import saving
 from cirq_floquet_ring.storage import files
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _ROOT = pathlib.Path("floquet-results")
 
@@ -15,7 +19,7 @@ _ROOT = pathlib.Path("floquet-results")
 class Output:
     """Checks at once that `names` can be written, so that no finished run is refused."""
 
-    def __init__(self, options: Any, command: str, names: Sequence[str]) -> None:
+    def __init__(self, options: argparse.Namespace, command: str, names: Sequence[str]) -> None:
         self._overwrite = options.overwrite
         numbered = (_ROOT / f"{command}-{number}" for number in itertools.count(1))
         self.folder: pathlib.Path = options.output or next(p for p in numbered if not p.exists())
@@ -24,19 +28,21 @@ class Output:
                 raise ValueError(f"{path} already exists. Pass --overwrite, or another --output.")
         self.folder.mkdir(parents=True, exist_ok=options.output is not None)
 
-    def save(self, value: Any, name: str) -> None:
+    def save(self, value: saving.Savable, name: str) -> None:
         saving.save(value, self.folder / name, overwrite=self._overwrite)
 
-    def save_figure(self, ax: Any, name: str, title: str) -> None:
+    def save_figure(self, ax: "Axes", name: str, title: str) -> None:
         import matplotlib.pyplot as plt
 
         image = io.BytesIO()
-        ax.figure.suptitle(title, parse_math=False)
-        ax.figure.savefig(image, format="png", dpi=110)
-        plt.close(ax.figure)
+        figure = ax.figure
+        assert isinstance(figure, plt.Figure)
+        figure.suptitle(title, parse_math=False)
+        figure.savefig(image, format="png", dpi=110)
+        plt.close(figure)
         files.write_atomically(self.folder / name, image.getvalue(), overwrite=self._overwrite)
 
-    def save_beside(self, value: Any, stem: str) -> pathlib.Path:
+    def save_beside(self, value: saving.Savable, stem: str) -> pathlib.Path:
         """Saves under the first free name."""
         names = (self.folder / f"{stem}-{number}.json" for number in itertools.count(1))
         path = next(path for path in names if not path.exists())

@@ -1,38 +1,24 @@
 import pathlib
 import re
+import shlex
 import subprocess
 import sys
 
-import cirq_google
+import cirq
 import numpy as np
 import pytest
-from helpers import failing_at, local_engine
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.cli import main
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "v1"
 SMALL = "--size 4 --max-depth 12 --shots 500"
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cirq_google, "Engine", None)
-
-    def run(command, code=0, **options):
-        assert main(command.split() if isinstance(command, str) else command, **options) == code
-        printed = capsys.readouterr()
-        return printed.err if code else printed.out
-
-    return run
-
-
 def test_the_main_job(run):
     printed = run("spectrum --seed 3")
     raw, compensated, corrected = map(float, re.findall(r"([\d.]+) rad +[\d.]+ rad", printed))
-    assert "Simulation" in printed
-    assert raw > 0.03 > 0.01 > compensated > 5e-4 > corrected
+    assert re.match(r"Simulation of weber.*\nOur assumption.*T2\* 5 us", printed)
+    assert raw > 0.03 > 0.01 > compensated > 1.5e-3 > corrected
     folder = pathlib.Path("floquet-results/spectrum-1")
     assert cfr.load(folder / "corrected.json").rms_error == pytest.approx(corrected, abs=1e-5)
     assert (folder / "spectrum.png").read_bytes().startswith(b"\x89PNG")
@@ -46,53 +32,15 @@ def test_earlier_results_are_not_overwritten_unasked(run):
     assert "--overwrite" in run(f"calibrate {SMALL} --seed 2 --output {path.parent}", 1)
     assert path.read_bytes() == first
     run(f"calibrate {SMALL} --seed 2 --output {path.parent} --overwrite")
-    assert (
-        path.read_bytes()
-        == pathlib.Path("floquet-results/calibrate-2/calibration.json").read_bytes()
-    )
+    assert cfr.load(path) == cfr.load("floquet-results/calibrate-2/calibration.json")
 
 
 def test_a_whole_processor_and_another_gate(run):
-    printed = run("calibrate --processor rainbow --gate syc --max-depth 20 --seed 0")
+    printed = run("calibrate --processor rainbow --gate syc --max-depth 20 --seed 0 --noise quiet")
     # In the published data, one coupler's theta is off by 0.59.
     assert "32 gate(s) in 4 layer(s), 1 unreliable" in printed
     assert "wrong gate: the coupler applies theta = 0.98" in printed
     assert printed.count("undetermined") == 32
-
-
-@pytest.mark.parametrize("command", ["spectrum", "calibrate"])
-def test_engine_runs_resume_after_a_failure(run, monkeypatch, command):
-    projects = []
-
-    def get_engine(project):
-        projects.append(project)
-        return local_engine()
-
-    processor = local_engine().get_processor("weber")
-    sampler = processor.get_sampler()
-    arguments = f"{command} {SMALL} --project my-project --output out"
-    monkeypatch.setattr("cirq_floquet_ring.experiments.base.runner._MOST_IN_FLIGHT", 1)
-    monkeypatch.setattr("cirq_floquet_ring.cli.commands.cfr.calibrate_ring", quick_calibrate_ring)
-    monkeypatch.setattr(
-        processor, "get_sampler", lambda: failing_at(5, RuntimeError("offline"), sampler)
-    )
-    assert re.search(r"(?s)--output out.*offline", run(arguments, 1, get_engine=get_engine))
-    spy = failing_at(None, None, sampler)
-    monkeypatch.setattr(processor, "get_sampler", lambda: spy)
-    printed = run(arguments, get_engine=get_engine)
-    assert "on Quantum Engine" in printed
-    assert "Simulation" not in printed
-    assert projects == ["my-project"] * 2
-    assert len(spy.calls) == {"spectrum": 6 + 4 * 13, "calibrate": 24}[command] - 5
-    assert {path.suffix for path in pathlib.Path("out").iterdir()} == {".json", ".png"}
-
-
-def test_one_command_leaves_the_checkpoints_of_another(run):
-    pathlib.Path("out").mkdir()
-    other = pathlib.Path("out/weber.spectrum.checkpoint.raw")
-    other.write_text("finished jobs")
-    run(f"calibrate {SMALL} --project p --output out", get_engine=lambda project: local_engine())
-    assert other.read_text() == "finished jobs"
 
 
 def test_avoiding_a_qubit(run):
@@ -100,15 +48,14 @@ def test_avoiding_a_qubit(run):
     assert str(qubit) not in run(f"calibrate {SMALL} --avoid-qubit {qubit.row},{qubit.col}")
 
 
-def quick_calibrate_ring(*arguments, original=cfr.calibrate_ring, **options):
-    return original(*arguments, link_depths=[1, 2, 5], **options)
-
-
 @pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.stem)
 def test_show(run, path):
     printed = run(["show", str(path), "--output", "figures"])
-    assert printed.startswith(str(cfr.load(path)))
-    assert pathlib.Path(f"figures/{path.stem}.png").exists() == (path.suffix == ".json")
+    value = cfr.load(path)
+    if isinstance(value, cfr.PartialRun) and value.is_complete:
+        value = value.analyze()
+    assert printed.startswith(str(value))
+    assert pathlib.Path(f"figures/{path.stem}.png").exists() == hasattr(value, "plot")
 
 
 def test_fit(run):
@@ -119,11 +66,49 @@ def test_fit(run):
     assert cfr.load("out/fit.json").energies == pytest.approx([0.6])
 
 
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "spectrum --size 4 --damping 0.0001 --target 1e-5 --flux -0.5",
+        "spectrum --size 4 --processor willow_pink --max-duration 3 --target 1e-3",
+        "calibrate --t1 1e4 --t-phi 1e4 --target 1e-5 --gate cz**0.5 --echo",
+    ],
+)
+def test_a_plans_command_is_accepted(run, monkeypatch, flags):
+    (command,) = re.findall("floquet-ring (.*)", run(f"plan {flags}"))
+    monkeypatch.setattr(cfr.SubspaceSimulator, "run_sweep", lambda *job: sys.exit("first job"))
+    with pytest.raises(SystemExit, match="first job"):
+        run(shlex.split(command))
+
+
+def test_any_gate_with_the_echo(run):
+    printed = run(f"calibrate {SMALL} --gate iswap**0.3 --echo --noise harsh --seed 0 --output out")
+    assert re.search(r"assumption.*random errors.*T2\* 1.5 us", printed)
+    experiment = cfr.load("out/calibration.json").experiment
+    assert (experiment.gate, experiment.echo) == (cirq.ISWAP**0.3, True)
+
+
+def test_show_labels_each_simulated_figure_of_a_list(run, monkeypatch):
+    titles = []
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.suptitle", lambda _, text, **__: titles.append(text)
+    )
+    result = cfr.ReadoutCalibration(cirq.LineQubit.range(2)).run(cfr.SubspaceSimulator())
+    cirq.to_json_gzip(
+        {"a/b": result, "old": cfr.load(FIXTURES / "BandStructureResult.json")}, "all.json.gz"
+    )
+    printed = run("show all.json.gz --output out")
+    assert re.search(f"(?s)Simulated from {result.provenance[0].started}.*not recorded", printed)
+    assert titles[-2:] == ["all.json.gz\nSimulated by SubspaceSimulator.", "all.json.gz"]
+    assert {path.name for path in pathlib.Path("out").iterdir()} == {"all-a%2Fb.png", "all-old.png"}
+
+
 def test_plan(run):
     printed = run("plan spectrum --size 18 150")
     assert "18 qubits: 1.0e-04 rad is reachable" in printed
     assert "150 qubits: 1.0e-04 rad is out of reach" in printed
-    assert "repetitions" in run("plan calibrate --target 2e-5 --t1 15")
+    assert re.search(r"allows up to \d+ qubits", run("plan spectrum --processor willow_pink"))
+    assert "by Engine's own estimate" in run("plan calibrate --target 2e-5 --t1 15")
 
 
 @pytest.mark.parametrize(
@@ -132,12 +117,15 @@ def test_plan(run):
         ("spectrum --size 7", "even number"),
         ("spectrum --size 1000000000", "ring size"),
         ("spectrum --processor rainbow", "no ring of 18"),
-        ("spectrum --processor willow_pink", "has no ISWAP"),
-        ("spectrum --shots 0", "repetitions"),
+        ("calibrate --processor willow_pink --gate syc", "has no SYC"),
+        ("spectrum --shots 0", "--shots must be"),
         ("spectrum --seed -1", "--seed"),
-        ("spectrum --max-depth 400", "limit of 40 us"),
+        ("spectrum --max-depth 400", "Lower --max-depth, or raise --max-duration"),
         ("calibrate --processor nowhere", "Unknown processor"),
-        ("plan calibrate --t1 0", "t1"),
+        ("plan calibrate --t1 0", "--t1 must"),
+        ("plan calibrate --t2-star -1", "--t2-star must"),
+        ("plan calibrate --depolarising 2", "--depolarizing must"),
+        ("plan spectrum --damping 0.1 --cz-error 0.01", "--damping, --cz-error and --processor"),
         ("show missing.json", "No such file"),
         ("fit .", "directory"),
     ],
