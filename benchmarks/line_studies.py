@@ -1,6 +1,8 @@
 """False lines, error bars and speed of fit_spectrum, on signals that it did not make itself."""
 
 import functools
+import shutil
+import subprocess
 import time
 from typing import NamedTuple
 
@@ -118,6 +120,60 @@ def random_signals(trials):
         row(name, cells, "{:>10}")
 
 
+def other_signals(trials):
+    """Signals without shots in 0.3% to 10% noise, beyond those of the main study."""
+
+    def lines(rng, times, span):
+        energies = np.sort(rng.choice(np.arange(0.3, 2.9, 0.4), rng.integers(1, 5), replace=False))
+        energies += rng.uniform(-0.05, 0.05, len(energies))
+        weights = rng.uniform(0.3, 1, len(energies)) * np.exp(
+            2j * np.pi * rng.random(len(energies))
+        )
+        dampings = rng.uniform(0, 3, len(energies)) / span
+        return np.exp(-np.outer(times, dampings + 1j * energies)) @ weights, energies
+
+    def one_quadrature(rng):
+        signal, energies = lines(rng, DEPTHS, 80)
+        return DEPTHS, signal.real, np.append(energies, -energies)
+
+    def random_times(rng):
+        times = rng.uniform(0, 80, 100)
+        return times, *lines(rng, times, 80)
+
+    def gaussian_envelope(rng):
+        signal, energies = lines(rng, DEPTHS, 80)
+        return DEPTHS, signal * np.exp(-((DEPTHS / rng.uniform(25, 100)) ** 2)), energies
+
+    def noise_alone(rng):
+        return DEPTHS, np.zeros(81, dtype=complex), np.array([np.nan])
+
+    def chirp(rng):
+        # The energy changes by one to ten Fourier bins, steadily or as it settles.
+        path = DEPTHS / 80 if rng.random() < 0.5 else 1 - np.exp(-DEPTHS / 25)
+        energies = 1 + rng.uniform(1, 10) * 2 * np.pi / 80 * path
+        return DEPTHS, np.exp(-0.01 * DEPTHS - 1j * np.cumsum(energies)), np.array([np.nan])
+
+    row("", ["signals", "false", "warned", "coverage", "longest s"], "{:>10}")
+    for kind in one_quadrature, random_times, gaussian_envelope, noise_alone, chirp:
+        false, warned, pulls, seconds = [], [], [], []
+        for seed in trials(100 if kind is chirp else 200):
+            rng = np.random.default_rng(seed)
+            times, signal, energies = kind(rng)
+            noise = log_uniform(rng, 0.003, 0.1) * rng.normal(size=(len(times), 2)) @ [1, 1j]
+            fit, spent = timed_fit(
+                times, signal + (noise if np.iscomplexobj(signal) else noise.real)
+            )
+            has_none = np.isnan(energies).all()
+            is_false = len(fit.energies) > 0 if has_none else has_false_line(fit, energies)
+            false.append(is_false and not fit.problem)
+            warned.append(bool(fit.problem))
+            pulls += [] if has_none else list(misses(fit.energies, energies)[0] / fit.stderr)
+            seconds.append(spent)
+        covered = f"{coverage(pulls, 1):.1%}" if pulls else "-"
+        cells = [len(false), f"{np.mean(false):.1%}", f"{np.mean(warned):.1%}", covered]
+        row(kind.__name__.replace("_", " "), [*cells, f"{max(seconds):.2f}"], "{:>10}")
+
+
 def scaling(trials):
     """Median seconds for three lines in 1% noise, without shots."""
     lengths = (40, 400, 4000, 40_000)
@@ -141,6 +197,52 @@ def scaling(trials):
         row(name, np.median(seconds, axis=1), "{:10.3f}")
 
 
+def harminv(signal, *flags):
+    """Its energies, for a signal at consecutive depths."""
+    text = " ".join(f"{value.real:.12g}{value.imag:+.12g}i" for value in signal)
+    command = ["harminv", "-w", "-Q", "0", *flags, "--", "-3.14159-3.14159"]
+    output = subprocess.run(command, input=text, capture_output=True, text=True, check=True).stdout
+    return np.array([float(line.split(",")[0]) for line in output.splitlines()[1:]])
+
+
+def against_harminv(trials):
+    """The ten lines of an 18-ring. harminv is given the offset, and its best of 12 settings."""
+    if not shutil.which("harminv"):
+        print("  skipped: harminv is not installed (on Debian: apt-get install harminv)")
+        return
+    energies, weights = theory.uniform_lines(18)
+    clean = 0.94 * np.exp(-np.outer(DEPTHS, 0.007 + 1j * energies)) @ weights
+
+    def score(found):
+        """The error of the line nearest each true one, and how many lines there are."""
+        errors = [
+            misses(energies, lines)[0] if len(lines) else energies + np.inf for lines in found
+        ]
+        return rms(errors), np.median(np.abs(errors)), np.mean([len(lines) for lines in found])
+
+    row("", ["rms error", "median", "lines"], "{:>10}")
+    for shots in (100_000, 1000):
+        offset = 0.04 + 0.04j
+        signals = [sampled(clean + offset, shots, np.random.default_rng(s)) for s in trials(100)]
+        settings = [
+            ("-f", basis, "-a", least)
+            for basis in ("20", "30", "35", "40", "60", "100")
+            for least in ("0", "0.02")
+        ]
+        theirs = [score([harminv(s - offset, *flags) for s in signals]) for flags in settings]
+        scores = {
+            "fit_spectrum": score([timed_fit(DEPTHS, s, shots)[0].energies for s in signals]),
+            "without shots": score([timed_fit(DEPTHS, s)[0].energies for s in signals]),
+            "harminv": min(theirs, key=lambda found: (round(np.log(found[1]), 1), found[2])),
+        }
+        for name, (error, median, lines) in scores.items():
+            row(
+                f"{shots} shots, {name}",
+                [f"{error:.1e}", f"{median:.1e}", f"{lines:.1f}"],
+                "{:>10}",
+            )
+
+
 def ring_returns(size, flux, detunings):
     """The return amplitude at each depth, for each row of detunings in rad per cycle."""
     cycle = theory.cycle_unitary([np.pi / 4] * size, chi=flux / size)
@@ -158,8 +260,7 @@ def slow_ring(size, flux, spread):
     draws = np.random.default_rng(0).normal(0, spread, (10_000, size))
     draws = np.vstack([draws, -draws])
     signal = ring_returns(size, flux, draws).mean(axis=1)
-    few = draws[9_750:10_250] * [[1]]
-    few = np.vstack([few[:250], -few[:250]])
+    few = np.vstack([draws[:250], -draws[:250]])
     base = ring_returns(size, flux, few).mean(axis=1)
     slopes = [
         (ring_returns(size, flux, few + 1e-5 * site).mean(axis=1) - base) / 1e-5
@@ -215,4 +316,4 @@ def slow_noise(trials):
 
 
 if __name__ == "__main__":
-    main(random_signals, scaling, slow_noise)
+    main(random_signals, other_signals, scaling, against_harminv, slow_noise)

@@ -39,7 +39,7 @@ def signal(ax: Axes, fit: SpectrumFit) -> None:
 
 def fourier(ax: Axes, fit: SpectrumFit) -> None:
     """|mean_d (signal - offset) e^{i energy d}|, and the weight of each fitted line."""
-    limit = np.pi / samples.step_of(fit.depths)[0]
+    limit = np.pi / samples.step_of(fit.depths, fit.unit == CYCLE)[0]
     elapsed = fit.depths - fit.depths[0]
     reach = 1.25 * np.abs(fit.energies).max(initial=0) + 10 / elapsed[-1]
     reach = (

@@ -138,7 +138,8 @@ class _Reader:
             return not all(
                 re.fullmatch("[+-]?[01]([.,]0*)?", c.text) for c in self._cells(*_SIGNALS)
             )
-        return any(texts == {str(first + k) for k in range(len(texts))} for first in (0, 1))
+        counts = ({str(first + k) for k in range(len(texts))} for first in (0, 1))
+        return bool(texts) and texts in counts
 
     def drop_incomplete(self) -> None:
         used = [index for index, meaning in enumerate(self._meanings) if meaning.role]

@@ -29,9 +29,13 @@ def of(fit: Lines) -> list[np.ndarray]:
 
 
 def cancels(fit: Lines, cluster: np.ndarray) -> bool:
-    """Whether these lines have far less power together than apart."""
-    parts = _analytic_parts(fit, cluster)[0]
-    return bool(np.sum(np.abs(parts.sum(axis=0)) ** 2) < _LEAST_SHARE * np.sum(np.abs(parts) ** 2))
+    """Whether these lines are far weaker together than apart: throughout, or at the start if
+    they are too close to show as separate peaks."""
+    parts, energies = _analytic_parts(fit, cluster)
+    is_close = np.ptp(energies) * fit.durations[cluster].max() < np.pi
+    together, apart = np.abs(parts.sum(axis=0)) ** 2, np.sum(np.abs(parts) ** 2, axis=0)
+    is_weak_at_first = is_close and together[0] < _LEAST_SHARE * apart[0]
+    return bool(is_weak_at_first or together.sum() < _LEAST_SHARE * apart.sum())
 
 
 def is_modulated(fit: Lines, cluster: np.ndarray) -> bool:

@@ -113,15 +113,15 @@ class Lines:
         """The derivatives of the whitened curve by the `chosen` parameters: (chosen, 2 n)."""
         depths, parts = self.signal.depths, self.parts
         by_line, by_shared = unflattened(chosen)
-        factors = (-1j * depths, self.turn, 1j * self.turn, -depths, -(depths**2) / 2)
-        factors += (1j * factors[-1],)
+        bend = -(depths**2) / 2
+        factors = -1j * depths, self.turn, 1j * self.turn, -depths, bend, 1j * bend
         rows = [
             factor * (self.waves if row in (REAL, IMAGINARY) else parts)[by_line[row]]
             for row, factor in enumerate(factors)
             if by_line[row].any()
         ]
         total, ones = self.curve - self.offset, np.ones(len(depths))
-        shared = [-depths * total, 1j * total, (1 + 1j) * ones, (1 - 1j) * ones, factors[4] * total]
+        shared = [-depths * total, 1j * total, (1 + 1j) * ones, (1 - 1j) * ones, bend * total]
         slopes = self.noise.whitened(np.concatenate([*rows, np.array(shared)[by_shared]]))
         self.signal.budget.left -= 2e6 + slopes.size * (60 + len(slopes)) + len(slopes) ** 3
         return slopes

@@ -86,9 +86,9 @@ def _new_line(fit: Lines, least_gain: float) -> list[Lines]:
     usual, variance = max(fit.shared[DAMPING], 0.0), max(fit.shared[VARIANCE], 0.0)
     others = [rate / signal.span for rate in _TRIAL_DAMPINGS if rate < signal.span / 2]
     pulls = fit.noise.pulls(fit.residuals)
-    peaks = [(usual, e) for e in _peaks(signal, pulls, usual, variance)[0]]
-    peaks += [(rate, e) for rate in others for e in _peaks(signal, pulls, rate, variance)[0][:2]]
-    dampings, energies = np.array(peaks).T
+    trials = [(usual, e) for e in peaks(signal, pulls, usual, variance)[0]]
+    trials += [(rate, e) for rate in others for e in peaks(signal, pulls, rate, variance)[0][:2]]
+    dampings, energies = np.array(trials).T
     curves = fit.turn * model.waves(signal.depths, dampings + 1j * energies, np.array([variance]))
     weights, errors = (a.reshape(2, -1) for a in fit.probe(np.vstack([curves, 1j * curves])))
     gains = (weights / errors) ** 2
@@ -138,7 +138,7 @@ def hidden_variance(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
     return fit.lines[EXTRA_VARIANCE] + more, error
 
 
-def _peaks(
+def peaks(
     signal: Signal, pulls: np.ndarray, damping: float, variance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The energies and heights of the six highest peaks of |sum_d pull(d) envelope(d) e^{iwd}|."""
@@ -156,8 +156,8 @@ def _peaks(
     inside = np.flatnonzero(np.abs(energies) <= np.pi)
     if signal.is_real:
         inside = inside[(energies[inside] >= 0) | (energies[inside] <= -np.pi)]
-    peaks = inside[is_peak[inside]] if is_peak[inside].any() else inside
-    highest = peaks[np.argsort(-heights[peaks])[:6]]
+    tops = inside[is_peak[inside]] if is_peak[inside].any() else inside
+    highest = tops[np.argsort(-heights[tops])[:6]]
     return energies[highest], heights[highest]
 
 
@@ -167,7 +167,7 @@ def relocations(fit: Lines, index: int) -> list[Lines]:
     if not signal.budget.allows_more():
         return []
     rest = fit.changed(lines=np.delete(fit.lines, index, axis=1))
-    energies, heights = _peaks(
+    energies, heights = peaks(
         signal,
         rest.noise.pulls(rest.residuals),
         max(fit.dampings[index], 0),
@@ -197,5 +197,5 @@ def relocated(fit: Lines, keep: int | None = None) -> Lines:
 
 def has_fringes(signal: Signal) -> bool:
     """Whether these depths make a line look much like one at a distant energy."""
-    heights = _peaks(signal, np.exp(-0.5j * np.pi * signal.depths), 0.0, 0.0)[1]
+    heights = peaks(signal, np.exp(-0.5j * np.pi * signal.depths), 0.0, 0.0)[1]
     return bool(heights[1:].max(initial=0) > 0.55 * heights[0])

@@ -38,7 +38,7 @@ def _strongest(fit: Lines, frame: Frame, cluster: np.ndarray) -> str:
 
 def _chirp(fit: Lines, frame: Frame) -> str | None:
     middles, _ = resolving.chirp_ranges(fit)
-    for index in np.flatnonzero(fit.lines[CHIRP]):
+    for index in np.flatnonzero(fit.lines[CHIRP]).tolist():
         half = fit.durations[index] / 2
         first, last = (_near(fit, frame, index, middles[index] + way * half) for way in (-1, 1))
         return f"a line chirps, from an energy of about {first} to {last}"
@@ -77,7 +77,7 @@ def _growth(fit: Lines, frame: Frame) -> str | None:
         own[model.EXTRA_VARIANCE, index] = shared[model.VARIANCE] = middles[index] / 2
     errors = np.sqrt(np.abs(np.sum(slopes @ fit.covariance * slopes, axis=1)))
     grows = (sizes.max(axis=1) > _GROWTH_FACTOR * sizes[:, 0]) & (slopes @ fit.vector < -3 * errors)
-    for index in np.flatnonzero(grows):
+    for index in np.flatnonzero(grows).tolist():
         return f"the line near {_near(fit, frame, index)} grows"
     return None
 

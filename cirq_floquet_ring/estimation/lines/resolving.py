@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.lines import clusters, model, moves
+from cirq_floquet_ring.estimation.lines import clusters, model, moves, tuning
 from cirq_floquet_ring.estimation.lines.model import CHIRP, EXTRA_VARIANCE, VARIANCE, Lines
 
 _RESOLVED_SIGMAS = 5
 # Slow noise splits a doublet into two humps, up to two standard deviations of a single level apart.
 _RESOLVED_WIDTHS = 2.3
-# The third cumulant that a line's energy may have, over its variance^1.5. Hidden levels of unequal
-# strength are very skewed; a variance that all lines share is mostly slow noise, which is less so.
-_OWN_SKEWNESS, _SHARED_SKEWNESS = 1.5, 0.3
+# A variance v that all lines share is mostly slow noise, with a third cumulant of this x v^1.5.
+_SHARED_SKEWNESS = 0.3
+# A line's own may come from a faint level this far away, times the line's duration. The third
+# cumulant is then v x that distance.
+_HIDDEN_DISTANCE = 2.0
 
 
 class Resolved(NamedTuple):
@@ -132,7 +134,10 @@ def _center(fit: Lines, group: _Components) -> tuple[complex, np.ndarray]:
     slopes = np.zeros(len(fit.vector))
     np.add.at(model.unflattened(slopes)[0].T, source, np.transpose([*rows, by_energy * middles]))
     # With weights that cancel, the center could lie anywhere.
-    return complex(np.clip(center.real, energies.min(), energies.max()), center.imag), slopes
+    real, imaginary = (
+        np.clip(f(center), min(f(exponents)), max(f(exponents))) for f in (np.real, np.imag)
+    )
+    return complex(real, imaginary), slopes
 
 
 def chirp_ranges(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
@@ -145,7 +150,7 @@ def chirp_ranges(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
 def _is_rounding(fit: Lines) -> np.ndarray:
     """Where no noise dithers it, rounding has lines of its own, fainter than its step."""
     signal = fit.signal
-    is_undithered = not signal.has_shots and fit.noise.level < signal.rounding / 2
+    is_undithered = not signal.has_shots and tuning.is_exact(fit)
     return np.abs(fit.parts).max(axis=1) < signal.rounding * is_undithered
 
 
@@ -213,7 +218,9 @@ def _skewed_covariance(fit: Lines) -> np.ndarray:
     uncertain = model.unflattened(fit.covariance.diagonal())[0][EXTRA_VARIANCE]
     own = np.sqrt(fit.lines[EXTRA_VARIANCE] ** 2 + uncertain) * (fit.lines[CHIRP] == 0)
     shared = max(fit.shared[VARIANCE], 0)
-    priors = np.hypot(_OWN_SKEWNESS * own**1.5, _SHARED_SKEWNESS * shared**1.5)
+    distances = np.maximum(_HIDDEN_DISTANCE / fit.durations, np.sqrt(own))
+    hidden = distances * own**2 / (own + shared + 1e-300)
+    priors = np.hypot(hidden, _SHARED_SKEWNESS * shared**1.5)
     columns = priors[:, None] * fit.noise.whitened(1j * fit.parts * fit.signal.depths**3 / 6)
     levers = np.zeros((len(fit.vector), fit.count))
     levers[fit.active] = np.linalg.solve(fit.hessian, fit.slopes @ columns.T)

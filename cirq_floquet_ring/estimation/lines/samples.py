@@ -16,7 +16,11 @@ MAX_POINTS = 50_000
 _LEAST_NOISE = 1e-7
 # Times that miss a grid by less than this many steps cannot tell a line from its alias.
 _GRID_TOLERANCE = 0.02
+# A larger miss than this is taken to be real, and not rounding.
+_ROUNDED_TIMES = 1e-3
 _MOST_STEPS = 100_000
+# A grid is sought whose step is the shortest gap, or down to this fraction of it.
+_MOST_DIVISIONS = 8
 # Uneven times are searched up to this many times the energy that their mean gap resolves.
 _FINEST_SHARE = 20
 
@@ -99,12 +103,12 @@ def shot_noise(means: np.ndarray, shots: ArrayLike) -> np.ndarray:
     return np.sqrt(np.maximum(1 - means**2, 0.05 + np.divide(2, shots)) / shots)
 
 
-def normalized(rows: Rows) -> tuple[Signal, Frame]:
+def normalized(rows: Rows, are_cycles: bool) -> tuple[Signal, Frame]:
     """The signal to fit, and the way back to the user's units.
 
     Without shots, a signal gives the same result in any unit, at any offset and at any phase.
     """
-    step, is_on_grid = step_of(rows.depths)
+    step, is_on_grid = step_of(rows.depths, are_cycles)
     first, span = rows.depths[0], np.ptp(rows.depths)
     # Weights at a distant zero would be all but undetermined.
     origin = 0 if 0 <= first <= 2 * span else first
@@ -113,7 +117,7 @@ def normalized(rows: Rows) -> tuple[Signal, Frame]:
     values, scale = (rows.means - center) / factor, abs(factor)
     # Rounded times are as bad as values rounded by the most that they change meanwhile.
     jitter = np.ptp((depths - depths[0] + 0.5) % 1) * is_on_grid
-    rounding = max(_rounding(rows.values) / scale, np.pi * jitter)
+    rounding = max(_rounding(rows.values) / scale, np.pi * jitter * (jitter < _ROUNDED_TIMES))
     if rows.has_shots:
         parts = np.column_stack([rows.means.real, rows.means.imag])
         variances = (shot_noise(parts, rows.totals[:, None]) / scale) ** 2
@@ -135,7 +139,7 @@ def normalized(rows: Rows) -> tuple[Signal, Frame]:
     return signal, Frame(float(origin), step, center, factor)
 
 
-def step_of(depths: np.ndarray) -> tuple[float, bool]:
+def step_of(depths: np.ndarray, are_cycles: bool) -> tuple[float, bool]:
     """The step of the grid that holds these distinct, ascending depths; or else a short gap.
 
     Energies are sought up to pi / step.
@@ -145,12 +149,11 @@ def step_of(depths: np.ndarray) -> tuple[float, bool]:
     """
     gaps, span = np.diff(depths), float(depths[-1] - depths[0])
     typical = float(np.quantile(gaps, 0.25, method="lower"))
-    if depths.dtype.kind == "i":
-        stride = int(np.gcd.reduce(gaps))
-        # Times in whole nanoseconds have a stride of 1, but do not probe such energies.
-        if span / stride <= _MOST_STEPS and gaps.min() <= 8 * stride:
-            return float(stride), True
-    for division in range(1, 9):
+    stride = float(np.gcd.reduce(gaps)) if depths.dtype.kind == "i" else 0.0
+    has_stride = span <= _MOST_STEPS * stride
+    if has_stride and gaps.min() <= _MOST_DIVISIONS * stride:
+        return stride, True
+    for division in range(1, _MOST_DIVISIONS + 1):
         step = float(gaps.min()) / division
         # The short gaps settle the step well enough to count the steps in the long ones.
         for longest in (2, 20, np.inf):
@@ -159,6 +162,9 @@ def step_of(depths: np.ndarray) -> tuple[float, bool]:
         misses = ((depths - depths[0]) / step + 0.5) % 1 - 0.5
         if span / step <= _MOST_STEPS and np.abs(misses).max() < _GRID_TOLERANCE:
             return step, True
+    # Times in whole nanoseconds have a stride of 1 too, but are not meant to probe such energies.
+    if has_stride and are_cycles:
+        return stride, True
     return max(typical, span / len(gaps) / _FINEST_SHARE), False
 
 
@@ -168,7 +174,7 @@ def _plane(rows: Rows) -> tuple[complex, complex, bool]:
     if rows.has_shots:
         scale = float(np.abs(means).max()) or 1.0
         is_y = not means.real.any() and means.imag.any()
-        return 0j, scale * (1j if is_y else 1 + 0j), is_y or not means.imag.any()
+        return 0j, scale * (1j if is_y else 1 + 0j), bool(is_y or not means.imag.any())
     center = complex(means.mean())
     sizes = np.abs(means - center)
     if sizes.max() <= 1e-14 * abs(center):

@@ -45,37 +45,50 @@ def _rearranged(fits: list[Lines], signal: Signal) -> list[Lines]:
     return [tuning.with_best_noise(fit) for fit in fits]
 
 
-def _candidates(signal: Signal) -> list[Lines]:
-    """Fits from each way of starting that is worth trying."""
+def _candidates(signal: Signal, is_part: bool = False) -> list[Lines]:
+    """Fits from each way of starting that is worth trying; fewer for a part of a signal."""
     fits = []
     if signal.is_even:
         fits.append(_searched(starts.by_matrix_pencil(signal.afresh())))
         if len(signal.depths) > _TINY and not _is_doubtful(fits[0]):
             return fits
     fits.append(_searched(starts.by_greedy_search(signal.afresh())))
+    # Among few depths, the highest peak may be a fringe that two lines share.
+    for rank in range(1, 6 if len(signal.depths) <= _TINY and not signal.is_even else 0):
+        if _explains(fits[-1]) or fits[-1].is_cut_short:
+            break
+        fits.append(_searched(starts.by_greedy_search(signal.afresh(), rank)))
+    if is_part and _explains(fits[-1]):
+        return fits
     # The depths before a long gap have no fringes, so their lines point to the right ones.
     steps = np.diff(signal.depths)
     count = int(steps.argmax()) + 1
     if count >= MIN_DEPTH_COUNT and steps.max() > signal.span / 5 and not fits[0].is_cut_short:
-        shallow = min(_candidates(signal.first(count)), key=tuning.merit)
+        shallow = min(_candidates(signal.first(count), is_part=True), key=tuning.merit)
         noise = Noise.of(signal, shallow.noise.level)
         extended = shallow.changed(signal=signal.afresh(), noise=noise).refined()
         fits.append(_searched(moves.grown(moves.relocated(extended))))
     return fits
 
 
+def _explains(fit: Lines) -> bool:
+    return not _misfits(fit) if fit.signal.has_shots else fit.count > 0
+
+
 def _is_doubtful(fit: Lines) -> bool:
     """Whether the pencil, which knows only exponentials, may have made several of one line."""
-    apart = fit.signal.distances(fit.energies, fit.energies) + 9 * np.eye(fit.count)
-    is_close = (apart * np.minimum.outer(fit.durations, fit.durations) < np.pi).any()
-    return bool(fit.count <= 30 and is_close)
+    apart = fit.signal.distances(fit.energies, fit.energies)
+    is_close = apart * np.minimum.outer(fit.durations, fit.durations) < np.pi
+    is_out_of_phase = np.abs(np.angle(np.outer(fit.weights, fit.weights.conj()))) > 1
+    return bool(fit.count <= 20 and (is_close & is_out_of_phase).any())
 
 
 def _searched(start: Lines) -> Lines:
-    signal = start.signal
-    signal.budget.renew(start.count if signal.has_shots else 0)
+    start.signal.budget.renew(start.count if start.signal.has_shots else 0)
     # A strong chirp takes very many steady lines, which would be slow to settle.
     proposal = _collapsed(tuning.with_best_level(start.refined(0.5, steps=8)), fewest=_FEW + 1)
+    proposal = tuning.with_rounding_floor(proposal)
+    signal = proposal.signal
     fit = _settled(proposal)
     was_short = fit.is_cut_short
     # Free weights and dampings can mimic a close pair of lines, so try without them too.
@@ -86,7 +99,9 @@ def _searched(start: Lines) -> Lines:
     # In a crowded spectrum they also let neighbors cover for each line in turn, until too few
     # are left.
     is_affordable = proposal.noise.level < 2 or len(signal.depths) <= _SHORT
-    if signal.has_shots and _misfits(fit) and is_affordable:
+    is_crowded = fit.count > len(signal.depths) / 4 and _is_in_phase(fit)
+    if signal.has_shots and proposal.count > 1 and is_affordable and (_misfits(fit) or is_crowded):
+        signal.budget.renew(proposal.count)
         rigid = _rigid(proposal.changed(noise=Noise.of(signal, 1.0)))
         rigid = _settled(moves.pruned(moves.grown(rigid)))
         fit = min(fit, rigid, key=lambda option: (_misfits(option), tuning.merit(option)))
@@ -116,10 +131,15 @@ def _rigid(fit: Lines) -> Lines:
     return fit.changed(widths=widths).refined(steps=20)
 
 
+def _is_in_phase(fit: Lines) -> bool:
+    """Whether the weights lie near one line through zero."""
+    sizes = np.abs(fit.weights)
+    return bool(abs(sizes @ np.exp(2j * np.angle(fit.weights))) > 0.6 * sizes.sum())
+
+
 def _room_for_hidden_lines(fit: Lines) -> int:
     """How many more lines a rigid fit could pay for, if the weights are nearly in phase."""
-    phases = np.exp(2j * np.angle(fit.weights))
-    if abs(np.abs(fit.weights) @ phases) <= 0.6 * np.abs(fit.weights).sum():
+    if not _is_in_phase(fit):
         return 0
     luckiest = fit.freedom - np.sqrt(2 * fit.freedom)
     spare = (fit.cost + fit.price - luckiest) / model.penalty(fit.signal) - fit.count
@@ -179,7 +199,7 @@ def _with_level_at_zero(fit: Lines) -> Lines:
     shared[OFFSET] = fit.offset.imag
     lines = np.column_stack([fit.lines, [0, weight, 0, 0, 0, 0]])
     level = fit.changed(widths=fit.widths._replace(skew=0), lines=lines, shared=shared).refined()
-    return level if level.cost < fit.cost + 9 else fit
+    return moves.pruned(level) if level.cost < fit.cost + 9 else fit
 
 
 def _doubts(best: Lines, rivals: list[Lines]) -> np.ndarray:

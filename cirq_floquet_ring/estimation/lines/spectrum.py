@@ -38,7 +38,7 @@ def _texts(values: tuple[str, ...] | list[str]) -> tuple[str, ...]:
 
 
 def _upgraded_from_version_1(stored: _records.Stored) -> _records.Stored:
-    step = samples.step_of(stored["depths"])[0]
+    step = samples.step_of(stored["depths"], True)[0]
     return stored | {
         "widths": np.zeros(len(stored["energies"])),
         "wander": 0.0,
@@ -229,11 +229,12 @@ def fit_spectrum(
     if unit is not None and not (isinstance(unit, str) and unit):
         raise TypeError(f"unit must be a name, such as 'ns', got {unit!r}.")
     unit = unit or (CYCLE if rows.depths.dtype.kind == "i" else UNNAMED)
-    scaled, frame = samples.normalized(rows)
+    scaled, frame = samples.normalized(rows, unit == CYCLE)
     fit, doubts = search.find_lines(scaled)
     disagreement, spread = problems.disagreement(rows, fit, frame, columns)
     lines = resolving.resolved_lines(fit, np.hypot(doubts, spread))
-    curve, offset = (z.real if scaled.is_real else z for z in (fit.curve, lines.baseline))
+    curve = fit.curve.real if scaled.is_real else fit.curve
+    offset = lines.baseline.real if scaled.is_real else lines.baseline
     goodness = _goodness(fit) if rows.has_shots else None
     problem = disagreement or problems.unsteady(fit, frame)
     if goodness and not goodness.is_acceptable:
@@ -290,7 +291,9 @@ def _notes(
     rows: samples.Rows, fit: model.Lines, frame: samples.Frame, unit: str, origin: float
 ) -> list[str]:
     signal, step, notes = fit.signal, frame.step, []
-    if signal.is_real:
+    if not fit.count:
+        notes.append("No line stands out of the noise.")
+    elif signal.is_real:
         notes.append("With one quadrature the sign is unknown: each line is listed at + and -.")
     if not signal.is_on_grid:
         notes.append(f"Energies were sought up to +-{np.pi / step:.4g} rad/{unit}.")

@@ -23,7 +23,7 @@ def by_matrix_pencil(signal: Signal) -> Lines:
     for rows in sorted({min(rows, longest) for rows in _PENCIL_ROWS}):
         hankel = scipy.linalg.hankel(values[:rows], values[rows - 1 :])
         hankel -= hankel.mean(axis=1, keepdims=True)
-        vectors, singular, _ = np.linalg.svd(np.linalg.qr(hankel.T, mode="r").T)
+        vectors, singular, _ = np.linalg.svd(np.transpose(np.linalg.qr(hankel.T, mode="r")))
         quadratures = signal.size / len(values)
         edge = np.sqrt(quadratures * signal.variances.mean()) * np.sum(np.sqrt(hankel.shape))
         # The lower quartile of a noise matrix's singular values, by the Marchenko-Pastur law.
@@ -41,22 +41,32 @@ def by_matrix_pencil(signal: Signal) -> Lines:
     return _loose(signal, level, -np.log(poles)[: moves.capacity(signal)]).reweighted()
 
 
-def by_greedy_search(signal: Signal) -> Lines:
+def by_greedy_search(signal: Signal, rank: int = 0) -> Lines:
     """Adds the strongest remaining line, past the need, and keeps the best fit on the way.
 
     Among many lines of like strength, the first few explain too little to earn their price.
+
+    Args:
+        signal: At any depths.
+        rank: If not 0, the first line is put on the peak that has so many higher ones.
     """
     fit = _loose(signal, signal.least_level, np.zeros(0, dtype=complex)).reweighted()
-    best = fit = tuning.with_best_level(fit)
+    best = fit = empty = tuning.with_best_level(fit)
     has_fringes = moves.has_fringes(signal)
+    if rank:
+        energies = moves.peaks(signal, fit.noise.pulls(fit.residuals), 0.0, 0.0)[0]
+        rates = 1 / signal.span + 1j * energies[: rank + 1][-1:]
+        fit = tuning.with_best_level(_loose(signal, fit.noise.level, rates).reweighted())
     while (
-        fit.count < moves.capacity(signal)
-        and fit.count - best.count < _patience(fit, best)
+        fit.count < min(moves.capacity(signal), best.count + _patience(best, empty))
         and signal.budget.allows_more()
     ):
-        trials = [start.refined(0.5, steps=12) for start in moves.additions(_widened(fit), 0)]
-        fit = tuning.with_best_level(min(trials, key=lambda trial: trial.cost))
-        if has_fringes:
+        # Lines past the need are most often noise, and deserve little work.
+        steps = 12 if fit is best else 3
+        trials = [start.refined(0.5, steps=steps) for start in moves.additions(_widened(fit), 0)]
+        was_best, fit = fit is best, min(trials, key=lambda trial: trial.cost)
+        fit = tuning.with_best_level(fit)
+        if has_fringes and (was_best or tuning.merit(fit) < tuning.merit(best)):
             fit = tuning.with_best_level(moves.relocated(fit))
         best = min(best, fit, key=tuning.merit)
         if fit.noise.level < 1.05 * signal.least_level:
@@ -64,10 +74,13 @@ def by_greedy_search(signal: Signal) -> Lines:
     return best
 
 
-def _patience(fit: Lines, best: Lines) -> float:
-    """The number of equal lines beyond which each would explain too little to show."""
-    most = best.signal.size / model.penalty(best.signal)
-    return 2 if most > 20 else min(24 - most, 14)
+def _patience(best: Lines, empty: Lines) -> float:
+    """How many lines to try beyond the best: more if each of many could explain too little."""
+    signal = best.signal
+    if signal.has_shots:
+        return 24 if best.noise.level > 1.5 else 2
+    is_explained = best.noise.level < empty.noise.level / 3
+    return 2 if is_explained or signal.size > 20 * model.penalty(signal) else 12
 
 
 def _widened(fit: Lines) -> Lines:

@@ -1,5 +1,7 @@
 """What the data choose beside the lines: the widths of the priors, and the noise."""
 
+import dataclasses
+
 import numpy as np
 
 from cirq_floquet_ring.estimation.lines import model
@@ -13,6 +15,7 @@ _WIDEST_BLUR = 2.0
 _PENALTY_FOR_ENVELOPE = 3.0
 # Twice the logarithm of the most that a Gaussian envelope may rise before it falls.
 _MOST_RISE = 0.4
+_ROUNDINGS_THAT_AVERAGE = 60
 _LADDER = np.append(0, 0.6 ** np.arange(40)[::-1])
 _GROUPS = Widths(*range(1, 7))
 # What wander, and white noise beyond that of the shots, must earn in -2 log(likelihood).
@@ -124,6 +127,15 @@ def with_best_level(fit: Lines) -> Lines:
     white = Noise.of(signal, 1.0).whitened(signal.values - fit.curve)
     level = max(np.sqrt(white @ white / fit.freedom), signal.least_level)
     return fit.changed(noise=Noise.of(signal, level))
+
+
+def with_rounding_floor(fit: Lines) -> Lines:
+    """Where no noise dithers them, errors of rounding repeat, and more depths do not average them."""
+    signal = fit.signal
+    if signal.has_shots or fit.noise.level > 0.36 * signal.rounding:
+        return fit
+    floor = signal.least_level * np.sqrt(max(len(signal.depths) / _ROUNDINGS_THAT_AVERAGE, 1))
+    return with_best_level(fit.changed(signal=dataclasses.replace(signal, least_level=floor)))
 
 
 def with_best_noise(fit: Lines) -> Lines:
