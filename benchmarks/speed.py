@@ -11,26 +11,37 @@ import multiprocessing
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 
 import cirq
 import numpy as np
+import scipy.stats
 from study import ANGLES, rms
 
 import cirq_floquet_ring as cfr
 
 MICROS_20 = cirq.Duration(micros=20)
 NOISE = cfr.ProcessorNoiseModel(t1=MICROS_20, t_phi=MICROS_20, readout_errors=(0.01, 0.05))
+SETTINGS = "quiet", "realistic", "harsh"
 PAIR = cirq.GridQubit(4, 4), cirq.GridQubit(4, 5)
+
+
+def now():
+    """With --cpu, processor time, which other work on the machine hardly changes."""
+    if "--cpu" not in sys.argv:
+        return time.perf_counter()
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 def seconds(work, repeats=1):
     """The median time of `work`."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = now()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(now() - start)
     return float(np.median(times))
 
 
@@ -39,9 +50,9 @@ def floor(circuits, bits):
     return seconds(lambda: [rng.random(bits, dtype=np.float32)[0] for _ in range(circuits)], 5)
 
 
-def sample(jobs):
+def sample(jobs, noise=NOISE):
     """On a new simulator, so that nothing is remembered from an earlier repeat."""
-    sampler = cfr.SubspaceSimulator(noise=NOISE, seed=0)
+    sampler = cfr.SubspaceSimulator(noise=noise, seed=0)
     for job in jobs:
         sampler.run_sweep(job.circuit, job.sweep, job.repetitions)
 
@@ -114,7 +125,7 @@ def one_pair():
     options = cirq.experiments.xeb_fitting.XEBPhasedFSimCharacterizationOptions(**flags)
     times, misses = [], []
     for seed, noise in enumerate(models[:3]):
-        start = time.perf_counter()
+        start = now()
         found = cirq.experiments.calibrate_z_phases(
             cfr.SubspaceSimulator(noise=noise, seed=seed),
             qubits=PAIR,
@@ -122,7 +133,7 @@ def one_pair():
             options=options.with_defaults_from_gate(cirq.SQRT_ISWAP_INV),
             random_state=seed,
         )
-        times.append(time.perf_counter() - start)
+        times.append(now() - start)
         misses.append(errors(found[PAIR], noise))
     theirs, error = np.median(times), rms(misses)
     yield f"calibrate_z_phases: {theirs:.0f} s = {theirs / ours:.0f} x ours (target 200)"
@@ -131,8 +142,96 @@ def one_pair():
 
 def whole_chip():
     weber = cfr.ProcessorNoiseModel.from_processor("weber")
-    time = seconds(lambda: run(cfr.FloquetCalibration(weber.gates), weber))
-    yield f"{len(weber.gates)} couplers of weber: {time:.1f} s (target 45)"
+    experiment = cfr.FloquetCalibration(weber.gates)
+    for name, target in (("quiet", 9), ("realistic", 60)):
+        noise = weber.with_setting(name)
+        whole = seconds(lambda n=noise: run(experiment, n))
+        alone = seconds(lambda n=noise: sample(experiment.jobs(), n))
+        yield f"{name}: {whole:.1f} s (target {target}), of which {alone:.1f} s to simulate"
+
+
+def pair_fits():
+    for echo, target in ((False, 1), (True, 2)):
+        experiment = cfr.FloquetCalibration([PAIR], echo=echo)
+        for name in SETTINGS:
+            noise = NOISE.with_random_gates([PAIR], phi=0.1, seed=0).with_setting(name)
+            sampler, jobs = cfr.SubspaceSimulator(noise=noise, seed=0), experiment.jobs()
+            results = [sampler.run_sweep(job.circuit, job.sweep, job.repetitions) for job in jobs]
+            simulating = seconds(lambda j=jobs, n=noise: sample(j, n), 3)
+            fitting = seconds(lambda e=experiment, r=results: e.analyze(r), 3)
+            yield (
+                f"{name}, echo={echo}: {simulating:.2f} s to simulate, {fitting:.2f} s to fit "
+                f"(target {target})"
+            )
+
+
+def main_job():
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "cirq_floquet_ring", "spectrum", "--seed", "1"]
+        time = seconds(lambda: subprocess.run(command, cwd=folder, capture_output=True, check=True))
+    yield f"floquet-ring spectrum, from a cold start: {time:.1f} s (target 30)"
+
+
+def slow_rings():
+    ring = line_ring(18)
+    known = NOISE.with_random_gates(ring.links, seed=0)
+    spectrum = cfr.RingSpectroscopy(ring, calibration=known.gates, correct_swap_angles=True)
+    cases = [("a spectrum with two gates a link", spectrum, name) for name in SETTINGS]
+    cases.append(("all sites", cfr.BandStructure(ring), "realistic"))
+    cases.append(("25 fluxes", cfr.FluxSweep(ring, fluxes=np.linspace(-1, 1, 25)), "realistic"))
+    for label, experiment, name in cases:
+        noise = known.with_setting(name, depolarizing=False)
+        time = seconds(lambda e=experiment, n=noise: sample(e.jobs(), n))
+        yield f"{label}, {name}: {time:.1f} s to simulate, peak {peak_megabytes():.0f} MB"
+
+
+def slow_accuracy():
+    """The simulator's <X> on an 18-ring, against the plain mean over 131,072 detunings."""
+    size, depths = 18, range(0, 81, 4)
+    qubits = cirq.LineQubit.range(size)
+    gates = [cirq.SQRT_ISWAP_INV(qubits[j], qubits[(j + 1) % size]) for j in range(size)]
+    cycle = [cirq.Moment(gates[::2]), cirq.Moment(gates[1::2])]
+    layers = cfr.theory.layer_unitaries(np.full(size, np.pi / 4))
+    draws = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(size, rng=0).random(2**16) + 2**-31)
+    observable = cirq.X(qubits[0]) + 1j * cirq.Y(qubits[0])
+    # Layers of 64 ns last as long as those of links with two gates.
+    durations = cfr.GateDurations(two_qubit=cirq.Duration(nanos=64), microwave=cirq.Duration())
+    for micros in (5, 1.5):
+        halves = np.exp(-32j * np.sqrt(2) / (1e3 * micros) * np.vstack([draws, -draws]))
+        psi, exact = np.eye(1, size) * np.ones_like(halves), []
+        for _ in range(depths[-1] + 1):
+            exact.append(psi[:, 0].mean())
+            for layer in layers:
+                psi = (psi * halves) @ layer.T * halves
+        noise = cfr.ProcessorNoiseModel(t2_star=cirq.Duration(micros=micros), durations=durations)
+        sampler = cfr.SubspaceSimulator(noise=noise)
+        circuits = (cirq.Circuit.from_moments(cirq.H(qubits[0]), *cycle * d) for d in depths)
+        found = [sampler.expectation_values(circuit, observable)[0] for circuit in circuits]
+        misses = (found - np.take(exact, depths)).real * np.sqrt(100_000)
+        yield (
+            f"T2* of {micros} us: {rms(misses):.3f} of the noise of 100,000 shots rms, "
+            f"{np.abs(misses).max():.2f} at worst"
+        )
+
+
+def cz_rings():
+    import cirq_google
+
+    properties = cirq_google.engine.load_device_noise_properties("willow_pink")
+    googles = cirq_google.NoiseModelFromGoogleNoiseProperties(properties)
+    sampler = cfr.SubspaceSimulator(noise=googles, seed=0)
+    ring = cfr.RingDevice.on_processor("willow_pink", 8)
+
+    def calibrate_and_run():
+        calibration = cfr.calibrate_ring(sampler, ring, progress=False)
+        cfr.RingSpectroscopy(ring, calibration=calibration).run(sampler, progress=False)
+
+    yield f"8 qubits, Google's model, calibrated: {seconds(calibrate_and_run):.0f} s (target 300)"
+    noise = cfr.ProcessorNoiseModel.from_processor("willow_pink").with_setting("realistic")
+    for size in (6, 8):
+        jobs = cfr.RingSpectroscopy(cfr.RingDevice.on_processor("willow_pink", size)).jobs()
+        time = seconds(lambda j=jobs: sample(j, noise))
+        yield f"{size} qubits, realistic: {time:.0f} s to simulate, peak {peak_megabytes():.0f} MB"
 
 
 def large_ring():
@@ -144,6 +243,8 @@ def large_ring():
         time = seconds(lambda c=circuit: cfr.SubspaceSimulator(noise=NOISE).probabilities(c))
         costs.append(f"{time / 540 / size**2 * 1e9:.0f} ns at N = {size}")
     yield f"evolution, for each cycle and N^2: {', '.join(costs)}"
+    jobs = cfr.RingSpectroscopy(line_ring(1000)).jobs()
+    yield f"1,000 qubits to depth 80: {seconds(lambda: sample(jobs)):.1f} s to simulate"
 
 
 def more_shots():
@@ -189,7 +290,12 @@ if __name__ == "__main__":
         sampling_peers,
         all_sites,
         one_pair,
+        pair_fits,
         whole_chip,
+        main_job,
+        slow_rings,
+        slow_accuracy,
+        cz_rings,
         large_ring,
         more_shots,
         importing,
@@ -198,6 +304,7 @@ if __name__ == "__main__":
     by_name = {row.__name__: row for row in rows}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(by_name)} (default: all)")
+    parser.add_argument("--cpu", action="store_true", help="count processor time, not the clock")
     names = parser.parse_args().names or by_name
     if unknown := set(names) - set(by_name):
         parser.error(f"unknown benchmark {', '.join(sorted(unknown))}")

@@ -117,7 +117,7 @@ class Evolver:
                 return self._one_excitation(qubits, runs, detunings)
             except LeavesSubspaceError as error:
                 if self._method == "subspace" or count > MAX_DENSE_QUBITS:
-                    raise _refusal(error.operation, count) from None
+                    raise _refusal(error.operation, count, detunings is not None) from None
         own = detunings(qubits) if detunings else None
         return average(self._evolution, DenseSpace, qubits, runs, own)
 
@@ -148,15 +148,16 @@ class Evolver:
         return self._evolution.recall((qubits, steps, radius), reached)
 
 
-def _refusal(op: cirq.Operation, count: int) -> ValueError:
-    is_depolarizing = isinstance(op.gate, cirq.DepolarizingChannel)
-    advice = " Leave out the depolarizing error, as with_setting(name, depolarizing=False) does."
+def _refusal(op: cirq.Operation, count: int, is_slow: bool) -> ValueError:
+    advice = ""
+    if isinstance(op.gate, cirq.DepolarizingChannel):
+        advice = " Leave out depolarizing error, as with_setting(name, depolarizing=False) does."
+    elif is_slow and len(op.qubits) == 1:
+        advice = " Under slow noise, a qubit may end with one pulse only, and is then read in Z."
     return ValueError(
         f"SubspaceSimulator cannot run {op}: it could put a second excitation among {count} "
         "coupled qubits. That needs a dense density matrix, which method='auto' uses, and dense "
-        f"simulation is limited to {MAX_DENSE_QUBITS} qubits; hardware has no such limit."
-        + advice
-        * is_depolarizing
+        f"simulation is limited to {MAX_DENSE_QUBITS} qubits; hardware has no such limit." + advice
     )
 
 

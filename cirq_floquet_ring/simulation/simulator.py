@@ -33,8 +33,9 @@ class SubspaceSimulator(cirq.Sampler):
 
     Qubits that no gate connects are simulated apart. A cluster of up to 10 qubits may undergo
     any gates and channels. A larger one, on any graph, must hold at most one excitation;
-    after its last multi-qubit gate, each of its qubits may again undergo anything.
-    Measurements must be final. Anything else raises a `ValueError` that names the operation.
+    after its last multi-qubit gate, each of its qubits may again undergo anything (under slow
+    noise, one pulse). Measurements must be final. Anything else raises a `ValueError` that names
+    the operation.
 
     It is exact, but for the average over a `ProcessorNoiseModel`'s `t2_star`. That is right to
     1e-5 on one or two qubits, and is refined to a quarter of the shot noise on more, with a
