@@ -73,8 +73,9 @@ class Processor:
         if self.fail_at is not None and len(self.jobs) >= self.fail_at:
             raise RuntimeError("offline")
         config = self.get_config(cirq_google.engine.Snapshot(snapshot_id), device_config_name)
-        config.effective_device.validate_circuit(cirq.Circuit.from_moments(*set(program)))
-        cirq_google.CIRCUIT_SERIALIZER.serialize(program)
+        distinct = cirq.Circuit.from_moments(*set(program))
+        config.effective_device.validate_circuit(distinct)
+        cirq_google.CIRCUIT_SERIALIZER.serialize(distinct)
         self.jobs.append((device_config_name, snapshot_id, program))
         results = self.simulator.run_sweep(program, params, repetitions)
 

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import pathlib
 from collections.abc import Iterable, Iterator
+from typing import Final
 
 import attrs
 import cirq
@@ -25,7 +26,7 @@ from cirq_floquet_ring.noise import slow
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 
-DEFAULT_SETTING = "realistic"
+DEFAULT_SETTING: Final = "realistic"
 
 
 def job_limits(options: argparse.Namespace, durations: moments.GateDurations) -> JobLimits:
@@ -157,6 +158,7 @@ class Backend:
 
 def _describe_setting(name: str, depolarizing: bool) -> str:
     setting = slow.SETTINGS[name]
+    assert setting.t2_star is not None
     parts = [
         f"T2* {setting.t2_star.total_micros():g} us",
         f"wander {setting.wander:g} rad per 32 ns",

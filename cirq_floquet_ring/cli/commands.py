@@ -17,6 +17,8 @@ from cirq_floquet_ring.cli.output import Output
 from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.calibration.experiment import default_depths
+from cirq_floquet_ring.experiments.planning.plan import deepest_allowed
+from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.native import Native
 
 if TYPE_CHECKING:
@@ -48,6 +50,7 @@ def spectrum(options: argparse.Namespace) -> None:
     ring, limits = backend.ring(size), job_limits(options, backend.chip.durations)
     raw = cfr.RingSpectroscopy(ring, flux=options.flux, depths=depths, repetitions=options.shots)
     attrs.evolve(raw, swap_angles=[np.pi / 4] * size).check(limits=limits)
+    link_depths = _link_depths(ring, gate, options.echo or on_cz, limits)
     # A link of two CZs is built from the measured gates, which leaves no half-way stage.
     stages = [stage for stage in _TITLES if not (on_cz and stage == "compensated")]
     sampler = backend.sampler(gate, depolarizing=on_cz)
@@ -60,6 +63,7 @@ def spectrum(options: argparse.Namespace) -> None:
         calibration = cfr.calibrate_ring(
             sampler,
             ring,
+            link_depths=link_depths,
             flux_depths=depths,
             flux_repetitions=options.shots,
             checkpoint=backend.checkpoint(output, "calibration"),
@@ -67,14 +71,12 @@ def spectrum(options: argparse.Namespace) -> None:
             echo=options.echo,
             resume_elsewhere=options.resume_elsewhere,
         )
-        results = {}
+        with base.keeping_counts_of(calibration.spectroscopy):
+            compensated = attrs.evolve(raw, calibration=calibration)
+            corrected = attrs.evolve(compensated, correct_swap_angles=not on_cz)
+        experiments, results = dict(zip(_TITLES, (raw, compensated, corrected))), {}
         for number, stage in enumerate(stages, start=2):
-            with base.keeping_counts_of(calibration.spectroscopy):
-                experiment = attrs.evolve(
-                    raw,
-                    calibration=None if stage == "raw" else calibration,
-                    correct_swap_angles=stage == "corrected" and not on_cz,
-                )
+            experiment = experiments[stage]
             cost = experiment.cost(limits=limits)
             tell(f"[{number}/{len(names)}] Measuring the {_TITLES[stage]} spectrum: {cost}")
             results[_TITLES[stage]] = experiment.run(
@@ -87,11 +89,23 @@ def spectrum(options: argparse.Namespace) -> None:
             output.save(value, name)
 
     _print_stages(results)
-    runs = calibration.links, calibration.spectroscopy, *results.values()
-    if provenance.is_mixed(parts := [part for run in runs for part in run.provenance]):
+    runs = calibration, *results.values()
+    if provenance.is_mixed(parts := [part for run in runs for part in _provenance_of(run) or ()]):
         print("", *provenance.summary(parts), sep="\n")
     output.save_figure(_plot_stages(results), "spectrum.png", backend.title)
     print(f"\nSaved the figure and the results in {output.folder}")
+
+
+def _link_depths(
+    ring: cfr.RingDevice, gate: Asked, echo: bool, limits: cfr.JobLimits
+) -> tuple[int, ...]:
+    """The default depths, shortened where the limits or a slow gate call for it."""
+
+    def build(deepest: int) -> cfr.FloquetCalibration:
+        depths = default_depths(deepest, echo=echo)
+        return cfr.FloquetCalibration(ring.links[:1], gate=gate, echo=echo, depths=depths)
+
+    return default_depths(deepest_allowed(build, limits, default_depths()[-1]), echo=echo)
 
 
 def _print_stages(results: dict[str, cfr.RingSpectroscopyResult]) -> None:

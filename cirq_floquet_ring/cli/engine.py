@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import attrs
 import cirq
@@ -56,7 +56,7 @@ def connect(
         chip = processors.from_device(options.processor, remote.get_device(), _metrics(remote))
         return chip, PlacedSampler(remote.get_sampler(), processor=options.processor)
     if begun and not options.resume_elsewhere:
-        config = _as_begun(remote, config, begun)
+        config = _as_begun(cast("google.EngineProcessor", remote), config, begun)
     label = f"{options.processor} (config {config.config_name})"
     return processors.from_device(
         label, config.effective_device, config.calibration

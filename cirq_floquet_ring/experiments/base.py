@@ -8,7 +8,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import attrs
 import cirq
@@ -373,24 +373,24 @@ def keeping_counts_of(result: ExperimentResult) -> contextlib.AbstractContextMan
 
 def format_table(table: pd.DataFrame) -> str:
     """A short text table: errors get two digits, and very long tables lose their middle."""
-    formats: Any = {
+    formats = {
         name: ("{:.1e}" if "stderr" in name else "{:.5f}").format
         for name in table.select_dtypes(float)
     }
     return table.to_string(index=False, formatters=formats, max_rows=120, na_rep="-")
 
 
-def depths_field(default: Sequence[int]) -> Any:
+def depths_field(default: Sequence[int]) -> Sequence[int]:
     """An attrs field for distinct depths, which it sorts."""
     return attrs.field(default=default, converter=_checks.depth_tuple, kw_only=True)
 
 
-def repetitions_field(default: int) -> Any:
+def repetitions_field(default: int) -> int:
     """An attrs field for the shots of each circuit."""
     return attrs.field(default=default, converter=_checks.repetition_count, kw_only=True)
 
 
-def flag_field() -> Any:
+def flag_field() -> bool:
     """An attrs field for an option that is off by default."""
     return attrs.field(default=False, converter=bool, kw_only=True)
 

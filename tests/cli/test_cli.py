@@ -71,14 +71,14 @@ def test_fit(run):
     [
         "spectrum --size 4 --damping 0.0001 --target 1e-5 --flux -0.5",
         "spectrum --size 4 --processor willow_pink --max-duration 3 --target 1e-3",
-        "calibrate --t1 1e4 --t-phi 1e4 --target 1e-5 --gate cz**0.5 --echo",
+        "calibrate --t1 1e4 --t-phi 1e4 --target 1e-5 --gate cz**0.5 --echo --max-duration 1.5",
     ],
 )
 def test_a_plans_command_is_accepted(run, monkeypatch, flags):
     (command,) = re.findall("floquet-ring (.*)", run(f"plan {flags}"))
     monkeypatch.setattr(cfr.SubspaceSimulator, "run_sweep", lambda *job: sys.exit("first job"))
     with pytest.raises(SystemExit, match="first job"):
-        run(shlex.split(command))
+        run([*shlex.split(command), "--size", "4"])
 
 
 def test_any_gate_with_the_echo(run):

@@ -19,6 +19,12 @@ CALIBRATE = f"calibrate {SMALL} --processor chip"
 PATH = grid(1, 3)
 
 
+@pytest.fixture(autouse=True)
+def _without_figures(monkeypatch):
+    monkeypatch.setattr(cfr.FloquetCalibrationResult, "plot", lambda result: None)
+    monkeypatch.setattr("cirq_floquet_ring.cli.output.Output.save_figure", lambda *given: None)
+
+
 @pytest.fixture
 def chip():
     processor = Processor()
@@ -46,7 +52,7 @@ def test_couplers_gate_and_sampler_all_come_from_the_chosen_config(on_chip, chip
     experiment = cfr.load("out/calibration.json").experiment
     assert (experiment.pairs, experiment.gate) == (tuple(PATH), cirq.CZ)
     assert {job[0] for job in chip.jobs} == {"A"}
-    assert {path.suffix for path in pathlib.Path("out").iterdir()} == {".json", ".png"}
+    assert [path.name for path in pathlib.Path("out").iterdir()] == ["calibration.json"]
 
 
 @pytest.mark.parametrize(
@@ -131,7 +137,7 @@ def test_jobs_that_a_full_disk_refuses_are_saved_elsewhere(on_chip, chip, monkey
 
 
 def test_a_ring_of_czs_resumes_on_its_own_qubits(on_chip, chip):
-    command = f"spectrum {SMALL} --processor chip --size 4 --shots 2000"
+    command = f"spectrum {SMALL} --processor chip --size 4 --shots 2000 --max-duration 2"
     chip.publish("default", grid(2, 2))
     interrupt(on_chip, chip, command)
     chip.publish("default", grid(3, 3))

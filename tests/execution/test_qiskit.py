@@ -5,7 +5,7 @@ import cirq_google
 import numpy as np
 import pytest
 import sympy
-from helpers import angles_of, failing_at
+from helpers import angles_of, brute_cycle, failing_at
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator
@@ -114,9 +114,10 @@ def test_shots_keep_their_order():
     assert ["".join(map(str, shot[::-1])) for shot in bits] == strings
 
 
-def test_a_hidden_gate_error_is_recovered_from_aer():
+@pytest.mark.parametrize(("echo", "shots"), [(False, 400), (True, 100)])
+def test_a_hidden_gate_error_is_recovered_from_aer(echo, shots):
     experiment = cfr.FloquetCalibration(
-        [(A, B)], gate=cirq.CZ, depths=[1, 2, 5, 13], repetitions=400
+        [(A, B)], gate=cirq.CZ, echo=echo, depths=[1, 2, 5, 13], repetitions=shots
     )
     result = experiment.run(QiskitSampler(aer(), layout=UNEVEN))
     error = np.angle(np.exp(1j * (angles_of(result.gate(A, B)) - angles_of(HIDDEN))))
@@ -140,10 +141,22 @@ def test_a_checkpoint_resumes_only_on_the_same_backend_and_layout(tmp_path):
     assert len(experiment.run(QiskitSampler(aer(seed=2), layout=UNEVEN), path).provenance) == 2
 
 
+def test_a_ring_of_czs_gives_its_signal_on_aer():
+    layout = dict(zip(cirq.LineQubit.range(4), [6, 1, 3, 0]))
+    ring = cfr.RingDevice(list(layout), two_qubit_gates=[cirq.CZ])
+    experiment = cfr.RingSpectroscopy(ring, flux=1.0, depths=range(6), repetitions=300)
+    result = experiment.run(QiskitSampler(SamplerV2(seed=0), layout=layout))
+    cycle = brute_cycle([np.pi / 4] * 4, chi=1 / 4)
+    exact = [np.linalg.matrix_power(cycle, depth)[0, 0] for depth in range(6)]
+    np.testing.assert_allclose(result.fit.signal, exact, atol=0.17)
+
+
 def test_a_heron_target_accepts_every_instruction(heron):
-    experiment = cfr.FloquetCalibration([(A, B)], gate=cirq.CZ, depths=[1, 2, 40])
-    for job in experiment.jobs():
-        circuits = sent(job.circuit, job.sweep, layout={A: 15, B: 0}, backend=heron)
+    loop = dict(zip(cirq.LineQubit.range(12), [0, 1, 2, 3, 4, 16, 23, 22, 21, 20, 19, 15]))
+    ring = cfr.RingDevice(list(loop), two_qubit_gates=[cirq.CZ])
+    echoed = cfr.FloquetCalibration(ring.links[-1:], gate=cirq.CZ, echo=True, depths=[1, 2, 10])
+    for job in *echoed.jobs()[:4], cfr.RingSpectroscopy(ring, depths=range(6)).jobs()[1]:
+        circuits = sent(job.circuit, job.sweep, layout=loop, backend=heron)
         assert len(circuits) == len(job.sweep)
         for circuit in circuits:
             counts = circuit.count_ops()

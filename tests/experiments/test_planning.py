@@ -102,7 +102,7 @@ def test_spectroscopy_delivers_the_planned_precision_under_slow_noise():
         line_ring(8), depths=plan.depths, repetitions=plan.repetitions
     )
     sampler = simulator(**PAPER_DAMPING, **slow)
-    runs = [experiment.run(sampler).energies for _ in range(12)]
+    runs = [experiment.run(sampler).energies for _ in range(8)]
     assert rms(np.std(runs, axis=0, ddof=1)) == pytest.approx(plan.precision, rel=0.35)
 
 

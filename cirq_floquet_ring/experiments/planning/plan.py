@@ -178,7 +178,9 @@ def deepest_allowed(build: Callable[[int], base.Experiment], limits: JobLimits, 
             return True
         return False
 
-    depths = range(_LEAST_DEPTH, most + 1)
+    if most >= _LEAST_DEPTH and not is_refused(most):
+        return most
+    depths = range(_LEAST_DEPTH, most)
     allowed = bisect.bisect_left(depths, True, key=is_refused)
     if not allowed:
         raise ValueError("These limits leave no room for even six cycles.")

@@ -102,9 +102,8 @@ def plan_spectroscopy(
     if processor is not None:
         chip = processors.load_processor(processor)
         damping, cz_error = _median_errors(chip)
-        flips = list(zip(*chip.readout_errors().values())) or [[0.0]] * 2
-        if not any(readout_errors):
-            readout_errors = statistics.median(flips[0]), statistics.median(flips[1])
+        if (flips := list(chip.readout_errors().values())) and not any(readout_errors):
+            readout_errors = tuple(np.median(flips, axis=0))
         if limits.durations == moments.PUBLISHED_DURATIONS:
             limits = attrs.evolve(limits, durations=chip.durations)
     gate = Native.SQRT_ISWAP_INV if cz_error is None else Native.CZ
@@ -201,7 +200,7 @@ def _option(
         depths,
         energies=energies,
         weights=amplitudes,
-        damping=rates,  # type: ignore[arg-type]
+        damping=rates,
         repetitions=1,
         free_offset=True,
     )
