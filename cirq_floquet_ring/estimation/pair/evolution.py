@@ -222,16 +222,25 @@ def _gate_by_gate(
     jet, nodes, cycles, period = after.shape[:4]
     turns = channels.z_rotation(np.multiply.outer(-np.arange(depths[-1]) * slip[0] / 2, _OPPOSITE))
     slope = 1 + np.flatnonzero(slip[1:])
-    gate = np.ascontiguousarray(gate.swapaxes(-1, -2))
-    pulses = np.ascontiguousarray(np.moveaxis(after, 3, 0).swapaxes(-1, -2))
-    shape = jet, nodes, cycles, *states.shape[2:]
-    history = [np.broadcast_to(states[:, :, None], shape)]
+    # With the jet as an inner axis, each product of jets is two large products of matrices.
+    gate = gate.transpose(2, 0, 1).reshape(16, -1)
+    pulses = after.transpose(3, 1, 2, 5, 0, 4).reshape(period, nodes, cycles, 16, -1)
+    shape = nodes, cycles, states.shape[2], jet, 16
+
+    def through(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        moved = (rows.reshape(nodes, cycles, -1, 16) @ matrices[..., :16]).reshape(shape)
+        moved[..., 1:, :] += (rows[..., 0, :] @ matrices[..., 16:]).reshape(*shape[:3], jet - 1, 16)
+        return moved
+
+    def turned(rows: np.ndarray, turn: np.ndarray, rate: float) -> np.ndarray:
+        moved = (rows.reshape(-1, 16) @ turn).reshape(shape)
+        moved[..., slope, :] += rate * moved[..., :1, :] @ _DIFFERENCE
+        return moved
+
+    state, found = np.broadcast_to(np.moveaxis(states, 0, 2)[:, None], shape), []
+    wanted = set(depths.tolist())
     for index, turn in enumerate(turns):
-        rows = history[-1].reshape(jet, -1, 16) @ turn
-        rows[slope] -= index / 2 * rows[0] @ _DIFFERENCE
-        rows = propagation.product(rows, gate) @ turn.T
-        rows[slope] += index / 2 * rows[0] @ _DIFFERENCE
-        if index not in depths:
-            history.pop()
-        history.append(propagation.product(rows.reshape(shape), pulses[index % period]))
-    return np.stack(history, axis=3)
+        found += [state] * (index in wanted)
+        state = turned(through(turned(state, turn, -index / 2), gate), turn.T, index / 2)
+        state = through(state, pulses[index % period])
+    return np.array([*found, state]).transpose(4, 1, 2, 0, 3, 5)

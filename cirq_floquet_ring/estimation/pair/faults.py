@@ -32,7 +32,7 @@ _SIZES = np.append(0, np.geomspace(1e-5, 0.05, 32))
 # Few depths are deep enough to feel wander, so its prior matters. Both it and T2* come from
 # low-frequency noise, which makes this share of the detuning's spread typical.
 _TYPICAL_WANDER, _WANDER_SPREAD = 0.07, 0.9
-_FAULT_PRIOR, _NAMED_FROM = 0.02, 0.8
+_FAULT_PRIOR, _NAMED_FROM = 0.1, 0.55
 _MOST_SCATTERED = 120
 
 
@@ -89,18 +89,22 @@ class Patterns:
         return np.vstack(patterns)
 
     def others(self, is_misfit: bool) -> Iterator[tuple[str, np.ndarray]]:
-        """Each other fault. Those of many parts are looked for only if there is misfit."""
+        """Each other fault. Scatter has many parts, and is looked for only if there is misfit."""
         circuits, rows = self._model.circuits, self._run.circuits
         frames = offset_frames(self._model)
         if not self._model.parameters.width[frames].any():
             yield FRAMES, 10 * self.jet[1:][frames]
         yield LEAKAGE, _each(circuits.cycles[rows], self._angles[[p.PHI]])
-        yield STATE_SHIFT, _each(circuits.states[rows], self._detunings)
+        if not self._model.design.shuffles:
+            # A neighbouring pair then holds as many excitations as this one.
+            states = circuits.states[rows, None]
+            filling = np.char.count(states, "1") / 2 + np.char.count(states, "+") / 4
+            yield STATE_SHIFT, filling * self._detunings
         slow = self._modes(MEMORY)[:10]
         yield ENTANGLING_DRIFT, np.vstack([slow * self._angles[i] for i in (p.THETA, p.PHI)])
+        # A fourth cumulant acts like a variance that grows with the square of the depth.
+        yield ENVELOPE, 1e-5 * circuits.depths[rows, None] ** 2 * self.jet[1:][p.VARIANCE]
         if is_misfit:
-            octaves = np.round(4 * np.log2(circuits.depths[rows] + 1))
-            yield ENVELOPE, 0.01 * _each(octaves, self.jet[1:][p.VARIANCE])
             slopes = np.vstack([self._detunings, self._angles[[p.PHI]]])
             strongest = np.argsort(-np.sum(slopes**2, axis=-1), axis=None)[:_MOST_SCATTERED]
             kinds, where = np.unravel_index(strongest, slopes.shape[:2])

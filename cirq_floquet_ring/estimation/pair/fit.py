@@ -119,8 +119,8 @@ def fit_pair(data: PairData) -> PairFit:
     solution = solve(run, counts)
     chart, explanation = solution.swap.model.chart, solution.explanation
     values, hidden = explanation.values, _undetermined(solution)
-    covariance = angle_covariance(chart, values, explanation.covariance, hidden) + _doubt(solution)
-    covariance *= np.outer(~hidden, ~hidden)
+    fitted = angle_covariance(chart, values, explanation.covariance, hidden)
+    covariance = (fitted + _doubt(solution)) * np.outer(~hidden, ~hidden)
     stderr = np.where(hidden, np.inf, np.sqrt(covariance.diagonal()))
     failure = verdict.failure(solution, run, data.counts, data.names)
     variance = values[p.VARIANCE], np.sqrt(explanation.covariance.diagonal()[p.VARIANCE])
@@ -129,7 +129,7 @@ def fit_pair(data: PairData) -> PairFit:
         stderr=np.full(5, np.inf) if failure else stderr,
         parameters=p.by_name(values),
         goodness_of_fit=explanation.goodness,
-        problem=failure or verdict.wrong_gate(chart, values) or verdict.too_vague(chart, stderr),
+        problem=failure or verdict.wrong_gate(chart, values) or verdict.too_vague(chart, fitted),
         covariance=None if failure else covariance,
         slow_noise=None if failure else np.array([variance, explanation[4:6]]),
         notes=() if failure else verdict.notes(solution, data.counts, data.names),

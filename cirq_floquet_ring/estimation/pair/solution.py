@@ -54,7 +54,9 @@ def _whole(model: PairModel, run: Run, counts: np.ndarray) -> Solution:
     if model.design.is_diagonal:
         fit = swap.fit_diagonal(model, pooled, _starts(model, _DIAGONAL_RESTARTS))
     else:
-        fit = swap.SwapFit(model, likelihood.fit_outward(model, pooled, _starts(model, _RESTARTS)))
+        fit = swap.SwapFit(
+            model, likelihood.fit_outward(model, pooled, _starts(model, _RESTARTS), swap.NEAR_MISS)
+        )
     explanation = faults.explain(fit.model, fit.estimate, run, counts)
     return Solution(fit, explanation, np.ones(len(counts), dtype=bool))
 

@@ -20,14 +20,18 @@ from cirq_floquet_ring.theory import cycle
 
 STILL, FOLLOWS_Z, SLIPS, UNKNOWN = "still", "follows Z", "slips", "unknown"
 
+# Chi-square for each shot. A wrong minimum has far more, so a fit with less needs no new start.
+NEAR_MISS = 0.02
+
 _SWAP = [p.THETA, p.CHI]
-_STAGES = (5, 30, np.inf)
+_STAGES = (8, 30, np.inf)
 # Falls in chi-square. Noise alone gives the best of a thousand slips about 15.
 _SEEN, _CLEAR = 28.0, 100.0
+_NOISIEST = 4.0
 _RIVAL, _MOST_PEAKS = 25.0, 4
 # The prior: real and virtual Z gates, with and without a slip, are alike; swaps are about this big.
 _TYPICAL_SWAP = 0.02
-_SURE = 0.95
+_SURE, _SLIP_SIGMAS = 0.95, 3.0
 _MOST_SCANNED = 20_000_000
 
 
@@ -64,12 +68,14 @@ def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarr
     shallow = counts[
         : likelihood.rows_up_to(model, max(_STAGES[0], np.unique(model.row_depths)[1]))
     ]
-    values = likelihood.fit_outward(model, shallow, starts).values
+    first = likelihood.fit_outward(model, shallow, starts, NEAR_MISS)
     bare = model.with_parameters(p.fixed(model.parameters, _SWAP, 0))
-    base = likelihood.maximise(bare, shallow, values * (bare.parameters.width > 0), 0.1)
+    base = likelihood.maximise(bare, shallow, first.values * (bare.parameters.width > 0), 0.1)
     for goal in _STAGES:
         base = likelihood.extend(bare, counts, base, goal)
-        scan = _scanned(bare, base, counts)
+        # By the last stage any swap is faint, so that misfit is wander, and counts as noise.
+        noise = base.goodness.widening**2 if goal == _STAGES[-1] else 1.0
+        scan = _scanned(bare, base, counts, min(noise, _NOISIEST))
         if scan.gains.max() > _CLEAR:
             break
     if scan.gains.max() < _SEEN:
@@ -78,25 +84,35 @@ def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarr
         still, estimate = _begun(model, counts, base, scan, 0, 0, False)
         square = np.sum(scipy.special.softmax(odds) * scan.squares)
         doubt = np.diag([square + np.sum(estimate.values[_SWAP] ** 2), 0, 0, 0, 0])
-        return SwapFit(*_finished((still, estimate), counts), UNKNOWN, False, doubt)
+        return SwapFit(still, likelihood.polished(still, counts, estimate), UNKNOWN, False, doubt)
 
     rows = base.jet.shape[1]
     rivals = [_begun(model, counts[:rows], base, scan, *peak) for peak in _peaks(scan)]
     for depth in np.unique(model.row_depths[rows:]):
-        rivals = [(m, likelihood.extend(m, counts, e, depth)) for m, e in _pruned(rivals)]
-    return _averaged([_finished(rival, counts) for rival in _pruned(rivals)])
+        rivals = _pruned([(m, likelihood.extend(m, counts, e, depth)) for m, e in _pruned(rivals)])
+        rivals += [_loosened(rival, counts) for rival in rivals if not _slips(rival)]
+    return _averaged([(m, likelihood.polished(m, counts, e)) for m, e in _pruned(rivals)])
 
 
 Rival = tuple[PairModel, likelihood.Estimate]
 
 
-def _finished(rival: Rival, counts: np.ndarray) -> Rival:
-    model, estimate = rival
-    final = likelihood.maximise(model, counts, estimate.values)
-    return model, final._replace(is_ambiguous=estimate.is_ambiguous)
+def _slips(rival: Rival) -> bool:
+    return bool(rival[0].parameters.width[p.SLIP])
 
 
-def _scanned(model: PairModel, base: likelihood.Estimate, counts: np.ndarray) -> _Scan:
+def _loosened(rival: Rival, counts: np.ndarray) -> Rival:
+    """With its slip free, in case that a small one first shows at this depth."""
+    model, still = rival[0].with_parameters(p.freed(rival[0].parameters, [p.SLIP])), rival[1]
+    estimate = likelihood.maximise(
+        model, counts[: still.jet.shape[1]], still.values, _SLIP_SIGMAS**2
+    )
+    return model, estimate._replace(is_ambiguous=still.is_ambiguous)
+
+
+def _scanned(
+    model: PairModel, base: likelihood.Estimate, counts: np.ndarray, scale: float
+) -> _Scan:
     rows = base.jet.shape[1]
     # Very deep runs are scanned only as far as memory allows; a fainter swap is in the error bar.
     affordable = np.arange(1, rows + 1) * 16 * model.row_depths[:rows] <= _MOST_SCANNED
@@ -118,7 +134,6 @@ def _scanned(model: PairModel, base: likelihood.Estimate, counts: np.ndarray) ->
     # As complex numbers z, two real slopes have the Gram matrix (sum |z|^2 +- sum z^2) / 2.
     slopes = transformed(columns)
     mimicry = transformed(columns @ (problem.design.T @ np.linalg.cholesky(problem.inverse)))
-    scale = problem.goodness.widening**2 if rows > len(counts) / 2 else 1
     modulus = (np.vecdot(slopes, slopes) - np.vecdot(mimicry, mimicry)).real / (2 * scale)
     skew = (np.vecdot(slopes.conj(), slopes) - np.vecdot(mimicry.conj(), mimicry)) / (2 * scale)
     modulus = np.maximum(modulus, np.abs(skew)) + _TYPICAL_SWAP**-2
@@ -169,7 +184,7 @@ def _scores(rivals: list[Rival]) -> np.ndarray:
 
 
 def _pruned(rivals: list[Rival]) -> list[Rival]:
-    """Without those that fell behind, or that met a better one."""
+    """Without those that fell behind, that met a better one, or whose slip may as well be 0."""
     kept: list[Rival] = []
     for score, (model, estimate) in sorted(zip(_scores(rivals), rivals), key=lambda item: item[0]):
         width = np.sqrt(estimate.covariance[p.SLIP, p.SLIP])
@@ -179,7 +194,11 @@ def _pruned(rivals: list[Rival]) -> list[Rival]:
             and abs(cycle.wrap(other.values[p.SLIP] - estimate.values[p.SLIP])) < width
             for _, other in kept
         )
-        if score < _RIVAL and not any(twins):
+        is_idle = abs(cycle.wrap(estimate.values[p.SLIP])) < _SLIP_SIGMAS * width and any(
+            not _slips(other) and other[1].values[p.VIRTUAL_Z] == estimate.values[p.VIRTUAL_Z]
+            for other in kept
+        )
+        if score < _RIVAL and not is_idle and not any(twins):
             kept.append((model, estimate))
     return kept
 
@@ -190,7 +209,7 @@ def _averaged(rivals: list[Rival]) -> SwapFit:
     angles = np.array([model.chart.nearest_angles(estimate.values) for _, estimate in rivals])
     apart = cycle.wrap(angles - model.chart.nearest_angles(best.values))
     kinds = [
-        SLIPS if m.parameters.width[p.SLIP] else FOLLOWS_Z if e.values[p.VIRTUAL_Z] else STILL
+        SLIPS if _slips((m, e)) else FOLLOWS_Z if e.values[p.VIRTUAL_Z] else STILL
         for m, e in rivals
     ]
     chances = {kind: weights[np.equal(kinds, kind)].sum() for kind in (STILL, FOLLOWS_Z, SLIPS)}

@@ -69,9 +69,11 @@ def wrong_gate(chart: p.Chart, values: np.ndarray) -> str | None:
     return None
 
 
-def too_vague(chart: p.Chart, stderr: np.ndarray) -> str | None:
+def too_vague(chart: p.Chart, covariance: np.ndarray) -> str | None:
     """The phase of a small element may be vague without harm."""
-    if (worst := np.delete(stderr, chart.polar or []).max()) > _LARGEST_STDERR:
+    if (
+        worst := np.delete(covariance.diagonal(), chart.polar or []).max() ** 0.5
+    ) > _LARGEST_STDERR:
         return f"too little signal: an angle is known only to {worst:.2f} rad"
     return None
 

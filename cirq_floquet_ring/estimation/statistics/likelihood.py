@@ -22,6 +22,7 @@ _LARGEST_STRIDE = 6
 _AMBIGUOUS_PHASE = 0.4
 # Up to this depth, restarts rather than small steps guard against aliases.
 _SHALLOW = 8
+_FIRST_DAMPING = 1e-4
 _TINY = 1e-9
 
 
@@ -64,9 +65,17 @@ class Estimate(NamedTuple):
 
 
 def maximise(
-    model: CountModel, counts: np.ndarray, start: np.ndarray, tolerance: float = 1e-4
+    model: CountModel,
+    counts: np.ndarray,
+    start: np.ndarray,
+    tolerance: float = 1e-3,
+    jet: np.ndarray | None = None,
 ) -> Estimate:
-    """Fisher scoring with Levenberg-Marquardt damping, within the parameters' bounds."""
+    """Fisher scoring with Levenberg-Marquardt damping, within the parameters' bounds.
+
+    It stops once -2 log(likelihood) is within `tolerance` of its least. `jet` is that of `start`,
+    if it is at hand.
+    """
     centre, width, lower, upper = model.parameters
     free, shots = width > 0, counts.sum(axis=1, keepdims=True)
     precision = np.divide(1, width**2, out=np.zeros(len(width)), where=free)
@@ -75,8 +84,8 @@ def maximise(
         log_likelihood = np.sum(counts * np.log(np.maximum(probabilities, 0) + _TINY))
         return precision @ (values - centre) ** 2 - 2 * log_likelihood
 
-    values, damping = np.clip(start, lower, upper), 1e-4
-    jet = model.predict(values, len(counts), True)
+    values, damping = np.clip(start, lower, upper), _FIRST_DAMPING
+    jet = model.predict(values, len(counts), True) if jet is None else jet
     for _ in range(60):
         gradient = _score(jet[0], jet[1:], counts) - precision * (values - centre)
         hessian = information(jet[0], jet[1:], shots) + np.diag(precision)
@@ -88,14 +97,16 @@ def maximise(
             damped = hessian + damping * np.diag(hessian.diagonal())
             trial = values + _bounded_step(damped, gradient, lower - values, upper - values, free)
             trial = np.clip(trial, lower, upper)
-            gain = current - cost(trial, model.predict(trial, len(counts), False)[0])
+            # A barely damped step is nearly always taken, and its derivatives then needed.
+            predicted = model.predict(trial, len(counts), damping <= _FIRST_DAMPING)
+            gain = current - cost(trial, predicted[0])
             if gain > 0:
                 break
             damping = max(damping * 10, 1e-3)
         else:
             break
         values, damping = trial, damping / 10
-        jet = model.predict(values, len(counts), True)
+        jet = predicted if len(predicted) > 1 else model.predict(values, len(counts), True)
         if gain < tolerance:
             break
     # A parameter that rests on a bound, or that only its prior fixes, absorbs no shot noise.
@@ -107,10 +118,13 @@ def maximise(
     )
 
 
-def fit_outward(model: CountModel, counts: np.ndarray, starts: Iterable[np.ndarray]) -> Estimate:
+def fit_outward(
+    model: CountModel, counts: np.ndarray, starts: Iterable[np.ndarray], excess: float = 0.0
+) -> Estimate:
     """Fits the shallow depths, then ever deeper ones, so that no fringe is skipped.
 
-    Further `starts` are tried only while the shallow depths do not fit.
+    Further `starts` are tried only while the shallow depths do not fit, and have more than
+    `excess` chi-square for each shot.
     """
     shallow = max(_SHALLOW, 4 * model.lag)
     attempts = []
@@ -118,11 +132,18 @@ def fit_outward(model: CountModel, counts: np.ndarray, starts: Iterable[np.ndarr
         first_rows = rows_up_to(model, max(3, model.row_depths[model.row_depths > 0][0]))
         attempt = maximise(model, counts[:first_rows], start, tolerance=0.3)
         attempts.append(extend(model, counts, attempt, shallow))
-        if attempts[-1].goodness.p_value > 1e-4:
+        goodness, shots = attempts[-1].goodness, counts[: attempts[-1].jet.shape[1]].sum()
+        if goodness.p_value > 1e-4 or goodness.chi_square < excess * shots:
             break
     best = min(attempts, key=lambda attempt: attempt.goodness.reduced)
     deepest = extend(model, counts, best, np.inf)
-    return maximise(model, counts, deepest.values)._replace(is_ambiguous=deepest.is_ambiguous)
+    return polished(model, counts, deepest)
+
+
+def polished(model: CountModel, counts: np.ndarray, estimate: Estimate) -> Estimate:
+    """A rough fit of all the counts, carried to the maximum."""
+    final = maximise(model, counts, estimate.values, jet=estimate.jet)
+    return final._replace(is_ambiguous=estimate.is_ambiguous)
 
 
 def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: float) -> Estimate:

@@ -25,6 +25,7 @@ class PairNoise(NamedTuple):
     wander: float = 0.0
     readout_errors: tuple[float, float] = (0.0, 0.0)
     depolarizing: float = 0.0
+    over_rotation: float = 0.01
 
 
 class Forecast:
@@ -58,6 +59,7 @@ class Forecast:
         values[p.DEPOLARIZING] = -math.log1p(-16 / 15 * noise.depolarizing)
         values[p.FALSE_ONE], values[p.FALSE_ZERO] = noise.readout_errors
         values[p.ECHO_DURATION] = echo * durations.microwave.total_nanos() / time.total_nanos()
+        values[p.OVER_ROTATION] = values[p.ECHO_OVER_ROTATION] = noise.over_rotation
         (run,) = self.experiment._runs()
         errors = np.random.default_rng(0).normal(0, _TYPICAL_ERROR, (_TYPICAL_GATES, 5))
         wander = noise.wander * time.total_nanos() / WANDER_NANOS
