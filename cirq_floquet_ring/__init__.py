@@ -8,9 +8,11 @@ from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.lines.spectrum import fit_spectrum
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
+from cirq_floquet_ring.execution.qiskit_sampler import QiskitSampler
 from cirq_floquet_ring.execution.schedule import Job
 from cirq_floquet_ring.experiments.base import PartialRun
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
+from cirq_floquet_ring.experiments.calibration.merged import MergedCalibration, merge_calibrations
 from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
 from cirq_floquet_ring.experiments.chain.experiment import ChainCalibration
 from cirq_floquet_ring.experiments.chain.readout import ReadoutCalibration, ReadoutCalibrationResult
@@ -28,8 +30,10 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
+from cirq_floquet_ring.storage.signal_table import read_signal_table
 from cirq_floquet_ring.transformers.compensation import compensate, residual_errors
 from cirq_floquet_ring.transformers.lowering import lower_to_native
+from cirq_floquet_ring.transformers.resynthesis import resynthesis_errors, resynthesize
 
 # Cirq has no entry points for JSON; its public list of resolvers is the way in.
 _cirq.DEFAULT_RESOLVERS.append(json_resolver)
@@ -50,9 +54,11 @@ __all__ = [
     "GateDurations",
     "Job",
     "JobLimits",
+    "MergedCalibration",
     "PartialRun",
     "PhasedSqrtISwap",
     "ProcessorNoiseModel",
+    "QiskitSampler",
     "ReadoutCalibration",
     "ReadoutCalibrationResult",
     "RingCalibration",
@@ -71,9 +77,13 @@ __all__ = [
     "json_resolver",
     "load",
     "lower_to_native",
+    "merge_calibrations",
     "plan_calibration",
     "plan_spectroscopy",
+    "read_signal_table",
     "residual_errors",
+    "resynthesis_errors",
+    "resynthesize",
     "save",
     "theory",
 ]

@@ -16,7 +16,8 @@ TestSpec = ModuleJsonTestSpec(
     test_data_path=pathlib.Path(__file__).parent,
     not_yet_serializable=[],
     should_not_be_serialized=[
-        # It has state, like Cirq's own simulators.
+        # They have state, like Cirq's own simulators.
+        "QiskitSampler",
         "SubspaceSimulator",
         # Plain named tuples, which functions return.
         "Crossing",

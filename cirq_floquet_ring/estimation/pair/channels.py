@@ -67,7 +67,7 @@ def z_rotation(phases: np.ndarray) -> np.ndarray:
 
 
 def relaxation(decay: np.ndarray, heating: np.ndarray, dephasing: np.ndarray) -> np.ndarray:
-    """(..., 4, 4): z relaxes by e^{-decay - heating}, x and y by the root of it and e^{-dephasing}."""
+    """(..., 4, 4): z relaxes by r = e^{-decay - heating}, and x and y by sqrt(r) e^{-dephasing}."""
     total = decay + heating
     matrix = np.zeros((*total.shape, 4, 4))
     matrix[..., 0, 0], matrix[..., 3, 3] = 1, np.exp(-total)

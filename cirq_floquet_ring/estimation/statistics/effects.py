@@ -168,5 +168,5 @@ def _wander_modes(times: tuple[int, ...], length: int, memory: float) -> np.ndar
     w = np.pi * np.arange(1, min(length, _MOST_WAVES))[:, None] / length
     waves = np.sqrt(4 * memory / length / (1 + (w * memory) ** 2)) * np.cos(w * np.add(times, 0.5))
     powers, mixtures = np.linalg.eigh(waves @ waves.T)
-    kept = min(np.count_nonzero(powers.cumsum() > _NEGLIGIBLE_POWER * powers.sum()), _MOST_MODES)
+    kept = min(int(np.sum(powers.cumsum() > _NEGLIGIBLE_POWER * powers.sum())), _MOST_MODES)
     return mixtures[:, : -kept - 1 : -1].T @ waves

@@ -9,21 +9,28 @@ import numpy as np
 from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.fit import PairFit
 from cirq_floquet_ring.gates import matching, moments
+from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.transformers.known_gates import KnownGate
 
 WANDER_NANOS = 32.0
 
 
-def _gate_nanos(entry: KnownGate, durations: moments.GateDurations | None) -> float:
-    return float((durations or moments.PUBLISHED_DURATIONS).of_gate(entry.asked).total_nanos())
+def _gate_nanos(gate: Asked, durations: moments.GateDurations | None) -> float:
+    return float((durations or moments.PUBLISHED_DURATIONS).of_gate(gate).total_nanos())
+
+
+def pulse_error(fit: PairFit, gate: Asked) -> float:
+    """The pair's average infidelity from T1 and T_phi in one layer of microwave pulses."""
+    rates = p.vector(fit.parameters)[p.DECAY + p.DEPHASING].sum() / _gate_nanos(gate, None)
+    return float(2 / 5 * rates * moments.PUBLISHED_DURATIONS.microwave.total_nanos())
 
 
 def slow_noise(
     fit: PairFit, entry: KnownGate, durations: moments.GateDurations | None
 ) -> dict[str, np.ndarray]:
     """Columns over the sorted pair. A detuning of sigma a gate has T2* = sqrt(2) t_gate / sigma."""
-    nanos = _gate_nanos(entry, durations)
+    nanos = _gate_nanos(entry.asked, durations)
     known = np.full((2, 2, 2), np.nan) if fit.slow_noise is None else fit.slow_noise
     (variance, variance_stderr), wander = known
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -43,7 +50,7 @@ def noise_model(
         not matching.best_match([results[0][0].asked], e.asked) for e, _ in results
     ):
         raise ValueError("A noise model holds one kind of gate; choose a layer with only one.")
-    asked, nanos = results[0][0].asked, _gate_nanos(results[0][0], durations)
+    asked, nanos = results[0][0].asked, _gate_nanos(results[0][0].asked, durations)
     samples: dict[cirq.Qid, list[np.ndarray]] = {}
     for entry, fit in results:
         fitted = p.vector(fit.parameters)[[p.DECAY, p.DEPHASING, p.FALSE_ONE, p.FALSE_ZERO],]

@@ -203,6 +203,7 @@ class FloquetCalibrationResult(base.ExperimentResult["FloquetCalibration"], Gate
                 detuning=fit.detuning,
                 wander=fit.wander,
                 gate_error=fit.gate_error,
+                pulse_error=noise_export.pulse_error(fit, gate),
                 swap_stands_still=not self.experiment.designs[gate].is_diagonal
                 or bool(fit.swap_phase == swap.STILL and np.isfinite(fit.stderr[p.CHI])),
             )

@@ -1,6 +1,7 @@
 """Looking up and exporting measured gates, from one calibration or from several."""
 
 import abc
+import collections
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -94,9 +95,8 @@ class GateTable(abc.ABC):
                 gate is not sqrt-iSWAP, SYC or CZ.
         """
         data: ZPhaseData = {}
-        for entry in (
-            self.measured_gates()[index] for index in self._chosen(layer, skip_unreliable)
-        ):
+        for index in self._chosen(layer, skip_unreliable, by_kind=True):
+            entry = self.measured_gates()[index]
             if (spelled := matching.spelled_native(entry.asked)) is None:
                 raise ValueError(
                     f"Cirq's zphase_data has no place for {entry.asked.label}. Use "
@@ -125,22 +125,27 @@ class GateTable(abc.ABC):
         return found
 
     def _index(self, a: cirq.Qid, b: cirq.Qid, layer: int | None) -> int:
-        found = self._indices(a, b, layer)
-        if not known_gates.agree([self.measured_gates()[index] for index in found]):
+        return self._agreed(self._indices(a, b, layer))
+
+    def _agreed(self, found: list[int]) -> int:
+        entries = [self.measured_gates()[index] for index in found]
+        if not known_gates.agree(entries):
             layers = [self._layer_of_entry[index] for index in found]
             raise ValueError(
-                f"{pairs.pair_label((a, b))} has different results in layers {layers}. Choose "
-                "one with layer=."
+                f"{pairs.pair_label(entries[0].pair)} has different results in layers {layers}. "
+                "Choose one with layer=."
             )
         return found[0]
 
-    def _chosen(self, layer: int | None, skip_unreliable: bool) -> list[int]:
-        chosen = []
-        for pair in dict.fromkeys(
-            self.measured_gates()[index].pair for index in self._in_layer(layer)
-        ):
-            if (problem := self.problem(*pair, layer=layer)) is None:
-                chosen.append(self._index(*pair, layer))
+    def _chosen(self, layer: int | None, skip_unreliable: bool, by_kind: bool = False) -> list[int]:
+        """One result for each pair or, `by_kind`, for each kind of native gate on each pair."""
+        entries, groups, chosen = self.measured_gates(), collections.defaultdict(list), []
+        for index in self._in_layer(layer):
+            spelled = matching.spelled_native(entries[index].asked)
+            groups[entries[index].pair, by_kind and spelled and spelled.family].append(index)
+        for (pair, _), found in groups.items():
+            if not (problem := next(filter(None, (entries[i].problem for i in found)), None)):
+                chosen.append(self._agreed(found))
             elif not skip_unreliable:
                 raise ValueError(
                     f"{pairs.pair_label(pair)} is unreliable: {problem}. Pass "
