@@ -195,7 +195,9 @@ def relocated(fit: Lines, keep: int | None = None) -> Lines:
     return fit
 
 
-def has_fringes(signal: Signal) -> bool:
-    """Whether these depths make a line look much like one at a distant energy."""
-    heights = peaks(signal, np.exp(-0.5j * np.pi * signal.depths), 0.0, 0.0)[1]
-    return bool(heights[1:].max(initial=0) > 0.55 * heights[0])
+def fringe_spacing(signal: Signal) -> float:
+    """How far from a line these depths show a peak that is much like its own; 0 if nowhere."""
+    energies, heights = peaks(signal, np.exp(-0.5j * np.pi * signal.depths), 0.0, 0.0)
+    if heights[1:].max(initial=0) < 0.55 * heights[0]:
+        return 0.0
+    return float(signal.distances(energies[:1], energies[1:2])[0, 0])

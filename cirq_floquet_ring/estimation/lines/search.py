@@ -9,6 +9,8 @@ from cirq_floquet_ring.estimation.lines.signal import Noise, Signal
 MIN_DEPTH_COUNT = 6
 # Another arrangement of the lines is a rival if its merit is within this of the best.
 _NEAR_TIE = 14.0
+# Moving further lines cannot repair a rise in chi-square beyond this.
+_WITHIN_REACH = 300.0
 _FEW = 4
 # Up to this many depths, filling a fit with every line that it can hold takes no time.
 _SHORT = 150
@@ -26,12 +28,15 @@ def find_lines(signal: Signal) -> tuple[Lines, np.ndarray]:
     """
     fits = _candidates(signal)
     best, rivals = min(fits, key=tuning.merit), []
-    if not signal.is_even and not best.is_cut_short and moves.has_fringes(signal):
+    fringe = 0.0 if signal.is_even else moves.fringe_spacing(signal)
+    if fringe and not best.is_cut_short:
         fits = _rearranged(fits, signal.afresh())
         best = min(fits, key=tuning.merit)
         rivals = [fit for fit in fits if tuning.merit(fit) < tuning.merit(best) + _NEAR_TIE]
     best = tuning.with_best_noise(_with_level_at_zero(best).refined(1e-3)).refined(1e-5)
-    return best, _doubts(best, rivals)
+    # A search that did not end, or left much unexplained, has ruled out no fringe.
+    is_lost = best.is_cut_short or (signal.has_shots and best.noise.level > 2)
+    return best, np.maximum(_doubts(best, rivals), fringe * is_lost)
 
 
 def _rearranged(fits: list[Lines], signal: Signal) -> list[Lines]:
@@ -41,7 +46,8 @@ def _rearranged(fits: list[Lines], signal: Signal) -> list[Lines]:
     for index in range(best.count):
         for moved in moves.relocations(best, index):
             # A few lines can also change fringes together.
-            fits.append(moves.relocated(moved, keep=index) if best.count <= _FEW else moved)
+            is_near = moved.cost - best.cost < _WITHIN_REACH * tuning.excess(best)
+            fits.append(moves.relocated(moved, index) if is_near and best.count <= _FEW else moved)
     return [tuning.with_best_noise(fit) for fit in fits]
 
 
@@ -51,6 +57,11 @@ def _candidates(signal: Signal, is_part: bool = False) -> list[Lines]:
     if signal.is_even:
         fits.append(_searched(starts.by_matrix_pencil(signal.afresh())))
         if len(signal.depths) > _TINY and not _is_doubtful(fits[0]):
+            return fits
+    elif starts.longest_window(signal) > max(_TINY / 2, min(len(signal.depths) / 5, _SHORT)):
+        fits.append(_searched(starts.by_matrix_pencil(signal.afresh())))
+        is_complete = not _misfits(fits[0]) if signal.has_shots else tuning.is_exact(fits[0])
+        if is_complete and not _is_doubtful(fits[0]) and not moves.fringe_spacing(signal):
             return fits
     fits.append(_searched(starts.by_greedy_search(signal.afresh())))
     # Among few depths, the highest peak may be a fringe that two lines share.
@@ -63,7 +74,7 @@ def _candidates(signal: Signal, is_part: bool = False) -> list[Lines]:
     # The depths before a long gap have no fringes, so their lines point to the right ones.
     steps = np.diff(signal.depths)
     count = int(steps.argmax()) + 1
-    if count >= MIN_DEPTH_COUNT and steps.max() > signal.span / 5 and not fits[0].is_cut_short:
+    if count >= MIN_DEPTH_COUNT and steps.max() > signal.span / 5:
         shallow = min(_candidates(signal.first(count), is_part=True), key=tuning.merit)
         noise = Noise.of(signal, shallow.noise.level)
         extended = shallow.changed(signal=signal.afresh(), noise=noise).refined()

@@ -1,7 +1,8 @@
 """First guesses at the lines of a signal."""
 
+import bisect
+
 import numpy as np
-import scipy.linalg
 
 from cirq_floquet_ring.estimation.lines import model, moves, tuning
 from cirq_floquet_ring.estimation.lines.model import DAMPING, VARIANCE, Lines
@@ -12,16 +13,18 @@ _PENCIL_ROWS = (128, 320, 700)
 
 
 def by_matrix_pencil(signal: Signal) -> Lines:
-    """For even depths. The Hankel matrix H[j, k] = signal[j + k] has one rank for each line.
+    """The Hankel matrix H[j, k] = signal[start_k + j] has one rank for each line.
+
+    Its columns are the runs of consecutive depths, as long as `longest_window` at the most.
 
     Its leading left singular vectors U, of shape (rows, lines), satisfy U[1:] = U[:-1] A, and
     the eigenvalues of A are e^{-(damping + i energy)}. Taking the mean from each row of H removes
     the offset.
     """
     values = signal.values.real if signal.is_real else signal.values
-    longest = (len(values) + 1) // 2
+    longest = longest_window(signal)
     for rows in sorted({min(rows, longest) for rows in _PENCIL_ROWS}):
-        hankel = scipy.linalg.hankel(values[:rows], values[rows - 1 :])
+        hankel = values[np.arange(rows)[:, None] + _window_starts(signal, rows)]
         hankel -= hankel.mean(axis=1, keepdims=True)
         vectors, singular, _ = np.linalg.svd(np.transpose(np.linalg.qr(hankel.T, mode="r")))
         quadratures = signal.size / len(values)
@@ -41,6 +44,17 @@ def by_matrix_pencil(signal: Signal) -> Lines:
     return _loose(signal, level, -np.log(poles)[: moves.capacity(signal)]).reweighted()
 
 
+def longest_window(signal: Signal) -> int:
+    """The greatest length of which there are as many runs of consecutive depths."""
+    lengths = range(1, min(len(signal.depths), _PENCIL_ROWS[-1]) + 1)
+    return bisect.bisect(lengths, False, key=lambda rows: len(_window_starts(signal, rows)) < rows)
+
+
+def _window_starts(signal: Signal, length: int) -> np.ndarray:
+    spans = signal.depths[length - 1 :] - signal.depths[: len(signal.depths) - length + 1]
+    return np.flatnonzero((spans < length - 0.5) & signal.is_on_grid)
+
+
 def by_greedy_search(signal: Signal, rank: int = 0) -> Lines:
     """Adds the strongest remaining line, past the need, and keeps the best fit on the way.
 
@@ -52,7 +66,7 @@ def by_greedy_search(signal: Signal, rank: int = 0) -> Lines:
     """
     fit = _loose(signal, signal.least_level, np.zeros(0, dtype=complex)).reweighted()
     best = fit = empty = tuning.with_best_level(fit)
-    has_fringes = moves.has_fringes(signal)
+    has_fringes = bool(moves.fringe_spacing(signal))
     if rank:
         energies = moves.peaks(signal, fit.noise.pulls(fit.residuals), 0.0, 0.0)[0]
         rates = 1 / signal.span + 1j * energies[: rank + 1][-1:]
