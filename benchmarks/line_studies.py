@@ -223,7 +223,7 @@ def against_harminv(trials):
     row("", ["rms error", "median", "lines"], "{:>10}")
     for shots in (100_000, 1000):
         offset = 0.04 + 0.04j
-        signals = [sampled(clean + offset, shots, np.random.default_rng(s)) for s in trials(100)]
+        signals = [sampled(clean + offset, shots, np.random.default_rng(s)) for s in trials(50)]
         settings = [
             ("-f", basis, "-a", least)
             for basis in ("20", "30", "35", "40", "60", "100")

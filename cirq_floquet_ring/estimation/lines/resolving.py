@@ -11,7 +11,7 @@ _RESOLVED_SIGMAS = 5
 # Slow noise splits a doublet into two humps, up to two standard deviations of a single level apart.
 _RESOLVED_WIDTHS = 2.3
 # A variance v that all lines share is mostly slow noise, with a third cumulant of this x v^1.5.
-_SHARED_SKEWNESS = 0.3
+_SHARED_SKEWNESS = 0.15
 # A line's own may come from a faint level this far away, times the line's duration. The third
 # cumulant is then v x that distance.
 _HIDDEN_DISTANCE = 2.0

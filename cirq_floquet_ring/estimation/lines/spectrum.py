@@ -225,7 +225,7 @@ def fit_spectrum(
         ValueError: The arrays do not match, hold NaN, or cover fewer than 6 depths.
     """
     rows = samples.checked_rows(depths, signal, repetitions)
-    columns = _checked_labels(labels or {}, len(rows.values))
+    columns = _checked_labels({} if labels is None else labels, len(rows.values))
     if unit is not None and not (isinstance(unit, str) and unit):
         raise TypeError(f"unit must be a name, such as 'ns', got {unit!r}.")
     unit = unit or (CYCLE if rows.depths.dtype.kind == "i" else UNNAMED)
