@@ -14,6 +14,8 @@ FLUX, THETA, POTENTIAL, DAMPING, VARIANCE, GAIN, PHASE, X_OFFSET, Y_OFFSET, SITE
 _DAMPING_SCATTER = 0.7
 # How far the links may have moved since their calibration, in rad per cycle, tried in turn.
 _ALLOWANCES = (0.0, 0.003, 0.01)
+# The error of a site's share of the detunings' variance. In larger rings few sites stand for all.
+_VARIANCE_SCATTER, _SELF_AVERAGING = 0.5, 24
 _MOST_DRAWS = 160
 _STEP = 1e-7
 _AGREEMENT_SIGMAS = 3.5
@@ -133,9 +135,9 @@ class _FluxModel:
         )
         # Rows of rotations, with both signs, have exactly the moments of a Gaussian up to three.
         turns = scipy.stats.ortho_group.rvs(size, max(_MOST_DRAWS // (2 * size), 1), 0)
-        variances = run.detunings**2 + np.mean(run.detunings**2) / 5 + 1e-30
-        draws = turns.reshape(-1, size)[:_MOST_DRAWS] * np.sqrt(size * variances / variances.mean())
-        self._draws = np.vstack([draws, -draws])
+        self._draws = np.kron([[1], [-1]], turns.reshape(-1, size)[:_MOST_DRAWS]) * np.sqrt(size)
+        variances = run.detunings**2 + np.mean(run.detunings**2) / 20 + 1e-30
+        self._shares = variances / variances.mean()
 
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
         """The value is averaged over detunings. For the slopes, a Gaussian envelope will do."""
@@ -164,10 +166,24 @@ class _FluxModel:
         gain = rows[:, [GAIN]] * np.exp(1j * rows[:, [PHASE]])
         return gain * signals + rows[:, [X_OFFSET]] + 1j * rows[:, [Y_OFFSET]]
 
-    def _averaged(self, values: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        rows = np.tile(values, (len(self._draws) if values[VARIANCE] else 1, 1))
-        rows[:, self.potentials] += np.sqrt(values[VARIANCE]) * self._draws[: len(rows)]
-        return self.signals(rows, depths).mean(axis=0)
+    def unequal_detunings(self, values: np.ndarray) -> np.ndarray:
+        """What an error in each site's variance does to the probabilities: (sites, rows, 2)."""
+        size = len(self._shares)
+        factors = 1 + _VARIANCE_SCATTER * np.eye(min(size, _SELF_AVERAGING) + 1, size, -1)
+        signals = np.array([self._averaged(values, self.run.depths, f) for f in factors])
+        return _outcomes((signals[1:] - signals[0]).view(float), 0)
+
+    def _averaged(
+        self, values: np.ndarray, depths: np.ndarray, factors: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """The part of the detunings that all sites share is a pure phase, and averages exactly."""
+        shares = self._shares * factors
+        draws = self._draws[: None if values[VARIANCE] else 1] * np.sqrt(values[VARIANCE] * shares)
+        rows = np.tile(values, (len(draws), 1))
+        rows[:, self.potentials] += draws - np.average(draws, 1, 1 / shares, keepdims=True)
+        offset = values[X_OFFSET] + 1j * values[Y_OFFSET]
+        envelope = np.exp(-values[VARIANCE] / np.sum(1 / shares) * depths**2 / 2)
+        return (self.signals(rows, depths).mean(axis=0) - offset) * envelope + offset
 
 
 def _outcomes(means: np.ndarray, total: np.ndarray | float) -> np.ndarray:
@@ -189,12 +205,13 @@ def _with_wander(
     model: _FluxModel, estimate: likelihood.Estimate, counts: np.ndarray
 ) -> tuple[Measured, GoodnessOfFit]:
     centre, width, *_ = model.parameters
-    modes = wander.modes(np.ravel(model.run.times[:, None] + [0, 1]))
+    in_time = wander.correlations(np.ravel(model.run.times[:, None] + [0, 1]))
     # All sites' patterns together have the covariance (in time) x (through the ring).
     slopes = estimate.jet[1:][model.potentials, :, 0]
-    powers, shapes = np.linalg.eigh((modes.T @ modes) * (slopes.T @ slopes))
+    powers, shapes = np.linalg.eigh(in_time * (slopes.T @ slopes))
     patterns = _outcomes(2 * (shapes * np.sqrt(np.maximum(powers, 0))).T, 0)
     problem = effects.Linearized(counts, estimate.jet[0], estimate.jet[1:] * width[:, None, None])
+    problem = problem.allowing(model.unequal_detunings(estimate.values))
     posterior = effects.Posterior(
         problem, [wander.effect(patterns, np.sqrt(estimate.values[VARIANCE]))]
     )

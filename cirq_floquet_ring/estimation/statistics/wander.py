@@ -33,6 +33,6 @@ def effect(patterns: np.ndarray, detuning: float) -> effects.Effect:
     return effects.Effect(patterns, SIZES, prior)
 
 
-def mean_variance(times: np.ndarray) -> float:
-    """That of the mean over these circuits, for a wander of size 1."""
-    return float(np.exp(-np.abs(times[:, None] - times) / _MEMORY).mean())
+def correlations(times: np.ndarray) -> np.ndarray:
+    """The covariance between these circuits of a wander of size 1."""
+    return np.exp(-np.abs(times[:, None] - times) / _MEMORY)
