@@ -1,8 +1,6 @@
 """The cycle of a ring or chain as native moments, for one setting or a sweep over several."""
 
-import contextlib
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import cirq
@@ -12,7 +10,6 @@ import sympy
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.gates import moments, pairs
 from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.gates.phased_sqrt_iswap import z_dressing
 from cirq_floquet_ring.transformers import known_gates, synthesis
 
 GATE = Native.SQRT_ISWAP_INV
@@ -85,6 +82,7 @@ def build_cycle(
     links: Sequence[known_gates.KnownGate],
     settings: Sequence[Setting],
     swap_angles: Sequence[float] | np.ndarray | None = None,
+    pulse_strength: float = 1.0,
 ) -> Cycle:
     """Even links, then odd links. With `swap_angles`, or from CZ, each link takes two gates.
 
@@ -96,122 +94,64 @@ def build_cycle(
         links: From `known_links`.
         settings: One for each point of the sweep.
         swap_angles: One for each link.
+        pulse_strength: Multiplies the angle of each pulse in a link from CZ.
     """
-    gate = links[0].asked
-    chi = np.array([setting.flux for setting in settings]) / len(qubits)
-    halves = np.array([setting.potentials for setting in settings]) / 2
-    angles = [None] * len(links) if swap_angles is None else list(swap_angles)
+    size, is_from_cz = len(qubits), links[0].asked is Native.CZ
+    chi = np.array([setting.flux for setting in settings]) / size
+    # A link from CZ is one step, of fixed pulses and gates. Otherwise each gate is a step.
+    steps = 1 if swap_angles is None or is_from_cz else 2
+    # Z layer i comes before step i, and the last one ends the cycle.
+    phases = np.zeros((2 * steps + 1, len(settings), size))
+    phases[[0, steps]] -= np.array([setting.potentials for setting in settings]) / 2
+    pulses: list[list[cirq.Operation]] = [[] for _ in range(6)]
+    for j, link in enumerate(links):
+        theta = None if swap_angles is None else swap_angles[j]
+        try:
+            if is_from_cz:
+                own = synthesis.flux_phases(chi)
+                for index, matrices in enumerate(synthesis.link_matrices(link, theta)):
+                    pulses[j % 2 * 3 + index] += _pulses(matrices, link.pair, pulse_strength)
+            else:
+                own = synthesis.link_phases(link.actual, chi=chi, theta=theta)
+        except ValueError as error:
+            raise ValueError(f"On link {j}, {pairs.pair_label(link.pair)}, {error}.") from None
+        first = j % 2 * steps
+        phases[first : first + steps + 1, :, [j, (j + 1) % size]] += own
+
     values: dict[str, np.ndarray] = {}
-    if gate is Native.CZ:
-        layers, write = _pulse_layers(links, chi, halves, angles), _pulse_moment
-    else:
-        layers, write = _phase_layers(links, chi, halves, angles), _z_moment
-    names = [*(f"z{index}" for index in range(len(layers) - 1)), "z_end"]
-    opening, *between, closing = (
-        [
-            moment
-            for moment in [write(qubits, layer, functools.partial(_swept, values, name))]
-            if moment
-        ]
-        for name, layer in zip(names, layers)
-    )
-    gates = [
-        cirq.Moment(gate.on(*pairs.sorted_pair(link.pair)) for link in links[parity::2])
-        for parity in (0, 1)
-    ]
-    body = [
-        moment
-        for index, layer in enumerate(between)
-        for moment in (gates[2 * index // len(between)], *layer)
-    ]
-    return Cycle(opening, body, closing, values)
+
+    def z_layer(name: str, layer: np.ndarray) -> list[cirq.Moment]:
+        exponents: dict[cirq.Qid, cirq.TParamVal] = {}
+        for site, column in enumerate(layer.T / np.pi):
+            exponents[qubits[site]] = float(column[0])
+            if np.ptp(column) > 0:
+                values[f"{name}_{site}"] = column - 2 * np.round(column / 2)
+                exponents[qubits[site]] = sympy.Symbol(f"{name}_{site}")
+        return [moment for moment in [moments.z_moment(exponents)] if moment]
+
+    # One Z layer both ends a cycle and begins the next, so the closing takes that part back.
+    phases[-1] += phases[0]
+    body: list[cirq.Moment] = []
+    for parity in (0, 1):
+        layer = cirq.Moment(
+            link.asked.on(*pairs.sorted_pair(link.pair)) for link in links[parity::2]
+        )
+        # Pulses of neighbouring links stay apart. Merged, their errors would act as potentials
+        # that change with the flux.
+        before, between, after = map(cirq.Moment, pulses[3 * parity : 3 * parity + 3])
+        step = [m for m in (before, layer, between, layer, after) if m] if is_from_cz else [layer]
+        for index in range(parity * steps + 1, (parity + 1) * steps + 1):
+            body += [*step, *z_layer(f"z{index}", phases[index])]
+    return Cycle(z_layer("z0", phases[0]), body, z_layer("z_end", -phases[0]), values)
 
 
-# Both kinds of layers are listed alike: the opening, one after each layer of gates, and the
-# closing. The last of a cycle also begins the next, and the closing takes that part back.
-
-
-def _phase_layers(
-    links: Sequence[known_gates.KnownGate],
-    chi: np.ndarray,
-    halves: np.ndarray,
-    angles: Sequence[float | None],
-) -> np.ndarray:
-    """Z phases, with shape (layers, settings, sites)."""
-    size, count = halves.shape[1], 1 if angles[0] is None else 2
-    phases = np.zeros((2 * count + 2, *halves.shape))
-    phases[[0, count]] -= halves
-    for j, (link, theta) in enumerate(zip(links, angles)):
-        with _naming(j, link):
-            own = synthesis.link_phases(link.actual, chi=chi, theta=theta)
-        first = j % 2 * count
-        phases[first : first + count + 1, :, [j, (j + 1) % size]] += own
-    phases[-2] += phases[0]
-    phases[-1] = -phases[0]
-    return phases
-
-
-def _pulse_layers(
-    links: Sequence[known_gates.KnownGate],
-    chi: np.ndarray,
-    halves: np.ndarray,
-    angles: Sequence[float | None],
-) -> np.ndarray:
-    """One-qubit matrices, with shape (layers, settings, sites, 2, 2)."""
-    size = halves.shape[1]
-    # Shape (parity, before / between / after, settings, sites, 2, 2).
-    own = np.zeros((2, 3, *halves.shape, 2, 2), dtype=complex)
-    before, after = synthesis.phase_matrices(np.swapaxes(z_dressing(0.0, chi, 0.0), 1, 2))
-    for j, (link, theta) in enumerate(zip(links, angles)):
-        with _naming(j, link):
-            first, middle, last = synthesis.link_matrices(link, theta)
-        for index, matrices in enumerate((first @ before, middle, after @ last)):
-            own[j % 2, index][:, [j, (j + 1) % size]] = matrices
-    own[:, 0] = own[:, 0] @ synthesis.phase_matrices(-halves)
-    even, odd = own
-    back = even[0].conj().swapaxes(-1, -2)
-    return np.array([even[0], even[1], odd[0] @ even[2], odd[1], even[0] @ odd[2], back])
-
-
-@contextlib.contextmanager
-def _naming(index: int, link: known_gates.KnownGate) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"On link {index}, {pairs.pair_label(link.pair)}, {error}.") from None
-
-
-_Sweeper = Callable[[str, np.ndarray], cirq.TParamVal]
-
-
-def _swept(
-    values: dict[str, np.ndarray], layer: str, name: str, exponents: np.ndarray
-) -> cirq.TParamVal:
-    """One number if all settings agree on it, or else a symbol that joins `values`."""
-    wrapped = exponents - 2 * np.round(exponents / 2)
-    if np.ptp(exponents) == 0:
-        return float(wrapped[0])
-    values[f"{layer}_{name}"] = wrapped
-    return sympy.Symbol(f"{layer}_{name}")
-
-
-def _z_moment(qubits: Sequence[cirq.Qid], layer: np.ndarray, swept: _Sweeper) -> cirq.Moment:
-    return moments.z_moment(
-        {qubit: swept(str(site), layer[:, site] / np.pi) for site, qubit in enumerate(qubits)}
-    )
-
-
-def _pulse_moment(qubits: Sequence[cirq.Qid], layer: np.ndarray, swept: _Sweeper) -> cirq.Moment:
-    """PhasedXZ(x, z, a) is Z^{z + a} X^x Z^{-a}: its first column gives x and z + a."""
-    unit = layer / np.sqrt(np.linalg.det(layer))[..., None, None]
-    stay, flip = unit[..., 0, 0], 1j * unit[..., 1, 0]
-    x = 2 * np.arctan2(np.abs(flip), np.abs(stay)) / np.pi
-    z, axis = -2 * np.angle(stay) / np.pi, (np.angle(flip) + np.angle(stay)) / np.pi
-    return cirq.Moment(
-        cirq.PhasedXZGate(
-            x_exponent=swept(f"{site}_x", x[:, site].round(13)),
-            z_exponent=swept(f"{site}_z", z[:, site]),
-            axis_phase_exponent=swept(f"{site}_axis", axis[:, site]),
-        ).on(qubit)
-        for site, qubit in enumerate(qubits)
-    )
+def _pulses(matrices: np.ndarray, pair: pairs.Pair, strength: float) -> Iterator[cirq.Operation]:
+    for gate, qubit in zip(map(moments.one_qubit_gate, matrices), pair):
+        if isinstance(gate, cirq.PhasedXZGate):
+            gate = cirq.PhasedXZGate(
+                x_exponent=gate.x_exponent * strength,
+                z_exponent=gate.z_exponent,
+                axis_phase_exponent=gate.axis_phase_exponent,
+            )
+        if gate:
+            yield gate.on(qubit)

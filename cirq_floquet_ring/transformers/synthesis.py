@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import cirq
 import numpy as np
@@ -11,6 +12,9 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, z_dressin
 from cirq_floquet_ring.theory import cycle
 from cirq_floquet_ring.transformers import two_qubit
 from cirq_floquet_ring.transformers.known_gates import KnownGate
+
+_SOLUTIONS = 8
+_LEAST_SLOPE = 0.3
 
 
 def link_phases(
@@ -31,8 +35,7 @@ def link_phases(
     """
     before, after = np.array(z_dressing(-actual.zeta, -actual.chi, -actual.gamma))
     if theta is None:
-        first, last = np.swapaxes(z_dressing(0.0, chi, 0.0), 1, 2)
-        return np.array([before + first, after + last])
+        return np.array([[before], [after]]) + flux_phases(chi)
     reach = abs(math.sin(2 * actual.theta))
     if abs(theta) > math.pi / 2 or abs(math.sin(theta)) > reach + 1e-12:
         raise ValueError(
@@ -45,6 +48,11 @@ def link_phases(
     zeta = np.angle(((block * np.exp(1j * between)) @ block)[0, 0])
     first, last = np.swapaxes(z_dressing(-zeta, chi, 0.0), 1, 2)
     return np.array(np.broadcast_arrays(before + first, after + between + before, after + last))
+
+
+def flux_phases(chi: np.ndarray) -> np.ndarray:
+    """The phases on (a, b) before and after a link that give it each chi: shape (2, chis, 2)."""
+    return np.swapaxes(z_dressing(0.0, chi, 0.0), 1, 2)
 
 
 def link_matrices(link: KnownGate, theta: float | None) -> np.ndarray:
@@ -60,7 +68,21 @@ def link_matrices(link: KnownGate, theta: float | None) -> np.ndarray:
     """
     if link.asked is Native.CZ:
         return _around_two_cz(relied_on(link), math.pi / 4 if theta is None else theta)
-    return phase_matrices(link_phases(link.actual, chi=np.zeros(1), theta=theta)[:, 0])
+    return _phase_matrices(link_phases(link.actual, chi=np.zeros(1), theta=theta)[:, 0])
+
+
+def over_rotation(links: Sequence[KnownGate], theta_error: float) -> float:
+    """The relative error of all pulses that explains a mean error of links of pi / 4 from CZ.
+
+    The two middle pulses set the XX and the YY part of the swap angle. A pulse of angle x gives
+    x, or pi - x beyond pi / 2. It is 0 if the links respond too little to tell.
+    """
+    if not theta_error:
+        return 0.0
+    flips = np.abs([link_matrices(link, None)[1, :, 1, 0] for link in links])
+    angles = 2 * np.arcsin(flips)
+    slope = np.mean(np.where(angles < np.pi / 2, angles, -angles))
+    return float(theta_error / slope) if abs(slope) > _LEAST_SLOPE else 0.0
 
 
 def relied_on(link: KnownGate) -> PhasedSqrtISwap:
@@ -68,20 +90,31 @@ def relied_on(link: KnownGate) -> PhasedSqrtISwap:
     return link.dependable_gate()[0] if link.asked is Native.CZ else link.actual
 
 
-def phase_matrices(phases: np.ndarray) -> np.ndarray:
+def _phase_matrices(phases: np.ndarray) -> np.ndarray:
     """diag(1, e^{ix}) for each phase x, with shape (..., 2, 2)."""
     return np.exp(1j * np.multiply.outer(phases, [0, 1]))[..., None] * np.eye(2)
 
 
 @functools.lru_cache(maxsize=4096)
 def _around_two_cz(actual: PhasedSqrtISwap, theta: float) -> np.ndarray:
+    """Of many exact solutions, the one whose middle pulses are weakest.
+
+    Their errors become errors of the link's angles; those of the outer pulses do not.
+    """
     if abs(theta) > math.pi / 2:
         raise ValueError(f"two CZs reach at most {math.pi / 2:.4f}, not {theta:.4f}")
-    target = cirq.unitary(PhasedSqrtISwap(theta=theta))
-    solution = two_qubit.solve(target, cirq.unitary(actual), 2)
-    if solution.infidelity > two_qubit.EXACT:
+    target, gate = cirq.unitary(PhasedSqrtISwap(theta=theta)), cirq.unitary(actual)
+    # Z gates after the CZ change nothing but which solution the search finds.
+    turns = _phase_matrices(np.outer(np.arange(_SOLUTIONS), [1, 2**0.5]))
+    solutions = two_qubit.solve_all([(target, np.kron(*turn) @ gate) for turn in turns], 2)
+    exact = [
+        np.array([layers[0], *layers[1:] @ turn])
+        for (layers, infidelity), turn in zip(solutions, turns)
+        if infidelity < two_qubit.EXACT
+    ]
+    if not exact:
         raise ValueError(
             f"two CZs with these errors miss a swap angle of {theta:.4f} by an infidelity of "
-            f"{solution.infidelity:.1e}"
+            f"{min(solution.infidelity for solution in solutions):.1e}"
         )
-    return solution.layers
+    return min(exact, key=lambda layers: np.abs(layers[1, :, 1, 0]).sum())

@@ -166,7 +166,8 @@ def _with_wander(
     shift, added, _ = posterior.correction
     square = float(weights @ wander.SIZES**2)
     added = (
-        added * np.outer(width, width) + square * wander.correlations(times).mean() * by_site.T @ by_site
+        added * np.outer(width, width)
+        + square * wander.correlations(times).mean() * by_site.T @ by_site
     )
     added[model.amplified, model.amplified] += (_BLUR_ERROR * variance) ** 2
     values = np.clip(estimate.values + shift * width, lower, upper)

@@ -19,6 +19,7 @@ class LinkErrors(NamedTuple):
         angles: Shape (links, K, 2, 2): of the calibration of each link.
         flux: Shape (links, K): what each of those adds to the flux.
         flux_stderr: What is left of the flux's error after the ring has measured it, if it has.
+        shared: Shape (links, K, 2, 2): errors that all links have in common.
         detuning: Shape (links, 2, 2, 2): of each end's frequency from shot to shot.
         wander: Likewise, from circuit to circuit.
     """
@@ -26,6 +27,7 @@ class LinkErrors(NamedTuple):
     angles: np.ndarray
     flux: np.ndarray
     flux_stderr: float | None
+    shared: np.ndarray
     detuning: np.ndarray
     wander: np.ndarray
 
@@ -161,7 +163,8 @@ def _of_calibration(
     if errors.flux_stderr is not None and from_links:
         # The ring's measurement rescales the one combination of errors that makes up the flux.
         rows += (errors.flux_stderr / from_links - 1) * np.outer(flux, flux @ rows) / from_links**2
-    return rows[errors.angles.any(axis=(2, 3)).ravel()]
+    shared = response.first_order(modes, lines, errors.shared).sum(axis=0)
+    return np.vstack([rows[errors.angles.any(axis=(2, 3)).ravel()], shared])
 
 
 def _of_wander(

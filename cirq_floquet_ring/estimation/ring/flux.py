@@ -12,10 +12,15 @@ FLUX, THETA, POTENTIAL, DAMPING, VARIANCE, GAIN, PHASE, X_OFFSET, Y_OFFSET, SITE
 
 # Qubits' damping rates scatter around the common one by about this factor, in its logarithm.
 _DAMPING_SCATTER = 0.7
-# How far the links may have moved since their calibration, in rad per cycle, tried in turn.
-_ALLOWANCES = (0.0, 0.003, 0.01)
+# Tried in turn until the signal fits: how far the sites may be from their calibration, in rad per
+# cycle, and the share of the signal that the model may miss. Pulses have errors that no pair has
+# measured, and that take the excitation out of the model.
+_ALLOWANCES = ((0.0, 0.0), (0.003, 0.0), (0.01, 0.0))
+_ALLOWANCES_FOR_PULSES = ((5e-4, 0.0), (5e-4, 0.003), (0.005, 0.003), (0.02, 0.01), (0.05, 0.03))
 # The error of a site's share of the detunings' variance. In larger rings few sites stand for all.
 _VARIANCE_SCATTER, _SELF_AVERAGING = 0.5, 24
+# Excitations that errors create move the fitted flux by about this share of the damping.
+_HEATING = 0.04
 _MOST_DRAWS = 160
 _STEP = 1e-7
 _AGREEMENT_SIGMAS = 3.5
@@ -34,6 +39,7 @@ class FluxRun(NamedTuple):
         theta_stderr: Typical of one link.
         potential_stderr: Typical of one site, in rad per cycle.
         detunings: Each site's spread from shot to shot. Only their proportions are used.
+        conserves: Whether the links conserve excitations throughout, as those from CZ do not.
     """
 
     depths: np.ndarray
@@ -45,25 +51,45 @@ class FluxRun(NamedTuple):
     theta_stderr: float
     potential_stderr: float
     detunings: np.ndarray
+    conserves: bool
 
 
-def fit_ring_flux(run: FluxRun) -> tuple[Measured, GoodnessOfFit]:
-    """The flux in (0, pi) with its standard error, and the goodness of fit.
+class Deviations(NamedTuple):
+    """How far the ring was from what its links predict: on average, and in rms about that."""
+
+    theta: float = 0.0
+    potential: float = 0.0
+    theta_stderr: float = 0.0
+    potential_stderr: float = 0.0
+    theta_scatter: float = 0.0
+    potential_scatter: float = 0.0
+
+
+def fit_ring_flux(run: FluxRun) -> tuple[Measured, Deviations, GoodnessOfFit]:
+    """The flux in (0, pi) with its standard error, the other deviations, and the goodness of fit.
 
     Fitting the ring's exact signal rather than its lines uses their weights too, and needs none
     of them to be resolved. Wander between circuits is a random effect.
     """
     means = np.column_stack([run.signal.real, run.signal.imag]).ravel()
-    counts = np.repeat(run.shots, 2)[:, None] * _outcomes(means, 1)
-    values = _start(_FluxModel(run, 0.0), counts)
-    for allowance in _ALLOWANCES:
-        model = _FluxModel(run, allowance)
-        estimate = likelihood.maximise(model, counts, values, tolerance=0.02)
+    values = None
+    for allowance, roughness in _ALLOWANCES if run.conserves else _ALLOWANCES_FOR_PULSES:
+        shots = run.shots / (1 + roughness**2 * run.shots.min())
+        model, counts = (
+            _FluxModel(run, allowance),
+            np.repeat(shots, 2)[:, None] * _outcomes(means, 1),
+        )
+        start = _start(model, counts) if values is None or roughness else values
+        estimate = likelihood.maximise(model, counts, start, tolerance=0.02)
         flux, goodness = _with_wander(model, estimate, counts)
         values = estimate.values
         if goodness.p_value > 0.01:
             break
-    return flux, goodness
+    if not run.conserves:
+        flux = Measured(
+            flux.value, float(np.hypot(flux.stderr, _HEATING * estimate.values[DAMPING]))
+        )
+    return flux, _deviations(model, estimate), goodness
 
 
 def combined_residual(measured: Measured, links_stderr: float) -> Measured:
@@ -199,6 +225,15 @@ def _start(model: _FluxModel, counts: np.ndarray) -> np.ndarray:
     rows[:, [FLUX, DAMPING]] = np.reshape(grid, (2, -1)).T
     misses = np.linalg.norm(model.signals(rows, early) - model.run.signal[: len(early)], axis=1)
     return likelihood.maximise(model, counts[: 2 * len(early)], rows[misses.argmin()], 0.3).values
+
+
+def _deviations(model: _FluxModel, estimate: likelihood.Estimate) -> Deviations:
+    size = len(model.run.theta)
+    means = np.eye(len(estimate.values))[[THETA, POTENTIAL]]
+    means[0, -size:] = means[1, model.potentials] = 1 / size
+    stderr = np.sqrt(np.diag(means @ estimate.covariance @ means.T))
+    scatter = estimate.values[-size:].std(), estimate.values[model.potentials].std()
+    return Deviations(*np.concatenate([means @ estimate.values, stderr, scatter]).tolist())
 
 
 def _with_wander(

@@ -10,6 +10,8 @@ from cirq_floquet_ring.estimation.ring import response
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 
 _FAINT = 0.1
+# A line that holds no level is kept from this share of a mean level's weight on.
+_STRAY = 0.3
 _LARGEST_SHIFT = 0.3
 
 
@@ -69,6 +71,27 @@ def without_blurred_splits(fit: SpectrumFit) -> SpectrumFit:
         dampings=shares @ fit.dampings,
         widths=np.sqrt(shares @ fit.widths**2 + spreads),
         splitting_limits=shares @ fit.splitting_limits + 2 * np.sqrt(spreads),
+    )
+
+
+def without_strays(fit: SpectrumFit, held: np.ndarray) -> SpectrumFit:
+    """Leaves out faint lines that hold no level, given the line of each level, and says so."""
+    strengths = np.abs(fit.weights)
+    kept = np.isin(np.arange(len(strengths)), held) | (
+        strengths * len(held) > _STRAY * strengths.sum()
+    )
+    if kept.all():
+        return fit
+    names = "energies", "weights", "dampings", "widths", "splitting_limits"
+    note = (
+        f"{np.count_nonzero(~kept)} faint lines, of weight up to {strengths[~kept].max():.3f}, "
+        "belong to no level and were left out."
+    )
+    return attrs.evolve(
+        fit,
+        covariance=fit.covariance[np.ix_(kept, kept)],
+        notes=(*fit.notes, note),
+        **{name: getattr(fit, name)[kept] for name in names},
     )
 
 

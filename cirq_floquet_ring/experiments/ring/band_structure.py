@@ -142,7 +142,7 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
                 "and projection needs every site."
             )
         corrected = (means[:-2] - offset) / contrast
-        return corrected[::2] + 1j * corrected[1::2], contrast
+        return (corrected[::2] + 1j * corrected[1::2]) * self._frame[:, None], contrast
 
     def _analyze(self, counts: np.ndarray, executor: base.Executor) -> BandStructureResult:
         signals, contrast = self._signals(counts)

@@ -27,6 +27,9 @@ R = TypeVar("R", bound=base.ExperimentResult)
 
 # On CZ, the excitations that errors create shift the lines by about this share of their damping.
 _HEATING_SHIFT = 0.006
+# On CZ, every site gets this potential, which the analysis takes off again. It moves the band
+# away from the vacuum, to which pulse errors and detunings couple it. Stored counts depend on it.
+_CZ_POTENTIAL = 2.9
 
 
 def _ring(device: RingDevice) -> RingDevice:
@@ -81,11 +84,17 @@ class RingExperiment(base.Experiment[R]):
 
     @functools.cached_property
     def _link_errors(self) -> budget.LinkErrors:
+        return link_errors.link_errors(self._links, self._built_angles, self._ring_test)
+
+    @property
+    def _ring_test(self) -> link_errors.RingTest | None:
         measured = self.calibration
-        stderr = (
-            measured.residual_flux_stderr if isinstance(measured, link_errors.KnowsFlux) else None
-        )
-        return link_errors.link_errors(self._links, self._built_angles, stderr)
+        return measured.ring_test() if isinstance(measured, link_errors.HasRingTest) else None
+
+    @property
+    def _frame(self) -> np.ndarray:
+        """What takes the potential that CZ's links add off the signal at each depth."""
+        return np.exp(1j * _CZ_POTENTIAL * self._is_from_cz * np.array(self.depths))
 
     @property
     def _expected_theta(self) -> np.ndarray:
@@ -114,12 +123,13 @@ class RingExperiment(base.Experiment[R]):
         _checks.sweep_size(len(settings))
         if self.correct_swap_angles and self.calibration is None:
             raise ValueError("correct_swap_angles needs a calibration that has measured them.")
-        if self._is_from_cz and isinstance(self.calibration, link_errors.KnowsFlux):
-            # No angle of CZ can stand for the flux, as the chi of sqrt-iSWAP does.
-            residual = self.calibration.residual_flux
-            settings = [setting._replace(flux=setting.flux - residual) for setting in settings]
-        qubits = self.device.qubits
-        built = hopping.build_cycle(qubits, self._links, settings, self._built_angles)
+        qubits, strength = self.device.qubits, 1.0
+        if self._is_from_cz:
+            # What the ring showed is owed to pulses, so no angle of CZ can stand for it.
+            flux, _, seen = self._ring_test or link_errors.RingTest()
+            settings = [hopping.Setting(f - flux, nu + _CZ_POTENTIAL) for f, nu in settings]
+            strength = 1 / (1 + synthesis.over_rotation(self._links, seen.theta))
+        built = hopping.build_cycle(qubits, self._links, settings, self._built_angles, strength)
         (tilt, x_axis), (_, y_axis) = pulses.BASES["X"], pulses.BASES["Y"]
         axes = [x_axis, y_axis, *(x_axis + 1, y_axis + 1) * both_signs]
         values = {name: np.repeat(v, len(axes)).tolist() for name, v in built.values.items()}
@@ -162,8 +172,9 @@ class RingExperiment(base.Experiment[R]):
         notes = []
         if self._is_from_cz:
             notes.append(
-                f"Errors inside links of CZ create excitations, which shift the levels by about "
-                f"{doubt:.1e} rad. That is in the errors, and was not removed."
+                "Errors inside links of CZ create excitations and shift the levels. That is in "
+                "the errors, and was not removed."
+                + ("" if self._ring_test else " Pulse errors are in them only with calibrate_ring.")
             )
         elif removed:
             notes.append(
@@ -213,7 +224,8 @@ class ReturnExperiment(RingExperiment[R]):
             return x + 1j * y, np.full(x.shape, self.repetitions)
         zeros, ones = counts.reshape(len(self.depths), -1, 4, 2).T / (2 * self.repetitions)
         kept = (zeros + ones).sum(axis=0) / 2 + 1 / self.repetitions
-        return np.tensordot([1, 1j, -1, -1j], zeros - ones, 1), 2 * self.repetitions / kept
+        signals = np.tensordot([1, 1j, -1, -1j], zeros - ones, 1) * self._frame
+        return signals, 2 * self.repetitions / kept
 
     @property
     def _built_angles(self) -> tuple[float, ...] | None:
@@ -224,6 +236,9 @@ class ReturnExperiment(RingExperiment[R]):
     ) -> tuple[tuple[spectrum.SpectrumFit, ...], tuple[budget.ErrorBudget, ...]]:
         fit = functools.partial(_fit_spectrum, self.depths)
         fits = tuple(likelihood.map_over(executor, fit, zip(*self._signals(counts))))
+        if self._is_from_cz:
+            held = (self._levels(*pair).lines for pair in zip(fits, self._settings()))
+            fits = tuple(map(levels.without_strays, fits, held))
         return fits, tuple(e.budget() for e in map(self._effects, fits, self._settings()))
 
     def _effects(self, fit: spectrum.SpectrumFit, setting: hopping.Setting) -> budget.Effects:

@@ -19,6 +19,7 @@ from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
 from cirq_floquet_ring.experiments.calibration.result import AngleErrors, FloquetCalibrationResult
+from cirq_floquet_ring.experiments.ring import link_errors
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy, RingSpectroscopyResult
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
@@ -50,7 +51,10 @@ class RingCalibration(_records.Report):
     """
 
     _upgrades = {
-        2: lambda old: old | {"own_flux": (old["residual_flux"], old["residual_flux_stderr"])}
+        2: lambda old: (
+            old
+            | {"own_flux": (old["residual_flux"], old["residual_flux_stderr"]), "deviations": ()}
+        )
     }
 
     spectroscopy: RingSpectroscopyResult
@@ -62,6 +66,7 @@ class RingCalibration(_records.Report):
             lambda self: (self.residual_flux, self.residual_flux_stderr), takes_self=True
         )
     )
+    _deviations: tuple[float, ...] = ()
 
     @property
     def ring_flux(self) -> Measured:
@@ -140,6 +145,14 @@ class RingCalibration(_records.Report):
             entry._replace(actual=self.gate(*entry.pair), problem=self.problem(*entry.pair))
             for entry in self.links.measured_gates()
         ]
+
+    def ring_test(self) -> link_errors.RingTest:
+        """What the ring experiments read.
+
+        :meta private:
+        """
+        deviations = ring_flux.Deviations(*self._deviations)
+        return link_errors.RingTest(self.residual_flux, self.residual_flux_stderr, deviations)
 
     def _headline(self) -> str:
         return (
@@ -246,7 +259,7 @@ def _analyzed(spectrum: RingSpectroscopyResult) -> RingCalibration:
     experiment = spectrum.experiment
     errors = experiment._link_errors
     (signal,), (shots,) = experiment._signals(spectrum.counts)
-    (flux, stderr), goodness = ring_flux.fit_ring_flux(
+    (flux, stderr), deviations, goodness = ring_flux.fit_ring_flux(
         ring_flux.FluxRun(
             np.array(experiment.depths),
             signal,
@@ -256,6 +269,7 @@ def _analyzed(spectrum: RingSpectroscopyResult) -> RingCalibration:
             experiment._expected_theta,
             *errors.typical_errors(),
             response.by_qubit(np.linalg.norm(errors.detuning, axis=(2, 3))),
+            conserves=not experiment._is_from_cz,
         )
     )
     own = Measured(flux - experiment.flux, stderr)
@@ -266,4 +280,5 @@ def _analyzed(spectrum: RingSpectroscopyResult) -> RingCalibration:
         residual_flux_stderr=residual.stderr,
         goodness_of_fit=goodness,
         own_flux=tuple(own),
+        deviations=tuple(deviations),
     )

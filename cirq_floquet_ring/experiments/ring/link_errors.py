@@ -1,12 +1,15 @@
 """What a calibration leaves uncertain about a ring, as generators of errors of its links."""
 
+import math
 from collections.abc import Sequence
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import cirq
 import numpy as np
 
 from cirq_floquet_ring.estimation.ring.budget import LinkErrors
+from cirq_floquet_ring.estimation.ring.flux import Deviations
+from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
 from cirq_floquet_ring.theory import cycle
 from cirq_floquet_ring.transformers import synthesis
@@ -14,42 +17,59 @@ from cirq_floquet_ring.transformers.known_gates import KnownGate
 
 _STEP = 1e-6
 _EXCITATIONS = np.array([np.diag([0, 0, 1, 1]), np.diag([0, 1, 0, 1])])
+# The pulses are corrected for the mean deviation of theta, but for about this share.
+_UNCORRECTED = 0.1
+# The generators of a mean theta, a mean potential, one link's theta and one site's potential.
+_DEVIATIONS = np.array([[[0, 1], [1, 0]], np.eye(2) / 2, [[0, 1], [1, 0]], [[1, 0], [0, 0]]])
 _SWAPS = np.pad([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]]], ((0, 0), (1, 1), (1, 1)))
 
 
+class RingTest(NamedTuple):
+    """What running the whole ring showed, beyond the calibration of its links."""
+
+    flux: float = 0.0
+    flux_stderr: float = 0.0
+    deviations: Deviations = Deviations()
+
+
 @runtime_checkable
-class KnowsFlux(Protocol):
-    """A calibration that has measured the flux of its ring."""
+class HasRingTest(Protocol):
+    """A calibration that has also run its ring."""
 
-    @property
-    def residual_flux(self) -> float: ...
-
-    @property
-    def residual_flux_stderr(self) -> float: ...
+    def ring_test(self) -> RingTest: ...
 
 
 def link_errors(
-    links: Sequence[KnownGate],
-    swap_angles: Sequence[float] | None,
-    flux_stderr: float | None = None,
+    links: Sequence[KnownGate], swap_angles: Sequence[float] | None, test: RingTest | None
 ) -> LinkErrors:
     """Carries each gate's errors through the circuit of its link.
 
     Args:
         links: From `hopping.known_links`.
         swap_angles: As the links are built.
-        flux_stderr: That of the ring's own measurement of its flux, if there was one.
+        test: If the calibration has one.
     """
     generators = _all_generators(links, swap_angles)
     angles, excitations = generators[:, :-2], generators[:, -2:]
     native = angles if swap_angles is None else _all_generators(links, None)[:, :-2]
+    # No pair measures the pulses that links from CZ need. The ring shows how far off they are.
+    found = test.deviations if test and links[0].asked is Native.CZ else Deviations()
+    left = found.theta * (_UNCORRECTED if synthesis.over_rotation(links, found.theta) else 1)
+    sizes = [
+        math.hypot(found.theta_stderr, left),
+        math.hypot(found.potential_stderr, found.potential, left),
+        found.theta_scatter,
+        found.potential_scatter,
+    ]
+    seen = np.reshape(sizes, (4, 1, 1)) * _DEVIATIONS
     # With B -> (1 - iH) B, chi changes by Im(dB_10 / B_10 - dB_01 / B_01) / 2.
     block = cycle.gate_block(np.pi / 4)
     relative = -1j * native @ block / block
     return LinkErrors(
-        angles=angles,
-        flux=(relative[..., 1, 0] - relative[..., 0, 1]).imag / 2,
-        flux_stderr=flux_stderr,
+        angles=np.hstack([angles, np.broadcast_to(seen[2:], (len(links), 2, 2, 2))]),
+        flux=np.pad((relative[..., 1, 0] - relative[..., 0, 1]).imag / 2, [(0, 0), (0, 2)]),
+        flux_stderr=test.flux_stderr if test else None,
+        shared=np.broadcast_to(seen[:2], (len(links), 2, 2, 2)),
         detuning=excitations * np.array([link.detuning for link in links])[..., None, None],
         wander=excitations * np.array([link.wander for link in links])[..., None, None],
     )

@@ -144,7 +144,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
             notes.append(f"Doubtful: {self.fit.problem}." if self.fit.problem else POOR_FIT)
         if len(self.energies) > self.experiment._size:
             notes.append("There are more lines than levels, so some of them are false.")
-        return notes + self.experiment._noise_notes([self._budget])
+        return [*notes, *self.fit.notes, *self.experiment._noise_notes([self._budget])]
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
