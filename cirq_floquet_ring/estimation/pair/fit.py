@@ -175,6 +175,9 @@ def _doubt(solution: Solution) -> np.ndarray:
     if not solution.swap.model.design.is_echoed:
         # If qubit a has a frame offset, b may have one as large, and that would pass for chi.
         doubt[p.CHI, p.CHI] += solution.explanation.values[p.FRAME[0]] ** 2
+    if solution.first_leak:
+        # Leakage shifts the phase of |11> under the other probe too.
+        doubt[p.PHI, p.PHI] += (2 * _UNEXPLAINED_PHASE / solution.first_leak) ** 2
     if solution.first_misfit:
         depth, variation = solution.first_misfit
         doubt += np.eye(5) * max(_UNEXPLAINED_PHASE / depth, variation / 2) ** 2

@@ -27,12 +27,14 @@ class Solution(NamedTuple):
         used: For each row, whether it was fitted.
         first_misfit: The depth from which all circuits were left out, and the variation of the
             angles that it suggested.
+        first_leak: The least depth that misfitted, if one probe's circuits with |11> were left out.
     """
 
     swap: swap.SwapFit
     explanation: faults.Explanation
     used: np.ndarray
     first_misfit: tuple[int, float] | None = None
+    first_leak: int | None = None
 
 
 def solve(run: Run, counts: np.ndarray) -> Solution:
@@ -110,7 +112,8 @@ def _without_leakage(solution: Solution, run: Run, counts: np.ndarray) -> Soluti
     """Near a resonance with |20>, one probe's deep circuits with two excitations go astray."""
     model = solution.swap.model
     depths, cycles = model.row_depths[run.circuits], model.circuits.cycles[run.circuits]
-    holds_two, worst = _holds_two(model, run), _misfitting(solution, run, counts).argmax()
+    holds_two, misfits = _holds_two(model, run), _misfitting(solution, run, counts)
+    worst = misfits.argmax()
     suspects = holds_two & (cycles == cycles[worst]) & (depths > 1)
     if not holds_two[worst]:
         return None
@@ -118,7 +121,9 @@ def _without_leakage(solution: Solution, run: Run, counts: np.ndarray) -> Soluti
     start = solution.swap.estimate.values
     estimate = likelihood.fit_outward(model, kept, [start])
     trial = _refitted(solution, run, counts, ~suspects, estimate.values)
-    return None if _misfitting(trial, run, counts).any() or estimate.is_ambiguous else trial
+    if _misfitting(trial, run, counts).any() or estimate.is_ambiguous:
+        return None
+    return trial._replace(first_leak=int(depths[misfits > 0].min()))
 
 
 def _shallow_part(solution: Solution, run: Run, counts: np.ndarray) -> Solution:

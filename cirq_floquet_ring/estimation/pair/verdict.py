@@ -92,7 +92,7 @@ def notes(solution: Solution, chunks: np.ndarray, names: tuple[str, str]) -> tup
         found.append(
             f"depths from {solution.first_misfit[0]} on do not fit and are left out, {jumps}"
         )
-    elif not solution.used.all():
+    if solution.first_leak:
         found.append("one probe's circuits with |11> do not fit and are left out, as with leakage")
     if explanation.goodness.p_value < 1e-3:
         found.append(f"some misfit has no known cause ({explanation.goodness})")

@@ -1,0 +1,200 @@
+"""Calibration on the oracle's chip. The benchmarks make the same comparisons over more gates."""
+
+import attrs
+import cirq
+import cirq_google
+import numpy as np
+import pytest
+from helpers import ANGLES, PAIR, A, B, angles_of, rms
+from oracle import HARSH, QUIET, REALISTIC, Chip
+
+import cirq_floquet_ring as cfr
+
+PAIRS = [tuple(cirq.LineQubit.range(2 * i, 2 * i + 2)) for i in range(16)]
+LEAKY_CZ = 0.02, 0.03, 0.4, -0.05, np.pi - 0.04
+
+
+def calibrate(count, chip, errors=(0.15, 0.3, 0.3, 0.3, 0.3), truth=None, **options):
+    """The result, the oracle, and each pair's errors and standard errors."""
+    experiment, rng = cfr.FloquetCalibration(PAIRS[:count], **options), np.random.default_rng(count)
+    ideal = angles_of(experiment.layers[0][0][2].ideal)
+    gates = {pair: truth or ideal + errors * rng.uniform(-1, 1, 5) for pair in experiment.pairs}
+    oracle = Chip(gates, seed=count, **chip)
+    result = experiment.run(oracle)
+    misses = [angles_of(result.gate(*pair)) - oracle.mean_gate(pair) for pair in gates]
+    stderr = np.array([result.stderr(*pair) for pair in gates])
+    return result, oracle, np.angle(np.exp(1j * np.array(misses))), stderr
+
+
+def assert_all_reliable(result):
+    assert set(result.to_dataframe().problem) == {""}
+
+
+@pytest.mark.parametrize(
+    ("count", "chip", "largest"),
+    [
+        (16, REALISTIC, [2e-4, 3e-4, 8e-3, 3e-4, 3e-4]),
+        (6, HARSH, [1.5e-3] * 2 + [9e-3] + [1.5e-3] * 2),
+    ],
+    ids=["realistic", "harsh"],
+)
+def test_good_gates_are_accepted_and_their_slow_noise_measured(count, chip, largest):
+    result, _, errors, stderr = calibrate(count, chip)
+    assert_all_reliable(result)
+    assert (rms(errors, 0) < largest).all()
+    assert 0.7 < rms(errors / stderr) < 1.3
+    slow = result.slow_noise()
+    assert 0.5 < rms((slow.t2_star_micros - chip["t2_star"]) / slow.t2_star_micros_stderr) < 1.6
+    assert 0.5 < slow.wander.mean() / chip["wander"] < 1.5
+    assert f"T2* {slow.t2_star_micros.median():.2g} us" in str(result)
+    model = result.to_noise_model(slow_noise=True)
+    times = [time.total_micros() for time in model.t2_star.values()]
+    np.testing.assert_allclose(sorted(times), sorted(slow.t2_star_micros), rtol=1e-6)
+
+
+def test_a_quiet_chip_shows_no_slow_noise():
+    result, *_ = calibrate(4, QUIET)
+    assert np.isinf(result.slow_noise().t2_star_micros).all()
+    assert "T2*" not in str(result)
+
+
+@pytest.mark.parametrize(("t2_star", "t1"), [(1, 70), (10, 20), (50, 70)])
+def test_no_t2_star_gets_a_good_gate_refused(t2_star, t1):
+    result, _, errors, stderr = calibrate(1, REALISTIC | {"t2_star": t2_star, "t1": t1})
+    assert_all_reliable(result)
+    assert np.abs(errors / stderr).max() < 4
+
+
+@pytest.mark.parametrize(
+    ("fault", "note"),
+    [
+        ({"leakage": 0.08}, "leakage"),
+        ({"zz": 8e-3}, "stray ZZ"),
+        ({"jump": 0.008, "dwell": 10}, "jumps between two frequencies"),
+        ({"jump": 0.02, "dwell": 0}, "jumps between two frequencies"),
+        ({"step": (0.003, 0, 0, 0, 0)}, "theta or phi changed"),
+    ],
+    ids=str,
+)
+def test_a_fault_that_the_model_lacks_is_named_and_widens_the_errors(fault, note):
+    result, _, errors, stderr = calibrate(2, fault)
+    assert_all_reliable(result)
+    assert note in str(result)
+    named = [any(note in own for own in result.notes(*pair)) for pair in PAIRS[:2]]
+    assert (np.delete(stderr[named], 2, axis=1).max(axis=1) > 1.1e-4).all()
+    assert np.abs(errors / stderr)[named].max() < 4
+
+
+@pytest.mark.parametrize("step", [(0, 0.03, 0, 0, 0), (0.03, 0, 0, 0, 0), (0, 0, 0, 0, 0.2)])
+def test_a_large_step_in_the_middle_of_the_run_is_refused(step):
+    result, *_, stderr = calibrate(1, REALISTIC | {"step": step})
+    assert "drift" in result.problem(*PAIRS[0])
+    assert np.isinf(stderr).all()
+
+
+def test_the_bootstrap_includes_wander():
+    result, *_, stderr = calibrate(1, {"wander": 2e-3}, depths=[1, 2, 5, 13, 34, 89])
+    quiet = calibrate(1, QUIET, depths=[1, 2, 5, 13, 34, 89])[-1]
+    assert stderr[0, 3] > 1.5 * quiet[0, 3]
+    np.testing.assert_allclose(result.bootstrap_stderr(*PAIRS[0], samples=60), stderr[0], rtol=0.35)
+
+
+@pytest.mark.parametrize(
+    "pulses", [{}, {"over_rotation": (0.02, -0.015), "pulse_detuning": (0.1, -0.05)}], ids=str
+)
+def test_the_echo_amplifies_chi_whatever_its_pulses(pulses):
+    result, _, errors, stderr = calibrate(5, REALISTIC | pulses, echo=True)
+    assert_all_reliable(result)
+    assert result.experiment.cost().shots <= 500_000
+    assert (rms(stderr, 0) < 3e-4).all()
+    assert 0.6 < rms(errors / stderr) < 1.4
+
+
+def test_with_the_echo_a_stray_zz_does_not_pass_for_phi():
+    plain, echoed = (calibrate(2, {"zz": 3e-3}, echo=echo)[2][:, 4] for echo in (False, True))
+    assert plain.mean() > 3e-4 > 1.5 * abs(echoed.mean())
+
+
+def test_the_echo_spreads_each_depth_over_the_run_and_keeps_the_jobs_few():
+    jobs = cfr.FloquetCalibration([PAIR], echo=True).jobs()
+    assert len(jobs) < 35
+    times = {}
+    for time, job in enumerate(jobs):
+        times.setdefault((len(job.circuit), len(job.sweep)), []).append(time)
+    assert all(own[0] < len(jobs) / 2 < own[-1] for own in times.values())
+
+
+@pytest.mark.parametrize(
+    ("hardware", "echo", "phase"),
+    [
+        ({}, False, "still"),
+        ({"virtual_z": True}, False, "follows Z"),
+        ({"virtual_z": True, "slip": 0.7}, False, "slips"),
+        ({"slip": -2.9}, False, "slips"),
+        ({}, True, "still"),
+        ({"virtual_z": True}, True, "follows Z"),
+        ({"virtual_z": True, "slip": 0.7}, True, "slips"),
+    ],
+    ids=str,
+)
+def test_cz_as_hardware_runs_it(hardware, echo, phase):
+    result, _, errors, stderr = calibrate(1, hardware, truth=LEAKY_CZ, gate=cirq.CZ, echo=echo)
+    assert_all_reliable(result)
+    assert result.swap_phase(*PAIRS[0]) == phase
+    assert np.abs(errors / stderr).max() < 3.5
+    assert (stderr[0, [0, 1, 3, 4]] < [3e-3, 1.5e-4, 1.5e-4, 1.5e-4]).all()
+    assert np.isfinite(stderr[0, 2]) == (echo and phase != "slips")
+    assert result.measured_gates()[0].swap_stands_still == (echo and phase == "still")
+
+
+def test_a_swap_too_faint_to_find_is_inside_the_error_bar():
+    faint = (0.004, *LEAKY_CZ[1:])
+    result, _, errors, stderr = calibrate(3, {"slip": 2.0}, truth=faint, gate=cirq.CZ)
+    assert {result.swap_phase(*pair) for pair in PAIRS[:3]} == {"unknown"}
+    assert (np.abs(errors[:, 0]) < 2 * stderr[:, 0]).all()
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [
+        cirq_google.WILLOW,
+        cirq.ISWAP**0.3,
+        cirq.CZ**0.5,
+        cirq.FSimGate(0.03, -1.0),
+        cirq.FSimGate(2.0, 0.5),
+        cirq.givens(np.pi / 4),
+        cirq.PhasedFSimGate(1.4, 2.0, -1.0, 0.7, 3.0),
+    ],
+    ids=str,
+)
+def test_the_whole_matrix_of_any_gate(gate):
+    result, oracle, *_ = calibrate(1, REALISTIC, (0.04, 0.3, 0.3, 0.3, 0.1), gate=gate, echo=True)
+    assert_all_reliable(result)
+    truth = cirq.PhasedFSimGate(**dict(zip(ANGLES, oracle.mean_gate(PAIRS[0]))))
+    np.testing.assert_allclose(cirq.unitary(result.gate(*PAIRS[0])), cirq.unitary(truth), atol=2e-3)
+    assert {op.gate for op in result.experiment.jobs()[0].circuit[1]} == {gate}
+
+
+def test_evolving_an_experiment_renews_its_design():
+    plain = cfr.FloquetCalibration([PAIR])
+    assert (
+        attrs.evolve(plain, echo=True).designs == cfr.FloquetCalibration([PAIR], echo=True).designs
+    )
+    assert cirq.read_json(json_text=cirq.to_json(plain)).designs == plain.designs
+
+
+def test_the_released_circuits_are_unchanged():
+    (job,) = (
+        j for j in cfr.FloquetCalibration([PAIR], depths=[1, 2]).jobs() if len(j.circuit) == 5
+    )
+    pulse = cirq.PhasedXZGate
+    assert cirq.resolve_parameters(job.circuit, job.sweep[9]) == cirq.Circuit(
+        [
+            pulse(x_exponent=x, z_exponent=0, axis_phase_exponent=0.5)(q)
+            for q, x in ((A, 0.5), (B, 1))
+        ],
+        cirq.SQRT_ISWAP_INV(A, B),
+        [cirq.Z(A) ** -0.25, cirq.Z(B) ** 0.25],
+        pulse(x_exponent=0.5, z_exponent=0, axis_phase_exponent=0).on_each(A, B),
+        cirq.measure(A, B, key="m"),
+    )
