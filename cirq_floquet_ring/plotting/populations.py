@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from cirq_floquet_ring.estimation.statistics.goodness import Measured
-from cirq_floquet_ring.plotting import canvas
+from cirq_floquet_ring.plotting import canvas, legends
 
 
 def chain_fit(
@@ -29,7 +29,7 @@ def chain_fit(
             canvas.depth_axis(panel, depths[-1])
             panel.set(ylabel="population", title=f"Site {site}", ylim=(-0.03, 1.03))
     main = canvas.required(axes[source])
-    main.legend(loc="upper right")
+    legends.above_data(main)
     return main
 
 
@@ -39,7 +39,7 @@ def readout_matrix(ax: Axes | None, matrix: np.ndarray, floor: float) -> Axes:
     image = ax.imshow(np.maximum(matrix, floor / 2), norm=LogNorm(floor / 2, 1))
     ax.figure.colorbar(image, ax=ax, label="probability")
     size = matrix.shape[1] - 1
-    sites = range(0, size, 1 + size // 12)
+    sites = range(size // 12, size, 1 + size // 12)
     ticks, names = [0, *(site + 1 for site in sites)], ["none", *map(str, sites)]
     ax.set_xticks(ticks, names, rotation=90)
     ax.set_yticks([*ticks, size + 1], [*names, "several"])
@@ -57,5 +57,5 @@ def p_values(ax: Axes | None, tests: Mapping[str, np.ndarray], title: str) -> Ax
     ax.set(
         xlabel="p-value", ylabel="fraction of circuits at or below", title=title, xlim=(-0.02, 1.02)
     )
-    ax.legend(loc="lower right")
+    legends.above_data(ax)
     return ax

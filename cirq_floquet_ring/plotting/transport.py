@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing
-from cirq_floquet_ring.plotting import canvas
+from cirq_floquet_ring.plotting import canvas, legends
 
 _FLUX = "flux (rad)"
 
@@ -18,8 +18,7 @@ def flux_spectrum(
     ax.plot(fluxes, exact, **canvas.EXACT)[0].set_label("exact")
     canvas.levels(ax, table.flux, table)
     ax.set(xlabel=_FLUX, ylabel=canvas.ENERGY, title="Levels against flux")
-    ax.margins(y=0.12)
-    ax.legend(loc="lower center", ncols=3, fontsize="small")
+    legends.above_data(ax)
     return ax
 
 
@@ -36,14 +35,14 @@ def avoided_crossing(
         level_ax.plot(fluxes, fit.energies(fluxes).value.T, color="C1", lw=1)[0].set_label("fit")
         canvas.levels(level_ax, table.flux, table)
         level_ax.set(xlabel=_FLUX, ylabel=canvas.ENERGY, title="Avoided crossing")
-        level_ax.legend(fontsize="small")
+        legends.above_data(level_ax)
     main = canvas.required(current_ax)
     main.plot(fluxes, exact, **canvas.EXACT)[0].set_label("exact")
     measured = np.unique(table.flux)
     for name, value, stderr in zip(("lower level", "upper level"), *fit.currents(measured)):
         canvas.error_points(main, measured, value, stderr, label=name)
     main.set(xlabel=_FLUX, ylabel="d energy / d flux", title="Persistent current")
-    main.legend(fontsize="small")
+    legends.above_data(main)
     return main
 
 
@@ -52,13 +51,19 @@ def conductance(
 ) -> Axes:
     """One level's Thouless conductance against the strength of disorder."""
     ax = canvas.single(ax)
-    ax.plot(strengths, exact, label="exact", **canvas.EXACT)
+    highest = table.conductance.max()
+    # The exact curve diverges at zero disorder.
+    ax.plot(
+        strengths, np.where(exact > 1.25 * highest, np.nan, exact), label="exact", **canvas.EXACT
+    )
     canvas.error_points(
         ax, table.strength, table.conductance, table.conductance_stderr, label="measured"
     )
-    if (highest := table.conductance.max()) > 0:  # The exact curve diverges at zero disorder.
-        ax.set_ylim(0, 1.4 * highest)
+    if highest > 0:
+        ax.set_ylim(0, 1.25 * highest)
+    else:
+        ax.text(0.5, 0.5, "not resolved at any strength", ha="center", transform=ax.transAxes)
     ax.set(xlabel="disorder strength (rad per cycle)", ylabel="|curvature| / level spacing")
     ax.set_title(f"Thouless conductance of level {table.level.iloc[0]}")
-    ax.legend()
+    legends.above_data(ax)
     return ax

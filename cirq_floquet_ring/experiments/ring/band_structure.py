@@ -85,7 +85,7 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
         """The Fourier picture on `ax`; or the signals, that picture and the errors."""
         from cirq_floquet_ring.plotting import spectra
 
-        energies = np.linspace(-2, 2, 401)
+        energies, k = np.linspace(-2, 2, 401), np.linspace(-np.pi, np.pi, 201)
         return spectra.band_structure(
             ax,
             np.array(self.experiment.depths),
@@ -93,6 +93,7 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
             energies,
             self.fourier_transform(energies),
             self.to_dataframe(),
+            (k, uniform.dispersion(k - self.experiment.flux / len(self.energies))),
         )
 
     def _headline(self) -> str:

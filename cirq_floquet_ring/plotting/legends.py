@@ -1,0 +1,20 @@
+"""Legends that hide no data."""
+
+from matplotlib.axes import Axes
+
+_HEADROOM = 0.15
+
+
+def above_data(ax: Axes) -> None:
+    """One row at the top of the panel, which grows to make room. Call it after drawing."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + _HEADROOM * (high - low))
+    ax.legend(
+        loc="upper center",
+        ncols=len(ax.get_legend_handles_labels()[1]),
+        fontsize="small",
+        frameon=False,
+        columnspacing=0.8,
+        handletextpad=0.3,
+        handlelength=1.4,
+    )
