@@ -186,21 +186,27 @@ def slow_rings():
 
 
 def slow_accuracy():
-    """The simulator's <X> on an 18-ring, against the plain mean over 131,072 detunings."""
+    """The simulator's <X> on an 18-ring, against the mean over 65,536 detunings.
+
+    Their mean over the sites only turns the signal, and is averaged exactly: drawn as well, it
+    would leave the reference as uncertain as a third of the shot noise.
+    """
     size, depths = 18, range(0, 81, 4)
     qubits = cirq.LineQubit.range(size)
     gates = [cirq.SQRT_ISWAP_INV(qubits[j], qubits[(j + 1) % size]) for j in range(size)]
     cycle = [cirq.Moment(gates[::2]), cirq.Moment(gates[1::2])]
     layers = cfr.theory.layer_unitaries(np.full(size, np.pi / 4))
-    draws = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(size, rng=0).random(2**16) + 2**-31)
+    draws = scipy.stats.norm.ppf(scipy.stats.qmc.Sobol(size, rng=0).random(2**15) + 2**-31)
+    draws -= draws.mean(axis=1, keepdims=True)
     observable = cirq.X(qubits[0]) + 1j * cirq.Y(qubits[0])
     # Layers of 64 ns last as long as those of links with two gates.
     durations = cfr.GateDurations(two_qubit=cirq.Duration(nanos=64), microwave=cirq.Duration())
     for micros in (5, 1.5):
-        halves = np.exp(-32j * np.sqrt(2) / (1e3 * micros) * np.vstack([draws, -draws]))
+        spread = np.sqrt(2) / (1e3 * micros)
+        halves = np.exp(-32j * spread * np.vstack([draws, -draws]))
         psi, exact = np.eye(1, size) * np.ones_like(halves), []
-        for _ in range(depths[-1] + 1):
-            exact.append(psi[:, 0].mean())
+        for depth in range(depths[-1] + 1):
+            exact.append(psi[:, 0].mean() * np.exp(-((128 * depth * spread) ** 2) / size / 2))
             for layer in layers:
                 psi = (psi * halves) @ layer.T * halves
         noise = cfr.ProcessorNoiseModel(t2_star=cirq.Duration(micros=micros), durations=durations)

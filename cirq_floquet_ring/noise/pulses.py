@@ -1,5 +1,8 @@
 """One-qubit gates as hardware plays them: a microwave pulse, then a turn of the frame."""
 
+import functools
+from collections.abc import Iterable
+
 import cirq
 
 _PLAIN_PULSES = cirq.XPowGate, cirq.YPowGate, cirq.PhasedXPowGate
@@ -41,8 +44,13 @@ def over_rotated(gate: cirq.Gate, excess: float) -> cirq.Gate:
     )
 
 
-def spelling(gate: cirq.Gate | None) -> tuple[cirq.TParamVal, ...] | None:
+def spelling(gates: Iterable[cirq.Gate | None]) -> tuple[cirq.TParamVal, ...]:
     """What tells apart the gates that Cirq takes as equal, but that are different pulses."""
-    if isinstance(gate, cirq.PhasedXZGate):
-        return gate.x_exponent, gate.z_exponent, gate.axis_phase_exponent
-    return (gate.exponent,) if isinstance(gate, _PLAIN_PULSES) else None
+    return tuple(getattr(g, name) for g in gates for name in _exponent_names(g.__class__))
+
+
+@functools.cache
+def _exponent_names(kind: type) -> tuple[str, ...]:
+    if issubclass(kind, cirq.PhasedXZGate):
+        return "x_exponent", "z_exponent", "axis_phase_exponent"
+    return ("exponent",) if issubclass(kind, _PLAIN_PULSES) else ()

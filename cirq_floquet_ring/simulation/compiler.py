@@ -150,8 +150,8 @@ class Compiler:
 
 def _key(moment: cirq.Moment) -> Hashable:
     """A cache key. Equal moments may differ in their tags, pulses or order of measurements."""
-    spelled = tuple((op.qubits, pulses.spelling(op.gate)) for op in moment.operations)
-    return moment, moment.tags, spelled
+    ops = moment.operations
+    return moment, moment.tags, *[op.qubits for op in ops], pulses.spelling(op.gate for op in ops)
 
 
 class _Survey:

@@ -24,6 +24,7 @@ from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpac
 T = TypeVar("T")
 AnySpace = DenseSpace | ExcitationSpace | AmplitudeSpace
 
+_MAP_BYTES = 200_000_000
 _LANDMARK_BYTES, _RECENT_BYTES, _LATEST_BYTES = 400_000_000, 120_000_000, 70_000_000
 # Large states are remembered only every few periods: shuffled depths then cost a few each.
 _SNAPSHOT_BYTES_PER_PERIOD = 32_768
@@ -46,9 +47,11 @@ class Evolution:
 
     def __init__(self) -> None:
         self._memory = Cache[object](40_000)
+        self._maps = Cache[tuple[Evolve, int]](_MAP_BYTES, lambda entry: entry[1])
         # States at regular depths are kept apart, so that passing ones cannot crowd them out.
         self._landmarks = Cache(_LANDMARK_BYTES, _weight)
         self._recent = Cache(_RECENT_BYTES, _weight)
+        # The points of a sweep often differ only in their last pulses, and end in the same state.
         self._latest = Cache(_LATEST_BYTES, _weight)
 
     def recall(self, key: Hashable, build: Callable[[], T]) -> T:
@@ -122,7 +125,13 @@ class Evolution:
         return state
 
     def _compiled(self, space: AnySpace, period: Period) -> Evolve:
-        return self.recall((space, period), lambda: space.compile(share(period, space.qubits)))
+        def build() -> tuple[Evolve, int]:
+            # A large dense cluster holds a 16 x 16 matrix for each link, and for each node.
+            is_per_node = isinstance(space, DenseSpace) and len(space.qubits) > 2
+            size = 2048 * len(space.qubits) * (len(space.vacuum()) if is_per_node else 1)
+            return space.compile(share(period, space.qubits)), size + 4_000
+
+        return self._maps.recall((space, period), build)[0]
 
     def _in_frames(self, qubits: tuple[cirq.Qid, ...], runs: Sequence[Run]) -> list[Passes]:
         frames = Frames()

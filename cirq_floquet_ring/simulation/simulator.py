@@ -22,7 +22,7 @@ _MAX_SAMPLED_BITS = 4_000_000_000
 _MAX_SWEEP_POINTS = 1_000_000
 _MAX_PROBABILITY_QUBITS = 22
 # Averages over slow noise aim for this share of the shot noise, and warn above the second.
-_AIMED_ERROR, _WORST_ERROR = 0.25, 1.0
+_AIMED_ERROR, _WORST_ERROR = 1 / 6, 1.0
 # Many small runs add up, so the average is never coarser than for the first number of shots.
 _FEWEST_SHOTS, _SHOTS_OF_EXACT_VALUES = 10_000, 100_000
 _METHODS = ("auto", "dense", "subspace")
@@ -38,7 +38,7 @@ class SubspaceSimulator(cirq.Sampler):
     the operation.
 
     It is exact, but for the average over a `ProcessorNoiseModel`'s `t2_star`. That is right to
-    1e-5 on one or two qubits, and is refined to a quarter of the shot noise on more, with a
+    1e-5 on one or two qubits, and is refined to a sixth of the shot noise on more, with a
     warning if it stays above the shot noise. Each sweep point moves the `wander` on by a circuit.
 
     Work is shared between calls, so one instance is not for several threads at once.

@@ -240,3 +240,15 @@ def test_time_between_two_pulses_is_averaged_without_the_closed_form():
     expected = brute_force(circuit, cfr.ProcessorNoiseModel(), *hermite(9, [1.5] * 3))
     sampler = cfr.SubspaceSimulator(noise=cfr.ProcessorNoiseModel(t2_star=micros(1.5)))
     np.testing.assert_allclose(sampler.probabilities(circuit), expected.diagonal().real, atol=1e-3)
+
+
+@pytest.mark.parametrize("between", [cirq.Z**0.3, cirq.X])
+def test_virtual_z_gates_under_slow_noise(between):
+    leaky = cfr.PhasedSqrtISwap(theta=0.1, phi=3.1)
+    hardware = {"gates": {PAIR: leaky}, "virtual_z": True, "swap_slip": 0.2}
+    cycle = [cirq.Moment(cirq.CZ(A, B)), cirq.Moment(between(A), between(B) ** -1)]
+    circuit = circuit_of(cirq.H(A), cycle, 12, cirq.H(B))
+    played = circuit.with_noise(cfr.ProcessorNoiseModel(**hardware))
+    expected = brute_force(played, cfr.ProcessorNoiseModel(), *hermite(12, [1, 1]))
+    sampler = cfr.SubspaceSimulator(noise=cfr.ProcessorNoiseModel(t2_star=micros(1), **hardware))
+    np.testing.assert_allclose(sampler.probabilities(circuit), expected.diagonal().real, atol=1e-5)

@@ -98,7 +98,9 @@ def _over_batches(
         mean = mean_of(len(marginals))
         total = total + mean
         marginals.append(space.marginals(mean))
-        error = np.std(marginals, axis=0, ddof=1).max() / math.sqrt(len(marginals))
+        # A few batches may agree by chance, so their scatter counts for more.
+        count, scatter = len(marginals), np.std(marginals, axis=0, ddof=1).max()
+        error = scatter / math.sqrt(count) * math.sqrt((count + 1) / (count - 1))
     return Average(space, total / len(marginals), error)
 
 
