@@ -26,8 +26,6 @@ from cirq_floquet_ring.noise import (
 from cirq_floquet_ring.noise.decoherence import Times
 from cirq_floquet_ring.noise.settings import FlipRates, PerCoupler, PerQubit
 
-checked_flip_rates = settings.checked_flip_rates
-
 
 def _gates(value: Mapping[pairs.Pair, cirq.Gate] | None) -> Mapping[pairs.Pair, PhasedSqrtISwap]:
     return pairs.gate_table({} if value is None else value)

@@ -52,7 +52,8 @@ class Evolution:
         self._landmarks = Cache(_LANDMARK_BYTES, _weight)
         self._recent = Cache(_RECENT_BYTES, _weight)
         # The points of a sweep often differ only in their last pulses, and end in the same state.
-        self._latest = Cache(_LATEST_BYTES, _weight)
+        # Here each key is a whole circuit, and may outweigh its state.
+        self._latest = Cache[np.ndarray](_LATEST_BYTES, lambda state: state.nbytes + 250_000)
 
     def recall(self, key: Hashable, build: Callable[[], T]) -> T:
         """Remembers anything small."""
@@ -73,7 +74,8 @@ class Evolution:
             all_passes = [_periodic(period, count) for period, count in runs]
         else:
             all_passes = self._in_frames(space.qubits, runs)
-        for index, passes in enumerate(all_passes, start=1):
+        last_repeated = max((i for i, p in enumerate(all_passes) if p.repeats > 1), default=-1)
+        for index, passes in enumerate(all_passes):
             # A token stands for all that came before, so that keys stay short.
             path = self.recall((history, passes.key, "path"), object)
             history = path, passes.repeats
@@ -81,8 +83,8 @@ class Evolution:
                 pair = cast(DenseSpace, space)
                 state = self._by_power(pair, state, passes.period_at(0), passes.repeats)
             else:
-                # What follows the last repeated run differs from one depth to the next.
-                is_shared = any(later.repeats > 1 for later in all_passes[index - 1 :])
+                # What follows the last repeated run is seldom shared, and kept only if small.
+                is_shared = index <= last_repeated or state.nbytes < _SNAPSHOT_BYTES_PER_PERIOD
                 state = self._by_snapshots(space, state, passes, path if is_shared else None)
         return state
 
