@@ -4,9 +4,12 @@ import itertools
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+T = TypeVar("T")
 
 MAX_RING_SIZE = 1_000
 MAX_CHAIN_SIZE = 16
@@ -21,19 +24,18 @@ MAX_TABLE_BYTES = 20_000_000
 MAX_JSON_BYTES = 1_000_000_000
 
 
-def whole_number(value: Any, name: str, lowest: int, highest: int) -> int:
+def whole_number(value: object, name: str, lowest: int, highest: int) -> int:
     """Returns `value` as a plain int (Engine refuses NumPy's), if it is whole and in range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
-    number: Any = value
-    if not lowest <= number <= highest:
+    if value < lowest or not value <= highest:
         raise ValueError(f"{name} must be between {lowest:,} and {highest:,}, got {value}.")
-    if int(number) != number:
+    if math.floor(value) != value:
         raise ValueError(f"{name} must be a whole number, got {value}.")
-    return int(number)
+    return int(math.floor(value))
 
 
-def real_number(value: Any, name: str) -> float:
+def real_number(value: object, name: str) -> float:
     """Returns `value` as a finite float."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}.")
@@ -42,7 +44,7 @@ def real_number(value: Any, name: str) -> float:
     return float(value)
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     """Returns `value` as a finite float above zero."""
     number = real_number(value, name)
     if number <= 0:
@@ -50,7 +52,7 @@ def positive_number(value: Any, name: str) -> float:
     return number
 
 
-def bounded_tuple(values: Any, name: str, most: int) -> tuple[Any, ...]:
+def bounded_tuple(values: Iterable[T], name: str, most: int) -> tuple[T, ...]:
     """Reads an iterable, giving up as soon as it proves too long."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise TypeError(f"{name} must be a sequence, got {values!r}.")
@@ -60,7 +62,7 @@ def bounded_tuple(values: Any, name: str, most: int) -> tuple[Any, ...]:
     return items
 
 
-def real_tuple(values: Any, name: str, length: int | None = None) -> tuple[float, ...]:
+def real_tuple(values: Iterable[float], name: str, length: int | None = None) -> tuple[float, ...]:
     """Returns finite floats: `length` of them if that is given, or else at least one."""
     items = bounded_tuple(values, name, MAX_DEPTH_COUNT)
     if length is not None and len(items) != length:
@@ -70,7 +72,7 @@ def real_tuple(values: Any, name: str, length: int | None = None) -> tuple[float
     return tuple(real_number(item, f"Each of {name}") for item in items)
 
 
-def depth_tuple(depths: Any) -> tuple[int, ...]:
+def depth_tuple(depths: Iterable[int]) -> tuple[int, ...]:
     """Returns distinct depths in ascending order."""
     items = bounded_tuple(depths, "depths", MAX_DEPTH_COUNT)
     checked = sorted(whole_number(depth, "Each depth", 0, MAX_DEPTH) for depth in items)
@@ -82,7 +84,7 @@ def depth_tuple(depths: Any) -> tuple[int, ...]:
     return tuple(checked)
 
 
-def repetition_count(repetitions: Any) -> int:
+def repetition_count(repetitions: int) -> int:
     """Returns a number of shots."""
     return whole_number(repetitions, "repetitions", 1, MAX_REPETITIONS)
 
@@ -93,7 +95,7 @@ def sweep_size(points: int) -> None:
         raise ValueError(f"A sweep of {points:,} points is over the limit of {MAX_SWEEP_POINTS:,}.")
 
 
-def ring_size(size: Any) -> int:
+def ring_size(size: int) -> int:
     """Returns a number of sites that two alternating layers of gates can cover."""
     checked = whole_number(size, "The ring size", 4, MAX_RING_SIZE)
     if checked % 2:
@@ -104,7 +106,7 @@ def ring_size(size: Any) -> int:
     return checked
 
 
-def per_item(values: Any, name: str, length: int) -> np.ndarray:
+def per_item(values: ArrayLike, name: str, length: int) -> np.ndarray:
     """Returns `length` finite floats, repeating a lone number."""
     array = np.asarray(values, dtype=float)
     if array.shape not in ((), (length,)):

@@ -7,7 +7,7 @@ import abc
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import attrs
 import numpy as np
@@ -23,6 +23,10 @@ K = TypeVar("K")
 V = TypeVar("V")
 Stored = dict[str, Any]
 Upgrade = Callable[[Stored], Stored]
+
+
+class _Printer(Protocol):
+    def text(self, text: str) -> None: ...
 
 
 class FrozenMap(Mapping[K, V]):
@@ -122,7 +126,7 @@ class Record:
         arguments = ", ".join(f"{name}={_source(value)}" for name, value in given.items())
         return f"{_dotted_name(type(self))}({arguments})"
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+    def _repr_pretty_(self, printer: "_Printer", cycle: bool) -> None:
         """Notebooks show the readable form; an evaluable repr can run to pages."""
         printer.text(str(self))
 
@@ -190,7 +194,7 @@ def check_version(version: object, subject: str) -> int:
     return version
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> object:
     """Rewrites what JSON lacks: arrays, maps with qubit keys, NaN and infinity."""
     if isinstance(value, np.ndarray):
         text = " ".join(map(repr, value.ravel().tolist()))
@@ -221,20 +225,24 @@ def decode(value: Any) -> Any:
     return frozen_array(np.array(items, dtype=value["dtype"]).reshape(value["shape"]))
 
 
-def _init_fields(cls: Any) -> list[Any]:
+def _init_fields(cls: type) -> list[attrs.Attribute]:
     return [field for field in attrs.fields(cls) if field.init]
 
 
-def _default(field: Any, instance: Record) -> Any:
-    default = field.default
+def _default(field: attrs.Attribute, instance: Record) -> object:
+    default: Any = field.default
     if not hasattr(default, "factory"):
         return default
     return default.factory(instance) if default.takes_self else default.factory()
 
 
-def _equal(left: Any, right: Any) -> bool:
+def _equal(left: object, right: object) -> bool:
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
-        return type(left) is type(right) and np.array_equal(left, right, equal_nan=True)
+        return (
+            isinstance(left, np.ndarray)
+            and isinstance(right, np.ndarray)
+            and np.array_equal(left, right, equal_nan=True)
+        )
     if isinstance(left, Mapping) and isinstance(right, Mapping):
         return left.keys() == right.keys() and all(_equal(left[k], right[k]) for k in left)
     if isinstance(left, tuple) and isinstance(right, tuple):
@@ -242,7 +250,7 @@ def _equal(left: Any, right: Any) -> bool:
     return bool(left == right or (left != left and right != right))
 
 
-def _source(value: Any) -> str:
+def _source(value: object) -> str:
     if isinstance(value, np.ndarray):
         return f"np.array({_source(value.tolist())})" if value.size else f"np.zeros({value.shape})"
     if isinstance(value, float) and not math.isfinite(value):

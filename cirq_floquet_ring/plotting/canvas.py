@@ -4,7 +4,9 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 ENERGY = "energy (rad per cycle)"
 EXACT: dict[str, Any] = {"color": "0.55", "linewidth": 1, "zorder": 1}
@@ -32,15 +34,15 @@ def required(ax: Axes | None) -> Axes:
     return ax
 
 
-def error_points(ax: Axes, x: Any, y: Any, error: Any, **style: Any) -> None:
+def error_points(ax: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, **style: Any) -> None:
     """Points with error bars. Those with no value or an infinite error are left out."""
-    x, y, error = map(np.asarray, (x, y, error))
+    x, y, error = np.asarray(x), np.asarray(y), np.asarray(error)
     shown = np.isfinite(y) & np.isfinite(error)
     if shown.any():
         ax.errorbar(x[shown], y[shown], error[shown], fmt="o", markersize=4, **style)
 
 
-def levels(ax: Axes, x: Any, table: Any) -> None:
+def levels(ax: Axes, x: ArrayLike, table: pd.DataFrame) -> None:
     """The energy column of a table: filled where a level is resolved, hollow where it is not."""
     x, y, resolved = np.asarray(x), np.asarray(table.energy), np.asarray(table.resolved)
     error = np.asarray(table.stderr)
