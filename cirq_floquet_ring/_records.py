@@ -102,13 +102,13 @@ class Record:
         # attrs takes an argument's type from its converter, and most converters here check
         # anything that they are given. `help` should show what is wanted.
         shown = cls.__init__.__annotations__
-        for field in _init_fields(cls):
-            if shown.get(field.alias, object) in (object, Any):
-                shown[field.alias] = field.type
+        for name, field in _init_fields(cls).items():
+            if shown.get(name, object) in (object, Any):
+                shown[name] = field.type
 
     def _fields(self) -> Stored:
         """The constructor arguments that rebuild this value."""
-        return {field.alias: getattr(self, field.name) for field in _init_fields(type(self))}
+        return {name: getattr(self, f.name) for name, f in _init_fields(type(self)).items()}
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
@@ -121,7 +121,7 @@ class Record:
         return hash((type(self).__name__, *plain))
 
     def __repr__(self) -> str:
-        defaults = {f.alias: _default(f, self) for f in _init_fields(type(self))}
+        defaults = {name: _default(f, self) for name, f in _init_fields(type(self)).items()}
         given = {name: v for name, v in self._fields().items() if not _equal(v, defaults[name])}
         arguments = ", ".join(f"{name}={_source(value)}" for name, value in given.items())
         return f"{_dotted_name(type(self))}({arguments})"
@@ -146,7 +146,7 @@ class Record:
         try:
             fields = cls._upgraded({name: decode(item) for name, item in stored.items()}, version)
             # A default must never stand in for what was lost.
-            if missing := {field.alias for field in _init_fields(cls)} - fields.keys():
+            if missing := _init_fields(cls).keys() - fields.keys():
                 raise ValueError(f"{subject} lacks {', '.join(sorted(missing))}.")
             return cls(**fields)
         except (TypeError, KeyError, AttributeError, OverflowError) as error:
@@ -225,8 +225,9 @@ def decode(value: Any) -> Any:
     return frozen_array(np.array(items, dtype=value["dtype"]).reshape(value["shape"]))
 
 
-def _init_fields(cls: type) -> list[attrs.Attribute]:
-    return [field for field in attrs.fields(cls) if field.init]
+def _init_fields(cls: type) -> dict[str, attrs.Attribute]:
+    """Each under the name of its argument."""
+    return {field.alias: field for field in attrs.fields(cls) if field.init}
 
 
 def _default(field: attrs.Attribute, instance: Record) -> object:

@@ -3,6 +3,7 @@
 import inspect
 import pathlib
 import re
+import typing
 
 import pytest
 
@@ -40,14 +41,15 @@ result.experiment.flux  # wrong
 @pytest.mark.parametrize("name", [name for name in cfr.__all__ if callable(getattr(cfr, name))])
 def test_every_argument_shows_a_type(name):
     for parameter in inspect.signature(getattr(cfr, name)).parameters.values():
-        assert parameter.annotation not in (inspect.Parameter.empty, object), parameter
-        assert not re.search(r"\bAny\b", str(parameter.annotation)), parameter
+        shown = [parameter.annotation, *typing.get_args(parameter.annotation)]
+        assert not any(vague in shown for vague in (parameter.empty, object, typing.Any)), parameter
 
 
-def test_mypy_catches_each_wrong_argument_and_nothing_else(monkeypatch):
+def test_mypy_catches_each_wrong_argument_and_nothing_else(monkeypatch, tmp_path):
     mypy = pytest.importorskip("mypy.api", reason="it comes with the dev extra")
     monkeypatch.chdir(ROOT)  # The cache of `make lint` is there.
-    report, *_ = mypy.run(["--command", SCRIPT])
-    flagged = {int(line) for line in re.findall(r"^<string>:(\d+): error", report, re.M)}
+    (script := tmp_path / "script.py").write_text(SCRIPT)
+    report, *_ = mypy.run([str(script)])
+    flagged = {int(line) for line in re.findall(r"script\.py:(\d+): error", report)}
     lines = enumerate(SCRIPT.splitlines(), start=1)
     assert flagged == {number for number, line in lines if line.endswith("# wrong")}, report
