@@ -94,7 +94,8 @@ class Backend:
         """Where the circuits will run. What a simulation assumes is added to `introduction`."""
         if not self.is_simulated:
             return self._remote
-        name, assumed = self._options.noise or DEFAULT_SETTING, []
+        name, assumed = self._options.noise, []
+        name = DEFAULT_SETTING if name is None else name
         if isinstance(gate, Native):
             noise = ProcessorNoiseModel.from_processor(self._options.processor, native_gate=gate)
         else:

@@ -26,6 +26,7 @@ class PlacedSampler(cirq.Sampler):
         seen = provenance.describe(sampler)
         if seen.is_simulated is None:
             seen = Provenance(sampler="Quantum Engine", is_simulated=False)
+        known = {name: str(value or "") for name, value in known.items()}
         self._place = attrs.evolve(seen, **known)  # type: ignore[arg-type]
 
     def run_sweep(

@@ -49,6 +49,11 @@ class Provenance(_records.Record):
     finished: str = ""
     version: str = ""
 
+    def __attrs_post_init__(self) -> None:
+        for name, value in self._fields().items():
+            if not isinstance(value, bool | None if name == "is_simulated" else str):
+                raise TypeError(f"{name} cannot be {value!r}.")
+
     @property
     def place(self) -> str:
         """Where, in words."""
@@ -172,9 +177,9 @@ def _recognize(sampler: cirq.Sampler) -> Provenance | None:
     return attrs.evolve(
         place,
         processor=str(getattr(processor, "processor_id", "")),
-        config=sampler.device_config_name,
-        snapshot=sampler.snapshot_id,
-        run_name=sampler.run_name,
+        config=sampler.device_config_name or "",
+        snapshot=sampler.snapshot_id or "",
+        run_name=sampler.run_name or "",
     )
 
 

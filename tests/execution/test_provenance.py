@@ -121,3 +121,10 @@ def test_a_later_stage_goes_on_with_the_calibration_that_it_began_with(tmp_path)
     refitted, spy = attrs.evolve(other, counts=first.counts), Spy(simulator())
     assert attrs.evolve(stage, calibration=refitted).run(spy, path).experiment == stage
     assert [call[0] for call in spy.calls] == [job.circuit for job in stage.jobs()[2:]]
+
+
+def test_a_damaged_record_is_refused_on_loading(tmp_path):
+    text = cirq.to_json(cfr.ReadoutCalibration(SQUARE[0], repetitions=10).run(simulator()))
+    (tmp_path / "file").write_text(text.replace('"config": ""', '"config": null'))
+    with pytest.raises(ValueError, match=r"damaged.*config cannot be None"):
+        cfr.load(tmp_path / "file")
