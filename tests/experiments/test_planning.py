@@ -113,3 +113,13 @@ def test_the_largest_ring_is_the_last_in_reach():
         for n in (largest, largest + 2)
     ]
     assert [plan.is_reachable for plan in plans] == [True, False]
+
+
+def test_a_ring_of_czs_delivers_the_planned_precision():
+    plan = cfr.plan_spectroscopy(4, target=5e-4, cz_error=0.012)
+    ring = cfr.RingDevice(cirq.LineQubit.range(4), two_qubit_gates=[cirq.CZ])
+    experiment = cfr.RingSpectroscopy(ring, depths=plan.depths, repetitions=plan.repetitions)
+    assert experiment.cost().shots == plan.shots
+    sampler = simulator(depolarizing=0.012)
+    runs = [experiment.run(sampler).energies for _ in range(10)]
+    assert rms(np.std(runs, axis=0, ddof=1)) == pytest.approx(plan.precision, rel=0.35)

@@ -27,9 +27,11 @@ _PAPER_DAMPING = 0.007
 _RESOLVED_SIGMAS = 25
 # ...and the faintest line lowers chi-square by several times what it must to be kept.
 _FAINTEST_GAIN = 5 * line_model.PENALTY_PER_LINE
-# A cycle has two CZs for each site, and 12 of their 15 Pauli errors flip a qubit. Such shots are
-# dropped wherever the error strikes, which costs as much as damping at half that rate.
-_DAMPING_PER_CZ_ERROR = 12 / 15
+# A cycle has two CZs for each site, each with the Pauli error p. Of the 15 errors, 12 flip a qubit
+# and spoil the shot; with those that only dephase, the signal is damped at about 1.8 N p.
+_FLIPS_PER_CZ_ERROR, _DAMPING_PER_CZ_ERROR = 2 * 12 / 15, 1.8
+# In simulation their lines scatter this much more than a bound with the mean share of kept shots.
+_CZ_EXCESS = 1.25
 _LARGEST_SEARCHED_RING = 128
 
 
@@ -37,8 +39,8 @@ class _RingNoise(NamedTuple):
     """What shapes the signal. Rates and detunings are per cycle.
 
     Attributes:
-        damping: Of any ring.
-        damping_per_site: What each site adds to it.
+        damping: Of a ring of sqrt-iSWAPs.
+        cz_error: For a ring of CZs, or None.
         spread: The standard deviation of a site's detuning between shots.
         wander: That between circuits.
         contrast: What readout leaves of the signal.
@@ -46,7 +48,7 @@ class _RingNoise(NamedTuple):
     """
 
     damping: float
-    damping_per_site: float
+    cz_error: float | None
     spread: float
     wander: float
     contrast: float
@@ -119,7 +121,7 @@ def plan_spectroscopy(
     layered = plan.non_negative(damping, "damping") * (2 if correct_swap_angles else 1)
     noise = _RingNoise(
         damping=layered if cz_error is None else 0.0,
-        damping_per_site=_DAMPING_PER_CZ_ERROR * plan.non_negative(cz_error or 0, "cz_error", 0.9),
+        cz_error=None if cz_error is None else plan.non_negative(cz_error, "cz_error", 0.9),
         spread=math.sqrt(2) * nanos / lifetime,
         wander=plan.non_negative(wander, "wander") * nanos / slow.REFERENCE_NANOS,
         contrast=plan.contrast(readout_errors),
@@ -194,8 +196,16 @@ def _option(
     d = np.array(depths)[:, None]
     levels_held = np.maximum(np.round(weights * size), 1)
     variances = levels_held * noise.spread**2 / size
-    rates = noise.damping + size * noise.damping_per_site + variances * d / 2  # (depths, lines)
+    rates = noise.damping + variances * d / 2  # (depths, lines)
     amplitudes = noise.contrast * weights * math.sqrt(noise.circuits / 2)
+    if noise.cz_error is not None:
+        # Only shots with all other qubits in 0 add noise, so the signal counts as 1 / sqrt(kept)
+        # larger. They are the vacuum and the returned excitation, or else random bits.
+        unspoiled = np.exp(-_FLIPS_PER_CZ_ERROR * size * noise.cz_error * d)
+        kept = (0.5 + 1 / size) * unspoiled + 2.0 ** (1 - size) * (1 - unspoiled)
+        amplitudes /= _CZ_EXCESS * np.sqrt(kept[0])
+        rates += _DAMPING_PER_CZ_ERROR * size * noise.cz_error
+        rates += np.log(kept / kept[0]) / (2 * np.maximum(d, 1))
     errors = precision.spectrum_bound(
         depths,
         energies=energies,
