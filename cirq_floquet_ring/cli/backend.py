@@ -24,7 +24,9 @@ from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import Pair, pair_label, sorted_pair
 from cirq_floquet_ring.noise import slow
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
+from cirq_floquet_ring.simulation.clusters import MAX_DENSE_QUBITS
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
+from cirq_floquet_ring.simulation.slow_noise.averaging import MAX_AVERAGED_DENSE_QUBITS
 
 DEFAULT_SETTING: Final = "realistic"
 
@@ -109,6 +111,16 @@ class Backend:
             assumed.append(_describe_setting(name, depolarizing))
         self._assumed = assumed
         return SubspaceSimulator(noise=noise, seed=self._options.seed)
+
+    def check_dense(self, size: int) -> None:
+        """Refuses at once a ring of CZs that the simulator would refuse after the calibration."""
+        most = MAX_DENSE_QUBITS if self._options.noise == "quiet" else MAX_AVERAGED_DENSE_QUBITS
+        if self.is_simulated and size > most:
+            raise ValueError(
+                f"A ring of CZs is simulated densely, which limits --size to "
+                f"{MAX_AVERAGED_DENSE_QUBITS}, or to {MAX_DENSE_QUBITS} with --noise quiet. "
+                "Hardware has no such limit."
+            )
 
     def ring(self, size: int) -> RingDevice:
         """The best ring, or that of the run to be resumed."""

@@ -47,6 +47,8 @@ def spectrum(options: argparse.Namespace) -> None:
         )
         + 1
     )
+    if on_cz:
+        backend.check_dense(size)
     ring, limits = backend.ring(size), job_limits(options, backend.chip.durations)
     raw = cfr.RingSpectroscopy(ring, flux=options.flux, depths=depths, repetitions=options.shots)
     attrs.evolve(raw, swap_angles=[np.pi / 4] * size).check(limits=limits)
@@ -116,6 +118,9 @@ def _print_stages(results: dict[str, cfr.RingSpectroscopyResult]) -> None:
             f"{stage:16}{result.rms_error:12.5f} rad{typical:11.5f} rad"
             f"{len(result.energies):7}{result.goodness_of_fit.reduced:10.2f}"
         )
+    for stage, result in results.items():
+        if result.fit.problem:
+            print(f"The {stage} spectrum is doubtful: {result.fit.problem}.")
 
 
 def _plot_stages(results: dict[str, cfr.RingSpectroscopyResult]) -> "Axes":

@@ -2,7 +2,6 @@
 
 import datetime
 import hashlib
-import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Protocol, runtime_checkable
@@ -145,7 +144,7 @@ def summary(parts: Sequence[Provenance]) -> list[str]:
     return lines
 
 
-def describe(sampler: cirq.Sampler) -> Provenance:
+def describe(sampler: object) -> Provenance:
     """Where a sampler runs. One that merely wraps another is seen through."""
     inner = sampler
     for _ in range(_MOST_WRAPPERS):
@@ -159,27 +158,26 @@ def describe(sampler: cirq.Sampler) -> Provenance:
     return Provenance(sampler=type(sampler).__name__)
 
 
-def _recognize(sampler: cirq.Sampler) -> Provenance | None:
+def _recognize(sampler: object) -> Provenance | None:
     if isinstance(sampler, KnowsItsPlace):
         return sampler._provenance_()
     if isinstance(sampler, SubspaceSimulator | cirq.SimulatesSamples):
         noise = getattr(sampler, "noise", None)
         return _simulation(type(sampler).__name__, noise)
-    # Whoever has one of Google's samplers has imported its package; others are spared that.
-    google = sys.modules.get("cirq_google")
-    if google is None or not isinstance(sampler, google.ProcessorSampler):
+    # Knowing Google's classes by their attributes spares other runs the import of cirq_google.
+    if not hasattr(sampler, "device_config_name"):
         return None
-    processor = sampler.processor
+    processor = getattr(sampler, "processor", None)
     place = Provenance(sampler="Quantum Engine", is_simulated=False)
-    if isinstance(processor, google.engine.SimulatedLocalProcessor):
+    if any(kind.__name__ == "SimulatedLocalProcessor" for kind in type(processor).__mro__):
         simulator = describe(processor)  # It wraps one.
         place = attrs.evolve(simulator, sampler="a local engine", is_simulated=True)
     return attrs.evolve(
         place,
         processor=str(getattr(processor, "processor_id", "")),
         config=sampler.device_config_name or "",
-        snapshot=sampler.snapshot_id or "",
-        run_name=sampler.run_name or "",
+        snapshot=getattr(sampler, "snapshot_id", None) or "",
+        run_name=getattr(sampler, "run_name", None) or "",
     )
 
 
@@ -189,7 +187,7 @@ def _simulation(name: str, noise: cirq.NoiseModel | None) -> Provenance:
     text = str(noise) if isinstance(noise, _records.Record) else type(noise).__name__
     try:
         content = cirq.to_json(noise, indent=None)
-    except (TypeError, ValueError):  # A user's own model is known by its name alone.
+    except Exception:  # A user's own model must not stop a run; it is known by its name alone.
         content = text
     return Provenance(
         sampler=name,

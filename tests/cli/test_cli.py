@@ -118,6 +118,7 @@ def test_plan(run):
         ("spectrum --size 1000000000", "ring size"),
         ("spectrum --processor rainbow", "no ring of 18"),
         ("calibrate --processor willow_pink --gate syc", "has no SYC"),
+        ("spectrum --processor willow_pink --size 18", "limits --size to 8"),
         ("spectrum --shots 0", "--shots must be"),
         ("spectrum --seed -1", "--seed"),
         ("spectrum --max-depth 400", "Lower --max-depth, or raise --max-duration"),

@@ -14,7 +14,7 @@ from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeTorino
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.execution.qiskit_sampler import QiskitSampler
+from cirq_floquet_ring import QiskitSampler
 
 A, B, C = cirq.LineQubit.range(3)
 UNEVEN = {A: 5, B: 2, C: 7}
