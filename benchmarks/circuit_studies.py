@@ -96,19 +96,41 @@ def comparison(trials):
     for name, gateset in GATESETS.items():
         noisy = cfr.ProcessorNoiseModel.from_processor(name, gate_errors=True)
         coherent = cfr.ProcessorNoiseModel(gates=noisy.gates, native_gate=noisy.native_gate)
-        order = np.random.default_rng(0).permutation(len(noisy.gates))
-        couplers = [list(noisy.gates)[order[index]] for index in trials(40)]
+        couplers = _couplers(noisy, trials(40))
         for noise, kind in [(coherent, "without"), (noisy, "with")]:
             print(f"  {name}, {kind} decoherence")
             row("", ["compensate", "split_phi", "resynth.", "wins", "gates", "resynth."], "{:>11}")
             for label, gate_of in workloads.items():
                 ops = (gate_of(seed)(*pair) for seed, pair in enumerate(couplers))
-                errors, counts = np.array([_contest(op, gateset, noise) for op in ops]).swapaxes(
-                    0, 1
-                )
+                errors, counts = np.array(
+                    [_contest(op, gateset, noise, noise) for op in ops]
+                ).swapaxes(0, 1)
                 wins = np.mean(errors[:, 2] < errors[:, :2].min(axis=1) - 1e-9)
                 cells = [*map("{:.2e}".format, errors.mean(axis=0)), f"{wins:.0%}"]
                 row(label, [*cells, *map("{:.2f}".format, counts.mean(axis=0)[1:])], "{:>11}")
+
+
+def measured(trials):
+    """Coherent infidelity of random targets, after an echoed, realistic calibration."""
+    row("", ["compensate", "split_phi", "resynth."], "{:>11}")
+    slipping = {"virtual_z": True, "swap_slip": 0.7}
+    for name, hardware in [("weber", {}), ("willow_pink", {}), ("willow_pink", slipping)]:
+        chip = attrs.evolve(cfr.ProcessorNoiseModel.from_processor(name), **hardware)
+        truth = cfr.ProcessorNoiseModel(gates=chip.gates, native_gate=chip.native_gate, **hardware)
+        couplers = _couplers(chip, trials(12))
+        sampler = cfr.SubspaceSimulator(noise=chip.with_setting("realistic"), seed=0)
+        result = cfr.FloquetCalibration(couplers, gate=chip.native_gate, echo=True).run(sampler)
+        reliable = [pair for pair in couplers if result.is_reliable(*pair)]
+        ops = (random_gate(seed)(*pair) for seed, pair in enumerate(reliable * 3))
+        errors = [_contest(op, GATESETS[name], truth, result, gate_error=0)[0] for op in ops]
+        label = f"{name}{' slipping' * bool(hardware)}, {len(reliable)} reliable"
+        row(label, np.mean(errors, axis=0), "{:11.1e}")
+
+
+def _couplers(noise, trials):
+    couplers = list(noise.gates)
+    order = np.random.default_rng(0).permutation(len(couplers))
+    return [couplers[order[trial % len(order)]] for trial in trials]
 
 
 @functools.cache
@@ -116,14 +138,14 @@ def _decomposed(op, gateset):
     return cirq.optimize_for_target_gateset(cirq.Circuit(op), gateset=gateset)
 
 
-def _contest(op, gateset, noise):
+def _contest(op, gateset, noise, calibration, gate_error=None):
     """The infidelity and the number of two-qubit gates of each method."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Resynthesized with reservations")
         circuits = [
-            cfr.compensate(_decomposed(op, gateset), calibration=noise),
-            cfr.compensate(_decomposed(op, gateset), calibration=noise, split_phi=True),
-            cfr.resynthesize(cirq.Circuit(op), calibration=noise),
+            cfr.compensate(_decomposed(op, gateset), calibration=calibration),
+            cfr.compensate(_decomposed(op, gateset), calibration=calibration, split_phi=True),
+            cfr.resynthesize(cirq.Circuit(op), calibration=calibration, gate_error=gate_error),
         ]
     errors = [infidelity(circuit.with_noise(noise).all_operations(), op) for circuit in circuits]
     return errors, [sum(len(o.qubits) == 2 for o in c.all_operations()) for c in circuits]
@@ -146,4 +168,4 @@ def random_circuits(trials):
 
 
 if __name__ == "__main__":
-    main(exactness, speed, comparison, random_circuits)
+    main(exactness, speed, comparison, measured, random_circuits)

@@ -16,7 +16,6 @@ import sympy
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring.gates import asked, layers
 from cirq_floquet_ring.transformers.known_gates import KnownGate
-from cirq_floquet_ring.transformers.resynthesis import resynthesize
 
 PI = np.pi
 *DATA, FLAG = QUBITS = cirq.LineQubit.range(5)  # FLAG stays classical, so outcomes are certain.
@@ -313,7 +312,7 @@ def check_lower_to_native(seed):
 def check_resynthesize(seed):
     hardware = chip(2, 0.03)
     before, after, message, _ = transformed(
-        Generator(seed), resynthesize, calibration=hardware, gate_error=0
+        Generator(seed), cfr.resynthesize, calibration=hardware, gate_error=0
     )
     if "holds symbols" not in message:
         assert all(hardware.play(op) is not op for op, _ in after if is_pairwise(op))

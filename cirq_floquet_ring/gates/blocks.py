@@ -163,7 +163,7 @@ def _block_moments(block: cirq.CircuitOperation) -> list[cirq.Moment]:
     if not repetitions:
         return []
     body = block_body(block)
-    if cirq.is_measurement(body) or cirq.control_keys(body):
+    if _has_keys(body):
         # Only Cirq knows how each repetition's keys are named, but it drops the moments' tags.
         _check_length(len(body) * repetitions)
         mapped = list(block.mapped_circuit())
@@ -174,6 +174,20 @@ def _block_moments(block: cirq.CircuitOperation) -> list[cirq.Moment]:
     once = _unrolled(body)
     _check_length(len(once) * repetitions)
     return once * repetitions
+
+
+def _has_keys(circuit: cirq.AbstractCircuit) -> bool:
+    """Whether it measures or reads a key. Cirq's own protocols run out of stack far sooner."""
+    waiting, seen = [circuit], set()
+    while waiting:
+        for op in (op for moment, _ in distinct_moments(waiting.pop()) for op in moment):
+            block = block_of(op)
+            if op.classical_controls or (block is None and cirq.is_measurement(op)):
+                return True
+            if block and id(block.circuit) not in seen:
+                seen.add(id(block.circuit))
+                waiting.append(block.circuit)
+    return False
 
 
 def _check_length(length: int) -> None:

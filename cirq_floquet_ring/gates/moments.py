@@ -12,13 +12,7 @@ import numpy as np
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.gates import asked, matching
-from cirq_floquet_ring.gates.blocks import (  # noqa: F401
-    block_body,
-    distinct_moments,
-    is_z_layer,
-    uncontrolled,
-    unrolled,
-)
+from cirq_floquet_ring.gates.blocks import distinct_moments, uncontrolled, unrolled
 from cirq_floquet_ring.gates.native import Native
 
 DurationLike = cirq.Duration | datetime.timedelta

@@ -1,5 +1,6 @@
 """The ways to build a two-qubit target from a measured gate, and their expected errors."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -64,14 +65,19 @@ def choices(problems: Sequence[tuple[np.ndarray, Basis]]) -> list[list[Choice]]:
     matrices = [(target, cirq.unitary(basis.dependable)) for target, basis in problems]
     solutions = zip(*(two_qubit.solve_all(matrices, count) for count in range(4)))
     found = []
-    for (target, basis), (none, one, *more) in zip(problems, solutions):
+    for (target, basis), (none, *general) in zip(problems, solutions):
         if none.infidelity < two_qubit.EXACT:
             found.append([Choice(basis, *none)])
             continue
-        quick = _between_z_gates(target, basis.dependable)
-        if quick and quick.infidelity < one.infidelity + two_qubit.EXACT:
-            one = quick
-        found.append([Choice(basis, *solution) for solution in (one, *more)])
+        best = [Choice(basis, *solution) for solution in general]
+        both = (_without_pulses(target, gate) for gate in (basis.dependable, basis.sent.ideal))
+        for index, (solution, ideal) in enumerate(zip(*both)):
+            quick = Choice(basis, *solution)
+            # Saving pulses may leave the gate's errors, but must not drop a weak interaction.
+            is_faithful = min(ideal.infidelity, quick.infidelity - best[index].infidelity) < 1e-9
+            if is_faithful and quick.total_error < best[index].total_error + two_qubit.EXACT:
+                best[index] = quick
+        found.append(best)
     return found
 
 
@@ -80,16 +86,33 @@ def cheapest(options: Sequence[Choice]) -> Choice:
     return min(options, key=lambda choice: choice.total_error + choice.uses * two_qubit.EXACT)
 
 
-def _between_z_gates(target: np.ndarray, gate: PhasedSqrtISwap) -> two_qubit.Solution | None:
-    """One gate without microwave pulses, for a target that conserves excitations."""
+def _without_pulses(target: np.ndarray, gate: PhasedSqrtISwap) -> list[two_qubit.Solution]:
+    """One gate and two gates between Z gates, if the target conserves excitations.
+
+    With B the gate without its Z phases and R = rz(a) (x) rz(-a), B R B has the swap angle
+    arcsin(sin(2 theta) cos(a)). The outer Z gates mend the phases, and split the error in phi.
+    """
     if abs(target[0, 0]) < 1 - 1e-9:
-        return None
+        return []
     try:
         wanted = as_phased_gate(cirq.MatrixGate(target, unitary_check=False))
     except ValueError:
-        return None
-    _, zeta, chi, gamma, phi = matching.angle_errors(gate, wanted)
-    phases = np.array(z_dressing(-zeta, -chi, -gamma - phi / 2))
-    layers = np.eye(2) * np.exp(1j * phases[..., None, None] * np.arange(2))
-    product = np.kron(*layers[1]) @ cirq.unitary(gate) @ np.kron(*layers[0])
-    return two_qubit.Solution(layers, float(two_qubit.infidelity(target, product)))
+        return []
+    matrix, reach = cirq.unitary(gate), abs(math.sin(2 * gate.theta))
+    swap = abs(math.sin(wanted.theta))
+    angle = math.acos(swap / reach) if swap < reach else 0.0
+    undone = np.sum(z_dressing(-gate.zeta, -gate.chi, -gate.gamma), axis=0)
+    between = _z_layers(undone + np.array([angle, -angle]))
+    solutions = []
+    for inner, core in [([], matrix), ([between], matrix @ np.kron(*between) @ matrix)]:
+        actual = as_phased_gate(cirq.MatrixGate(core, unitary_check=False))
+        _, zeta, chi, gamma, phi = matching.angle_errors(actual, wanted)
+        first, last = _z_layers(np.array(z_dressing(-zeta, -chi, -gamma - phi / 2)))
+        error = two_qubit.infidelity(target, np.kron(*last) @ core @ np.kron(*first))
+        solutions.append(two_qubit.Solution(np.array([first, *inner, last]), float(error)))
+    return solutions
+
+
+def _z_layers(phases: np.ndarray) -> np.ndarray:
+    """diag(1, e^{ix}) for each phase x: from shape (...) to (..., 2, 2)."""
+    return np.eye(2) * np.exp(1j * phases[..., None, None] * np.arange(2))

@@ -221,7 +221,8 @@ class KnownGates:
             return entry
         nanos = noise.durations.of_gate(asked).total_nanos()
         a, b = map(noise.spread, pair)
-        has_frames = noise.virtual_z or settings.value_for(noise.swap_slip, pair)
+        slip = settings.value_for(noise.swap_slip, pair)
+        has_frames = noise.virtual_z or bool(slip)
         return entry._replace(
             pulse_error=_pulse_error(noise, pair),
             detuning=(a.between_shots * nanos, b.between_shots * nanos),

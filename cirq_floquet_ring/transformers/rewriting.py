@@ -17,6 +17,8 @@ R = TypeVar("R")
 transformer = cast(Callable[[F], F], cirq.transformer)
 # The stack level of a transformer's caller: Cirq's decorator adds three frames.
 CALLER = 5
+# Each block of unknown direction doubles what is inside it.
+_MOST_OPEN_SIGNS = 6
 
 
 class Place(NamedTuple):
@@ -26,11 +28,13 @@ class Place(NamedTuple):
         layers: The sets of pairs that it may run with: one, unless it is in a block with company.
         is_conditional: Whether it is in a block that may never run.
         is_backward: Whether it runs only if a block's symbolic repetitions prove negative.
+        open_signs: The number of blocks around it whose repetitions may have either sign.
     """
 
     layers: Iterable[frozenset[Pair]] | None = None
     is_conditional: bool = False
     is_backward: bool = False
+    open_signs: int = 0
 
     def qualified(self, reason: str) -> str:
         """The reason, with the condition under which it applies."""
@@ -132,6 +136,12 @@ class Rewriter(abc.ABC, Generic[R]):
             return [op]
         # The corrections belong to the outer qubits and to the gates that really run.
         body = blocks.block_body(block, self._ignored)
+        reverse = blocks.reverse_of(block) if self.depends_on_direction else None
+        if reverse and (not is_movable or place.open_signs >= _MOST_OPEN_SIGNS):
+            reason = "it is nested too deeply" if is_movable else "its own moment controls it"
+            self.leave(op, place._replace(is_backward=True), reason)
+            reverse = None
+        place = place._replace(open_signs=place.open_signs + bool(reverse))
         forward = self._circuit(body, place)
 
         def rebuilt(circuit: cirq.Circuit, repetitions: int | sympy.Expr) -> cirq.Operation:
@@ -147,10 +157,7 @@ class Rewriter(abc.ABC, Generic[R]):
 
         if not isinstance(count, sympy.Expr):
             return [op if forward is None else rebuilt(forward, abs(count))]
-        reverse = blocks.reverse_of(block) if self.depends_on_direction else None
-        if reverse is not None and not is_movable:
-            self.leave(op, place._replace(is_backward=True), "its own moment controls it")
-        elif reverse is not None:
+        if reverse:
             inverse = blocks.block_body(reverse, self._ignored)
             backward = self._circuit(inverse, place._replace(is_conditional=True, is_backward=True))
             if forward is not None or backward is not None:

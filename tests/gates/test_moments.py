@@ -9,7 +9,7 @@ import sympy
 from helpers import A, B
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.gates import blocks, moments
 
 C = cirq.GridQubit(5, 5)
 
@@ -37,7 +37,7 @@ def test_unrolling_agrees_with_cirq():
     )
     mapped = inner.with_params({t: 0.3}).with_qubit_mapping({A: C}).with_tags("tag")
     outer = cirq.CircuitOperation(cirq.FrozenCircuit(mapped, cirq.H(A)), repetitions=3)
-    flat = cirq.Circuit(moments.unrolled(cirq.Circuit(outer)))
+    flat = cirq.Circuit(blocks.unrolled(cirq.Circuit(outer)))
     assert all(op.gate is not None for op in flat.all_operations())
     np.testing.assert_allclose(flat.unitary(), cirq.Circuit(outer).unitary(), atol=1e-12)
 
@@ -50,7 +50,7 @@ def test_blocks_that_cannot_be_unrolled(repetitions, message):
         cirq.FrozenCircuit(cirq.X(A)), repetitions=repetitions, use_repetition_ids=False
     )
     with pytest.raises(ValueError, match=message):
-        moments.unrolled([cirq.Moment(block)])
+        blocks.unrolled([cirq.Moment(block)])
 
 
 def nanos(count):
@@ -86,3 +86,11 @@ def test_version_1_durations_equal_the_call_that_made_them():
     chosen = cirq.read_json(json_text=json.dumps(stored))
     assert default != chosen == cfr.GateDurations(two_qubit=nanos(50))
     assert chosen.of_gate(cirq.CZ) == nanos(50)
+
+
+def test_unrolling_maps_control_keys_and_keeps_the_tags_of_moments():
+    body = cirq.Moment(cirq.X(A).with_classical_controls("first"), tags=("inner",))
+    block = cirq.CircuitOperation(cirq.FrozenCircuit(body), measurement_key_map={"first": "second"})
+    (moment,) = blocks.unrolled([cirq.Moment(block, tags=("outer",))])
+    assert list(moment) == [cirq.X(A).with_classical_controls("second")]
+    assert moment.tags == ("inner", "outer")

@@ -12,7 +12,6 @@ import cirq_floquet_ring as cfr
 from cirq_floquet_ring.gates import asked
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.transformers.known_gates import KnownGate
-from cirq_floquet_ring.transformers.resynthesis import resynthesize
 
 Q = cirq.LineQubit.range(4)
 LINKS = list(itertools.pairwise(Q))
@@ -262,6 +261,14 @@ def test_symbolic_repetitions_are_right_for_either_sign_and_reach_engine(count):
     assert infidelity(noisy.unitary(qubits_that_should_be_present=PAIR), expected) < 1e-10
 
 
+def test_nested_blocks_of_unknown_direction_do_not_multiply_without_bound():
+    op = cirq.SQRT_ISWAP_INV(*Q[:2])
+    for _ in range(8):
+        op = cirq.CircuitOperation(cirq.FrozenCircuit(op), repetitions=sympy.Symbol("n"))
+    with pytest.warns(UserWarning, match="nested too deeply, which matters only if"):
+        cfr.compensate(cirq.Circuit(op), calibration=phase_errors())
+
+
 def test_a_very_long_block_is_not_unrolled():
     block = cirq.CircuitOperation(cirq.FrozenCircuit(cirq.SQRT_ISWAP(*Q[:2])), repetitions=10**9)
     (op,) = cfr.compensate(cirq.Circuit(block), calibration=phase_errors()).all_operations()
@@ -273,7 +280,7 @@ def test_a_very_long_block_is_not_unrolled():
     [
         lambda circuit: cfr.compensate(circuit, calibration=phase_errors()),
         lambda circuit: cfr.residual_errors(circuit, calibration=phase_errors()),
-        lambda circuit: resynthesize(circuit, calibration=phase_errors()),
+        lambda circuit: cfr.resynthesize(circuit, calibration=phase_errors()),
         lambda circuit: cfr.DecoherenceNoiseModel().noisy_moments(circuit, Q),
         cfr.lower_to_native,
         cfr.FloquetCalibration.for_circuit,
@@ -287,6 +294,6 @@ def test_deep_nesting_gets_an_answer_or_a_clear_refusal(tool):
             op = cirq.CircuitOperation(cirq.FrozenCircuit(op))
         return cirq.Circuit(op)
 
-    tool(nested(40))
+    tool(nested(130))
     with pytest.raises(ValueError, match="nested too deeply"):
         tool(nested(1000))

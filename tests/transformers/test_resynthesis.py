@@ -12,7 +12,6 @@ from helpers import PAIR, A, B, density_matrix, local_engine, micros
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring.gates import asked, moments
 from cirq_floquet_ring.transformers.known_gates import KnownGate
-from cirq_floquet_ring.transformers.resynthesis import resynthesis_errors, resynthesize
 
 C, D = OTHER = cirq.GridQubit(5, 4), cirq.GridQubit(5, 5)
 CZ = cfr.PhasedSqrtISwap(theta=0.02, zeta=0.03, chi=0.4, gamma=-0.05, phi=np.pi + 0.04)
@@ -47,7 +46,7 @@ def calibration_of(*entries):
 @pytest.mark.parametrize("actual", [CZ, SHORT, NEGATIVE])
 def test_random_targets_are_exact_in_either_order(actual):
     circuit = cirq.Circuit(random_gate(seed)(*PAIR[:: (-1) ** seed]) for seed in range(10))
-    built = resynthesize(circuit, calibration={PAIR: actual}, gate_error=0)
+    built = cfr.resynthesize(circuit, calibration={PAIR: actual}, gate_error=0)
     assert infidelity(built, circuit, actual) < 1e-10
     assert len(built) == 2 * len(pairwise(built)) + 1 <= 61
     local_engine().get_processor("weber").get_device().validate_circuit(built)
@@ -60,7 +59,7 @@ def test_a_further_gate_is_spent_only_where_it_pays(gate_error, count):
         cirq.Circuit(cirq.CZ(A, B)),
         {"calibration": {PAIR: CZ}, "gate_error": gate_error},
     )
-    built, table = resynthesize(circuit, **options), resynthesis_errors(circuit, **options)
+    built, table = cfr.resynthesize(circuit, **options), cfr.resynthesis_errors(circuit, **options)
     assert pairwise(built) == [cirq.CZ(A, B)] * count
     assert list(table["count"]) == [1, 2, 3] and list(table["count"][table.chosen]) == [count]
     assert table.coherent_error[0] == pytest.approx(0.4 * 0.02**2 + 0.04**2 / 20, rel=1e-3)
@@ -72,24 +71,44 @@ def test_a_further_gate_is_spent_only_where_it_pays(gate_error, count):
 def test_one_gate_needs_no_microwave_pulse_and_a_product_needs_no_gate():
     product = cirq.MatrixGate(np.kron(cirq.unitary(cirq.Z), cirq.unitary(cirq.S)))
     circuit = cirq.Circuit(cirq.givens(np.pi / 4)(B, A), product(A, B))
-    built = resynthesize(circuit, calibration={PAIR: SHORT}, gate_error=0.01)
+    built = cfr.resynthesize(circuit, calibration={PAIR: SHORT}, gate_error=0.01)
     assert cfr.GateDurations().of(built) == cirq.Duration(nanos=32)
     assert infidelity(built, circuit, SHORT) == pytest.approx(
         0.4 * 0.04**2 + 0.14**2 / 20, rel=0.01
     )
 
 
+def test_two_gates_need_no_pulses_for_a_hop_unless_pulses_pay():
+    actual = attrs.evolve(SHORT, phi=0.02)
+    circuit = cirq.Circuit(cirq.givens(0.3)(B, A))
+    noise = cfr.ProcessorNoiseModel(gates={PAIR: actual}, t1=micros(20))
+    built = cfr.resynthesize(circuit, calibration=noise)
+    assert cfr.GateDurations().of(built) == cirq.Duration(nanos=64)
+    assert infidelity(built, circuit, actual) == pytest.approx(0.04**2 / 20, rel=1e-3)
+    assert (
+        infidelity(cfr.resynthesize(circuit, calibration=noise, gate_error=0), circuit, actual)
+        < 1e-10
+    )
+
+
+def test_a_weak_interaction_is_not_dropped_to_save_pulses():
+    noise = cfr.ProcessorNoiseModel(gates={PAIR: attrs.evolve(SHORT, phi=0.02)}, t1=micros(2))
+    circuit = cirq.Circuit(cirq.ZZ(A, B) ** 0.1)
+    built = cfr.resynthesize(circuit, calibration=noise)
+    assert infidelity(built, circuit, noise.gate(A, B)) < 1e-10
+
+
 def test_what_three_gates_cannot_reach_is_reported():
     circuit = cirq.Circuit(cirq.SWAP(A, B))
     with pytest.warns(UserWarning, match="SWAP on .*three gates cannot reach it") as caught:
-        built = resynthesize(circuit, calibration={PAIR: SHORT}, gate_error=0)
+        built = cfr.resynthesize(circuit, calibration={PAIR: SHORT}, gate_error=0)
     assert caught[0].filename == __file__
     assert infidelity(built, circuit, SHORT) == pytest.approx(6e-5, abs=1e-5)
 
 
 def test_parallel_layers_stay_parallel():
     circuit = cirq.Circuit(cirq.Moment(random_gate(0)(A, B), cirq.CNOT(D, C), tags=["mine"]))
-    built = resynthesize(circuit, calibration={PAIR: CZ, OTHER: CZ})
+    built = cfr.resynthesize(circuit, calibration={PAIR: CZ, OTHER: CZ})
     assert [len(pairwise(cirq.Circuit(moment))) for moment in built] == [0, 2, 0, 2, 0, 1, 0]
     assert "mine" in built[1].tags
     assert infidelity(built, circuit, CZ) < 1e-10
@@ -105,8 +124,8 @@ def test_a_swap_of_unknown_phase_is_not_relied_on_and_is_counted(details):
 
     circuit = cirq.Circuit(cirq.SQRT_ISWAP(A, B))
     with pytest.warns(UserWarning, match="leftover swap cannot be cancelled"):
-        built = resynthesize(circuit, calibration=known(0.4)[1], gate_error=0)
-    table = resynthesis_errors(circuit, calibration=known(-1)[1], gate_error=0.01)
+        built = cfr.resynthesize(circuit, calibration=known(0.4)[1], gate_error=0)
+    table = cfr.resynthesis_errors(circuit, calibration=known(-1)[1], gate_error=0.01)
     slips = np.arange(4) * np.pi / 2
     errors = [infidelity(built, circuit, [known(0.4)[0], known(0.4 + s)[0]]) for s in slips]
     assert np.mean(errors) == pytest.approx(table.coherent_error[1], rel=0.05)
@@ -119,7 +138,7 @@ def test_the_best_calibrated_pulse_is_sent_and_its_own_error_is_counted():
         KnownGate(PAIR, asked.identify(tagged), SHORT, gate_error=0.002),
     )
     circuit = cirq.Circuit(cirq.CNOT(A, B), cirq.SQRT_ISWAP(A, B).with_tags("mine"))
-    built = resynthesize(circuit, calibration=calibration)
+    built = cfr.resynthesize(circuit, calibration=calibration)
     assert pairwise(built) == [cirq.CZ(A, B), tagged.with_tags("mine")]
 
 
@@ -127,13 +146,13 @@ def test_what_is_left_or_assumed_is_named():
     entry = KnownGate(PAIR, asked.require_gate(cirq.CZ), CZ)
     circuit = cirq.Circuit(cirq.CCZ(A, B, C), cirq.CZ(A, B) ** sympy.Symbol("t"), cirq.CZ(C, D))
     with pytest.raises(ValueError, match=r"q\(5, 4\)-q\(5, 5\) is missing"):
-        resynthesize(circuit, calibration={PAIR: CZ})
+        cfr.resynthesize(circuit, calibration={PAIR: CZ})
     with pytest.warns(UserWarning, match="is missing.*two qubits.*symbols"):
-        assert resynthesize(circuit, calibration={PAIR: CZ}, on_uncalibrated="warn") == circuit
+        assert cfr.resynthesize(circuit, calibration={PAIR: CZ}, on_uncalibrated="warn") == circuit
     with pytest.warns(UserWarning, match="holds no gate error"):
-        resynthesize(cirq.Circuit(cirq.CZ(A, B)), calibration=calibration_of(entry))
+        cfr.resynthesize(cirq.Circuit(cirq.CZ(A, B)), calibration=calibration_of(entry))
     with pytest.raises(ValueError, match="gate_error must be"):
-        resynthesize(circuit, calibration={PAIR: CZ}, gate_error=-1)
+        cfr.resynthesize(circuit, calibration={PAIR: CZ}, gate_error=-1)
 
 
 def test_the_expected_error_counts_decoherence_during_gates_and_pulses():
@@ -142,8 +161,8 @@ def test_the_expected_error_counts_decoherence_during_gates_and_pulses():
     )
     for gate, count in [(cirq.CZ, 1), (cirq.SQRT_ISWAP, 2), (random_gate(0), 3)]:
         circuit = cirq.Circuit(gate(A, B))
-        (row,) = resynthesis_errors(circuit, calibration=noise).query("chosen").itertuples()
-        noisy = resynthesize(circuit, calibration=noise).with_noise(noise)
+        (row,) = cfr.resynthesis_errors(circuit, calibration=noise).query("chosen").itertuples()
+        noisy = cfr.resynthesize(circuit, calibration=noise).with_noise(noise)
         # Half of a maximally entangled state gives the entanglement fidelity.
         entangle = cirq.Circuit(cirq.H.on_each(A, B), cirq.CNOT(A, C), cirq.CNOT(B, D))
         rho = density_matrix(entangle + noisy + cirq.inverse(entangle + circuit))
@@ -166,13 +185,13 @@ def test_a_noise_model_tells_its_gates_their_cost_and_whether_the_swap_stands_st
     )
     circuit = cirq.Circuit(cirq.SQRT_ISWAP(A, B), cirq.CNOT(D, C))
     options = {"calibration": noise, "gate_error": 1e-3}
-    built = resynthesize(circuit, **options)
+    built = cfr.resynthesize(circuit, **options)
     assert [op.gate for op in pairwise(built)] == [cirq.CZ, cirq.ISWAP] * 2
-    expected = resynthesis_errors(circuit, **options).query("chosen").coherent_error
+    expected = cfr.resynthesis_errors(circuit, **options).query("chosen").coherent_error
     assert list(expected) == pytest.approx([2 * 0.4 * 0.02**2 * bool(hardware), 0], abs=1e-12)
     overlap = np.trace(built.with_noise(noise).unitary().conj().T @ circuit.unitary()) / 16
     assert 0.8 * (1 - abs(overlap) ** 2) <= 2 * expected.sum() + 1e-10
     costly = attrs.evolve(noise, depolarizing=0.01)
-    assert resynthesis_errors(circuit, calibration=costly).incoherent_error[0] == pytest.approx(
+    assert cfr.resynthesis_errors(circuit, calibration=costly).incoherent_error[0] == pytest.approx(
         0.008
     )
