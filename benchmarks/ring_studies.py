@@ -1,11 +1,19 @@
 """Accuracy of the ring and chain experiments, of the drift tests and of plans, in simulation."""
 
+import pathlib
+import sys
+import time
+
 import cirq
+import cirq_google
 import numpy as np
 from study import ANGLES, coverage, main, rms, row
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import theory
+
+sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "tests"))
+from ring_oracle import ONE_OVER_F, SETTINGS, RingOracle, WholeChip
 
 PAPER_DAMPING = cfr.DecoherenceNoiseModel(
     t1=cirq.Duration(nanos=64 / 0.004), t_phi=cirq.Duration(nanos=64 / 0.005)
@@ -32,6 +40,116 @@ def ideal_gates(trials):
         report(
             f"flux {flux:.2f}: {len(exact)} lines in {len(right)}/{len(results)}", errors, stderr
         )
+
+
+def corrected_rings(label, runs):
+    """Calibrates and measures each (ring, sampler, true gates), and reports on its lines."""
+    errors, stderr, pulls, refused, miscounted = [], [], [], 0, 0
+    for ring, sampler, gates in runs:
+        exact, _ = theory.uniform_lines(len(ring.qubits))
+        try:
+            measured = cfr.calibrate_ring(sampler, ring)
+            experiment = cfr.RingSpectroscopy(ring, calibration=measured, correct_swap_angles=True)
+        except ValueError as error:
+            print(f"  refused: {error}")
+            refused += 1
+            continue
+        left = sum(gates(*link).chi - measured.gate(*link).chi for link in ring.links)
+        pulls.append(left / measured.residual_flux_stderr)
+        result = experiment.run(sampler)
+        if len(result.energies) == len(exact):
+            errors.append(result.energies - exact)
+            stderr.append(result.stderr)
+        else:
+            miscounted += 1
+    report(f"{label} ({len(pulls) + refused})", errors, stderr)
+    print(
+        f"    refused {refused}, with a false or missing line {miscounted}, worst ring "
+        f"{rms(errors, 1).max():.1e}, flux error / its stderr {rms(pulls):.2f}",
+        flush=True,
+    )
+
+
+def on_oracles(label, seeds, **noise):
+    def runs():
+        ring = cfr.RingDevice(cirq.LineQubit.range(18))
+        for seed in seeds:
+            model = cfr.ProcessorNoiseModel().with_random_gates(ring.links, seed=seed)
+            yield ring, WholeChip(ring.qubits, model.gates, seed=seed, **noise), model.gate
+
+    corrected_rings(label, runs())
+
+
+def slow_noise(trials):
+    """18 qubits with random gates, calibrated and corrected, on the tests' oracles."""
+    on_oracles("realistic", trials(20), **SETTINGS["realistic"])
+
+
+def other_noise(trials):
+    """The same with noise that the models lack, and in the harsh setting."""
+    faults = {"memories": ONE_OVER_F, "jump": 2e-3}
+    on_oracles("1/f and a fluctuator", trials(8), **SETTINGS["realistic"], **faults)
+    on_oracles("harsh", trials(4), **SETTINGS["harsh"])
+
+
+def willow(trials):
+    """Rings from CZ under Google's own noise model for willow_pink, from measured data alone."""
+    properties = cirq_google.engine.load_device_noise_properties("willow_pink")
+    noise = cirq_google.NoiseModelFromGoogleNoiseProperties(properties)
+    for size in (4, 6, 8):
+        ring, exact = (
+            cfr.RingDevice.on_processor("willow_pink", size),
+            theory.uniform_lines(size)[0],
+        )
+        errors, stderr, start = [], [], time.process_time()
+        for seed in trials(2):
+            sampler = cfr.SubspaceSimulator(noise=noise, seed=seed)
+            calibration = cfr.calibrate_ring(sampler, ring)
+            result = cfr.RingSpectroscopy(ring, calibration=calibration).run(sampler)
+            errors.append(result.energies - exact)
+            stderr.append(result.stderr)
+        seconds = (time.process_time() - start) / len(errors)
+        report(f"{size} qubits, {seconds:.0f} s, worst {np.abs(errors).max():.1e}", errors, stderr)
+        raw = cfr.RingSpectroscopy(ring).run(sampler)
+        band = cfr.BandStructure(ring, flux=0.5, calibration=calibration).run(sampler)
+        misses = band.energies - theory.band(size, flux=0.5)
+        report(f"  all sites (raw ring: {raw.rms_error:.1e})", misses, band.stderr)
+
+
+def uncalibrated(trials):
+    """Perfect gates under the realistic slow noise, without a calibration, on the oracle."""
+    ring = cfr.RingDevice(cirq.LineQubit.range(18))
+    oracles = [RingOracle(ring.qubits, seed=s, **SETTINGS["realistic"]) for s in trials(30)]
+    exact, _ = theory.uniform_lines(18)
+    results = [cfr.RingSpectroscopy(ring).run(oracle) for oracle in oracles]
+    right = [result for result in results if len(result.energies) == len(exact)]
+    errors, stderr = [r.energies - exact for r in right], [r.stderr for r in right]
+    report(f"10 lines in {len(right)}/{len(results)}", errors, stderr)
+    experiment = cfr.BandStructure(ring, flux=1.0, repetitions=20_000)
+    bands = [experiment.run(oracle) for oracle in oracles[: len(trials(10))]]
+    errors = [band.energies - theory.band(18, flux=1.0) for band in bands]
+    report("all sites at flux 1", errors, [band.stderr for band in bands])
+
+
+def echoed_flux(trials):
+    """The error of the flux of a 6-ring with the realistic T2* and wander."""
+    ring = cfr.RingDevice(cirq.LineQubit.range(6))
+    found = {"links alone": [], "ring alone": [], "combined": []}
+    for seed in trials(12):
+        model = cfr.ProcessorNoiseModel().with_random_gates(ring.links, seed=seed)
+        chip = WholeChip(ring.qubits, model.gates, seed=seed, **SETTINGS["realistic"])
+        result = cfr.calibrate_ring(chip, ring, echo=True)
+        left = sum(model.gate(*link).chi - result.links.gate(*link).chi for link in ring.links)
+        of_links = np.linalg.norm([result.stderr(*link).chi for link in ring.links])
+        estimates = (
+            (0, of_links),
+            result.ring_flux,
+            (result.residual_flux, result.residual_flux_stderr),
+        )
+        for rows, (value, stderr) in zip(found.values(), estimates):
+            rows.append((value - left, stderr))
+    for name, rows in found.items():
+        report(name, *np.transpose(rows))
 
 
 def weber_rings(trials):
@@ -90,25 +208,41 @@ def transport(trials):
         report(f"{name} ({len(errors)})", errors, stderr)
 
 
-def run_chain(size, seed, **options):
-    """The result on a chain with Sycamore-like noise, and the true energy differences."""
+def run_chain(size, seed, setting=None, **options):
+    """The result and the true energy differences: with Sycamore-like noise, or on the oracle."""
     experiment = cfr.ChainCalibration(cirq.LineQubit.range(size), **options)
     noise = cfr.ProcessorNoiseModel(
         t1=cirq.Duration(micros=15), t_phi=cirq.Duration(micros=30), readout_errors=(0.01, 0.05)
     ).with_random_gates(experiment.links, seed=seed)
     angles = {n: [getattr(noise.gate(*link), n) for link in experiment.links] for n in ANGLES[:4]}
     truth = np.diff(theory.quasi_energies(theory.cycle_unitary(**angles, closed=False)))
-    return experiment.run(cfr.SubspaceSimulator(noise=noise, seed=seed)), truth
+    sampler = cfr.SubspaceSimulator(noise=noise, seed=seed)
+    if setting:
+        sampler = RingOracle(experiment.qubits, seed=seed, gates=noise.gates, draws=1024, **setting)
+    return experiment.run(sampler), truth
+
+
+def chain_study(label, size, seeds, **options):
+    runs = [run_chain(size, seed, **options) for seed in seeds]
+    kept = [(result.energy_differences, truth) for result, truth in runs if not result.problem]
+    errors, stderr = [m.value - truth for m, truth in kept], [m.stderr for m, _ in kept]
+    report(f"{label} ({len(kept)}/{len(runs)})", errors, stderr)
+
+
+def slow_chains(trials):
+    """Energy differences under slow noise, on the oracle."""
+    realistic = SETTINGS["realistic"]
+    chain_study("realistic", 4, trials(20), setting=realistic)
+    chain_study("harsh", 4, trials(10), setting=SETTINGS["harsh"])
+    chain_study("1/f", 4, trials(10), setting=realistic | {"memories": ONE_OVER_F})
+    chain_study("realistic, 6 qubits", 6, trials(4), setting=realistic)
 
 
 def chains(trials):
     """Energy differences with T1 = 15 us, T_phi = 30 us, and 50,000 shots for each depth."""
 
     def study(label, size, count, **options):
-        runs = [run_chain(size, seed, **options) for seed in trials(count)]
-        kept = [(result.energy_differences, truth) for result, truth in runs if not result.problem]
-        errors, stderr = [m.value - truth for m, truth in kept], [m.stderr for m, _ in kept]
-        report(f"{label} ({len(kept)}/{len(runs)})", errors, stderr)
+        chain_study(label, size, trials(count), **options)
 
     study("4 qubits", 4, 200)
     study("post-selected", 4, 100, post_select=True)
@@ -177,4 +311,18 @@ def plans(trials):
 
 
 if __name__ == "__main__":
-    main(ideal_gates, weber_rings, all_sites, transport, chains, drift, plans)
+    main(
+        slow_noise,
+        other_noise,
+        uncalibrated,
+        echoed_flux,
+        willow,
+        ideal_gates,
+        weber_rings,
+        all_sites,
+        transport,
+        chains,
+        slow_chains,
+        drift,
+        plans,
+    )

@@ -8,6 +8,7 @@ import cirq
 import numpy as np
 import scipy.linalg
 import scipy.stats
+from oracle import Chip
 
 LAYER_MICROS = 0.032
 SETTINGS = {
@@ -147,6 +148,31 @@ class RingOracle(cirq.Sampler):
             start, steps[0], lambda u: np.kron(u, u.conj()), factors.reshape(len(factors), -1)
         )
         return np.clip(state[:: size + 1].real.astype(float), 0, None) * (1 - 1e-6)
+
+
+class WholeChip(cirq.Sampler):
+    """Sends a ring's circuits to a `RingOracle`, and those of its pairs to a `Chip` for each layer.
+
+    Their wanders are independent, as if a long time passed between the stages. With `jump`, one
+    qubit of the ring flips between two frequencies that far apart.
+    """
+
+    def __init__(self, qubits, gates, *, seed, jump=0.0, **noise):
+        jumps = {qubits[1]: jump / 2}
+        self.ring = RingOracle(qubits, seed=seed, gates=gates, jumps=jumps, draws=512, **noise)
+        self.chips, self.seed, self.noise = {}, seed, noise
+
+    def run_sweep(self, program, params, repetitions=1):
+        if len(program[0]) == 1:
+            return self.ring.run_sweep(program, params, repetitions)
+        layer = tuple(
+            op.qubits for op in next(m for m in program if len(m.operations[0].qubits) == 2)
+        )
+        if layer not in self.chips:
+            names = "theta", "zeta", "chi", "gamma", "phi"
+            gates = {pair: [getattr(self.ring.gates[pair], n) for n in names] for pair in layer}
+            self.chips[layer] = Chip(gates, seed=2 * self.seed + len(self.chips), **self.noise)
+        return self.chips[layer].run_sweep(program, params, repetitions)
 
 
 def _mean_after(start, layers, lift, factors):

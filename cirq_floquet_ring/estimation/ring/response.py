@@ -4,6 +4,7 @@ An error of link j is a Hermitian 2 x 2 "generator" H on its two sites: the link
 becomes e^{-iH} B. Generators are written for a link without flux.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -65,9 +66,15 @@ class Blur(NamedTuple):
 
 def ring_modes(theta: np.ndarray, flux: float, potentials: np.ndarray) -> Modes:
     """The modes of `theory.cycle_unitary`; in closed form if the ring is uniform."""
+    return _ring_modes(tuple(theta.tolist()), flux, tuple(potentials.tolist()))
+
+
+# One analysis asks several times, and a ring of 1,000 takes seconds.
+@functools.lru_cache(maxsize=2)
+def _ring_modes(theta: tuple[float, ...], flux: float, potentials: tuple[float, ...]) -> Modes:
     size = len(theta)
     layers = cycle.layer_unitaries(theta, chi=flux / size, potentials=potentials)
-    if np.ptp(theta) == 0 and not potentials.any() and 0 < theta[0] < np.pi / 2 - 1e-3:
+    if np.ptp(theta) == 0 and not any(potentials) and 0 < theta[0] < np.pi / 2 - 1e-3:
         band = uniform.band(size, flux=flux, theta=theta[0])
         order = np.argsort(band.round(12), kind="stable")
         energies = band[order]
