@@ -242,7 +242,8 @@ def cz_rings():
 
 def large_ring():
     experiment = cfr.RingSpectroscopy(line_ring(180), depths=range(541), repetitions=10_000)
-    yield f"180 qubits to depth 540: {seconds(lambda: run(experiment)):.1f} s (target 60, and 1 GB)"
+    time = seconds(lambda: run(experiment))
+    yield f"180 qubits to depth 540: {time:.1f} s, {peak_megabytes():.0f} MB (target 60, and 1 GB)"
     costs = []
     for size in (90, 180, 360):
         circuit = circuit_of_depth(size, 540)
@@ -250,7 +251,9 @@ def large_ring():
         costs.append(f"{time / 540 / size**2 * 1e9:.0f} ns at N = {size}")
     yield f"evolution, for each cycle and N^2: {', '.join(costs)}"
     jobs = cfr.RingSpectroscopy(line_ring(1000)).jobs()
-    yield f"1,000 qubits to depth 80: {seconds(lambda: sample(jobs)):.1f} s to simulate"
+    for name in SETTINGS[:2]:
+        noise = NOISE.with_setting(name, depolarizing=False)
+        yield f"1,000 qubits, {name}: {seconds(lambda n=noise: sample(jobs, n)):.1f} s to simulate"
 
 
 def more_shots():

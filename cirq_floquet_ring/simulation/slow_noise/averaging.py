@@ -20,7 +20,7 @@ S = TypeVar("S", DenseSpace, ExcitationSpace, AmplitudeSpace)
 MAX_AVERAGED_DENSE_QUBITS = 8
 _MOST_GRID_NODES = 25_000
 _BATCH_NODES = 512
-_FEWEST_BATCH_NODES = 32
+_FEWEST_BATCH_NODES, _MOST_BATCH_NODES = 32, 4096
 _FEWEST_BATCHES, _MOST_BATCHES = 2, 64
 # The numbers in the states of one batch, and of all of them, for a dense cluster.
 _DENSE_BATCH_SIZE, _DENSE_TOTAL_SIZE = 2**17, 2**23
@@ -136,12 +136,14 @@ class _Ensemble:
         which they can happen, hardly depends on the detunings. The shape is (N + 1, N + 1).
         """
         size, name = len(self._qubits), (index, self._common_mode is None)
+        # Exact second moments need several nodes for each dimension.
+        total = min(max(_BATCH_NODES, 4 << (size - 1).bit_length()), _MOST_BATCH_NODES)
         if self._common_mode is None:
-            many = nodes.batch(size, _BATCH_NODES, index)
+            many = nodes.batch(size, total, index)
         else:
             many = self._shared.recall(
                 (self._spreads.tobytes(), index),
-                lambda: nodes.batch(size - 1, _BATCH_NODES, index).across(1 / self._spreads),
+                lambda: nodes.batch(size - 1, total, index).across(1 / self._spreads),
             )
         count = max(_BATCH_NODES >> size.bit_length(), 2)
         few = many.first(count)

@@ -18,6 +18,8 @@ _MARGIN = 5.3
 # How far the mean may move, in standard deviations, before the grid's edge matters.
 GRID_REACH = 0.5
 _GRID_RADIUS = 5.6
+# Whitening n points lowers their fourth moment by 2 / n, which beyond this is negligible.
+_MOST_STRETCHED = 256
 
 
 class Nodes(NamedTuple):
@@ -63,7 +65,7 @@ def _step(bandwidth: int) -> float:
     return math.tau / (bandwidth + _MARGIN)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=64)
 def batch(dimensions: int, count: int, index: int) -> Nodes:
     """One of many independent rules of `count` nodes, a power of 2, with equal weights.
 
@@ -93,5 +95,6 @@ def _with_gaussian_moments(points: np.ndarray) -> np.ndarray:
 
     # Whitening alone thins the tails, which every batch would then get wrong alike.
     low, high = -0.5, 4.0
-    is_bracketed = excess(low) < 0 < excess(high)
-    return whitened(scipy.optimize.brentq(excess, low, high, xtol=1e-3) if is_bracketed else 0.0)
+    if len(points) > _MOST_STRETCHED or not excess(low) < 0 < excess(high):
+        return whitened(0.0)
+    return whitened(scipy.optimize.brentq(excess, low, high, xtol=1e-3))
