@@ -1,6 +1,5 @@
-"""Precision, honesty and robustness of FloquetCalibration, in simulation."""
+"""Precision, honesty and robustness of FloquetCalibration without slow noise, in simulation."""
 
-import attrs
 import cirq
 import cirq_google
 import matplotlib.pyplot as plt
@@ -37,14 +36,14 @@ def errors_of(result, truth):
     return np.angle(np.exp(1j * (np.array(measured) - truth)))
 
 
-def calibrate_many(seeds, experiment=None, centre=SQRT_ISWAP, wrap=None, **changes):
+def calibrate_many(seeds, experiment=None, centre=SQRT_ISWAP, **changes):
     """Errors, standard errors and verdicts over random gates."""
     experiment = experiment or cfr.FloquetCalibration([PAIR])
     rows = []
     for seed in seeds:
         truth = random_angles(seed, centre)
         sampler = cfr.SubspaceSimulator(noise=noise_for(truth, **changes), seed=seed)
-        result = experiment.run(wrap(sampler) if wrap else sampler, limits=LONG_CIRCUITS)
+        result = experiment.run(sampler, limits=LONG_CIRCUITS)
         rows.append((errors_of(result, truth), result.stderr(A, B), result.is_reliable(A, B)))
     return [np.array(column) for column in zip(*rows)]
 
@@ -87,7 +86,7 @@ def reference(trials):
     row("", ANGLES, "{:>10}")
     errors, stderr, reliable = calibrate_many(trials(1000))
     summarise(errors, stderr, reliable)
-    bound = rms([cramer_rao(random_angles(seed)) for seed in trials(60)], 0)
+    bound = rms([cramer_rao(random_angles(seed)) for seed in trials(30)], 0)
     row("Cramer-Rao bound", bound)
     row("rms error / bound", rms(errors[reliable], 0) / bound, "{:10.2f}")
     ratios = []
@@ -111,70 +110,32 @@ def large_phases(trials):
     print(f"  recovered {recovered}, flagged {flagged}, wrong {wrong}")
 
 
-@attrs.frozen
-class Faulty(cirq.Sampler):
-    """Adds depolarising error after each gate, and stretches each pulse."""
-
-    sampler: cirq.Sampler
-    channel: cirq.Gate | None = None
-    stretch: float = 1.0
-
-    def run_sweep(self, program, params, repetitions=1):
-        def faulty(moment):
-            gate = moment.operations[0].gate
-            if isinstance(gate, cirq.PhasedXZGate):
-                return [cirq.Moment(self._stretched(op.gate).on(*op.qubits) for op in moment)]
-            if self.channel and gate == cirq.SQRT_ISWAP_INV:
-                return [moment, cirq.Moment(self.channel.on_each([PAIR]))]
-            return [moment]
-
-        changed = {moment: faulty(moment) for moment in set(program)}
-        circuit = cirq.Circuit(part for moment in program for part in changed[moment])
-        return self.sampler.run_sweep(circuit, params, repetitions)
-
-    def _stretched(self, gate):
-        return cirq.PhasedXZGate(
-            x_exponent=self.stretch * gate.x_exponent,
-            z_exponent=0,
-            axis_phase_exponent=gate.axis_phase_exponent,
-        )
-
-
 def robustness(trials):
     """Faults one at a time, then all at once; 100 gates each."""
-    pair_channel, stretch = cirq.depolarize(0.02, n_qubits=2), 1.01
-    short_t1, readout = {A: micros(3), B: micros(20)}, {A: (0.02, 0.4), B: (0.4, 0.05)}
     faults = {
-        "2% depolarising, two-qubit": {"wrap": lambda s: Faulty(s, pair_channel)},
-        "1% depolarising on each qubit": {"wrap": lambda s: Faulty(s, cirq.depolarize(0.01))},
-        "pulses 1% too long": {"wrap": lambda s: Faulty(s, stretch=stretch)},
-        "T1 of 3 and 20 us": {"t1": short_t1},
-        "40% readout error": {"readout_errors": readout},
-        "all": {
-            "wrap": lambda s: Faulty(s, pair_channel, stretch),
-            "t1": short_t1,
-            "readout_errors": readout,
-        },
-        "no noise at all": {"t1": None, "t_phi": None, "readout_errors": None},
+        "2% depolarizing": {"depolarizing": 0.02},
+        "pulses 1% too long": {"over_rotation": 0.01},
+        "T1 of 3 and 20 us": {"t1": {A: micros(3), B: micros(20)}},
+        "40% readout error": {"readout_errors": {A: (0.02, 0.4), B: (0.4, 0.05)}},
     }
+    faults["all"] = {name: value for changes in faults.values() for name, value in changes.items()}
     for name, changes in faults.items():
         row(name.upper(), ANGLES, "{:>10}")
         summarise(*calibrate_many(trials(100), **changes))
 
 
 def other_gates(trials):
-    """300 random gates of each other kind. A hidden angle shows as nan."""
+    """100 random gates of each other kind. A hidden angle shows as nan."""
     for gate, centre in (
         (cirq.SQRT_ISWAP, -SQRT_ISWAP),
         (cirq_google.SYC, np.array([np.pi / 2, 0, 0, 0, np.pi / 6])),
-        (cirq.CZ, np.array([0, 0, 0, 0, np.pi])),
     ):
         row(str(gate), ANGLES, "{:>10}")
-        summarise(*calibrate_many(trials(300), cfr.FloquetCalibration([PAIR], gate=gate), centre))
+        summarise(*calibrate_many(trials(100), cfr.FloquetCalibration([PAIR], gate=gate), centre))
 
 
 def depth_scaling(trials):
-    """rms error of theta, zeta and gamma against the deepest of 12 depths; 40 gates each."""
+    """rms error of theta, zeta and gamma against the deepest of 12 depths; 25 gates each."""
     limits = 12, 25, 50, 100, 200, 400, 800, 1600
     row("deepest circuit", limits, "{:10}")
     _, ax = plt.subplots(layout="constrained")
@@ -186,7 +147,7 @@ def depth_scaling(trials):
         for deepest in limits:
             depths = np.unique(np.maximum(np.geomspace(1, deepest, 12).round(), np.arange(1, 13)))
             experiment = cfr.FloquetCalibration([PAIR], depths=depths)
-            curve.append(rms(calibrate_many(trials(40), experiment, **changes)[0][:, [0, 1, 3]]))
+            curve.append(rms(calibrate_many(trials(25), experiment, **changes)[0][:, [0, 1, 3]]))
         row(name, curve)
         ax.loglog(limits, curve, "o-", label=name)
     ax.loglog(limits, curve[-1] * limits[-1] / np.array(limits), "k:", label="1 / depth")

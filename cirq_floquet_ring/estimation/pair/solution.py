@@ -12,7 +12,7 @@ from cirq_floquet_ring.estimation.pair.design import Run
 from cirq_floquet_ring.estimation.pair.model import PairModel
 from cirq_floquet_ring.estimation.statistics import likelihood
 
-_RESTARTS, _DIAGONAL_RESTARTS = 24, 8
+_RESTARTS = 24
 # Circuits misfit if their chi-square is this much too large for each shot: about 1.5% rms.
 _LARGEST_EXCESS = 1.2e-3
 _SHALLOW = 5
@@ -54,20 +54,20 @@ def solve(run: Run, counts: np.ndarray) -> Solution:
 def _whole(model: PairModel, run: Run, counts: np.ndarray) -> Solution:
     pooled = run.pooled(counts)
     if model.design.is_diagonal:
-        fit = swap.fit_diagonal(model, pooled, _starts(model, _DIAGONAL_RESTARTS))
+        fit = swap.fit_diagonal(model, pooled, _starts(model))
     else:
         fit = swap.SwapFit(
-            model, likelihood.fit_outward(model, pooled, _starts(model, _RESTARTS), swap.NEAR_MISS)
+            model, likelihood.fit_outward(model, pooled, _starts(model), swap.NEAR_MISS)
         )
     explanation = faults.explain(fit.model, fit.estimate, run, counts)
     return Solution(fit, explanation, np.ones(len(counts), dtype=bool))
 
 
-def _starts(model: PairModel, restarts: int) -> Iterator[np.ndarray]:
+def _starts(model: PairModel) -> Iterator[np.ndarray]:
     yield model.parameters.centre
     rng = np.random.default_rng(0)
     phases = [index for index in range(1, 5) if index != model.chart.polar]
-    for _ in range(restarts):
+    for _ in range(_RESTARTS):
         start = model.parameters.centre.copy()
         start[phases] += rng.uniform(-np.pi, np.pi, len(phases))
         start[p.THETA] += rng.normal(0, 0.3)

@@ -36,16 +36,17 @@ def failure(solution: Solution, run: Run, chunks: np.ndarray, names: tuple[str, 
     contrasts = 1 - values[p.FALSE_ONE] - values[p.FALSE_ZERO]
     rates = values[p.DECAY] + values[p.DEPHASING]
     stretches = np.abs(values[p.OVER_ROTATION])
+    depth, variation = solution.first_misfit or (np.inf, 0.0)
+    excess = (goodness.chi_square - goodness.degrees_of_freedom) / chunks[solution.used].sum()
+    is_misfit = depth <= _FEW_GATES or (excess > _LARGEST_EXCESS and not goodness.is_acceptable)
     for name, contrast, rate, stretch in zip(names, contrasts, rates, stretches):
         if contrast < _LEAST_CONTRAST:
             return f"qubit {name} is dead: its readout has a contrast of {contrast:.2f}"
-        if goodness.is_acceptable and (rate > _LARGEST_RATE or stretch > 0.5):
+        if not is_misfit and (rate > _LARGEST_RATE or stretch > 0.5):
             return f"qubit {name} is dead: it ignores its pulses or decays within a few gates"
     if drift.homogeneity(chunks[model.row_depths[run.circuits] <= 4]).p_value < drift.CERTAIN:
         return drift.WITHIN_CIRCUITS
-    depth, variation = solution.first_misfit or (np.inf, 0.0)
-    excess = (goodness.chi_square - goodness.degrees_of_freedom) / chunks[solution.used].sum()
-    if depth <= _FEW_GATES or (excess > _LARGEST_EXCESS and not goodness.is_acceptable):
+    if is_misfit:
         return (
             "no single gate explains even the shallow depths; suspect drift during the run, or "
             "a wrong gate"

@@ -23,6 +23,7 @@ _AMBIGUOUS_PHASE = 0.4
 # Up to this depth, restarts rather than small steps guard against aliases.
 _SHALLOW = 8
 _FIRST_DAMPING = 1e-4
+_LEAST_EXPECTED = 0.01
 _TINY = 1e-9
 
 
@@ -81,7 +82,7 @@ def maximise(
     precision = np.divide(1, width**2, out=np.zeros(len(width)), where=free)
 
     def cost(values: np.ndarray, probabilities: np.ndarray) -> float:
-        log_likelihood = np.sum(counts * np.log(np.maximum(probabilities, 0) + _TINY))
+        log_likelihood = np.sum(counts * np.log(_floored(probabilities, shots)))
         return precision @ (values - centre) ** 2 - 2 * log_likelihood
 
     values, damping = np.clip(start, lower, upper), _FIRST_DAMPING
@@ -188,8 +189,14 @@ def _bounded_step(
         step[first], moving[first] = stops[first], False
 
 
+def _floored(probabilities: np.ndarray, shots: np.ndarray) -> np.ndarray:
+    """Without a floor, one count of an outcome that the model rules out would stall the fit."""
+    return np.maximum(probabilities, 0) + _LEAST_EXPECTED / np.maximum(shots, 1)
+
+
 def _score(probabilities: np.ndarray, slopes: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    surprise = counts / (np.maximum(probabilities, 0) + _TINY) - counts.sum(axis=1, keepdims=True)
+    shots = counts.sum(axis=1, keepdims=True)
+    surprise = counts / _floored(probabilities, shots) - shots
     return slopes.reshape(len(slopes), -1) @ surprise.ravel()
 
 
