@@ -46,7 +46,8 @@ def over_rotated(gate: cirq.Gate, excess: float) -> cirq.Gate:
 
 def spelling(gates: Iterable[cirq.Gate | None]) -> tuple[cirq.TParamVal, ...]:
     """What tells apart the gates that Cirq takes as equal, but that are different pulses."""
-    return tuple(getattr(g, name) for g in gates for name in _exponent_names(g.__class__))
+    kinds: Iterable[tuple[object, type]] = ((gate, type(gate)) for gate in gates)
+    return tuple(getattr(gate, name) for gate, kind in kinds for name in _exponent_names(kind))
 
 
 @functools.cache
