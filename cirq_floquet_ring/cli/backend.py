@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import pathlib
 from collections.abc import Iterable, Iterator
-from typing import Final
+from typing import Final, Literal
 
 import attrs
 import cirq
@@ -96,8 +96,8 @@ class Backend:
         """Where the circuits will run. What a simulation assumes is added to `introduction`."""
         if not self.is_simulated:
             return self._remote
-        name, assumed = self._options.noise, []
-        name = DEFAULT_SETTING if name is None else name
+        name: Literal["quiet", "realistic", "harsh"] = self._options.noise or DEFAULT_SETTING
+        assumed = []
         if isinstance(gate, Native):
             noise = ProcessorNoiseModel.from_processor(self._options.processor, native_gate=gate)
         else:

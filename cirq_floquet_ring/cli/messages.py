@@ -19,7 +19,7 @@ _FLAGS = {
     r"Ask for a shorter one, or pass its qubits to RingDevice": "Lower --size",
     r"; the attribute links holds the pair calibration alone": "",
     r"(is unreliable: .*)\.$": r"\1. --avoid-qubit keeps a ring off a qubit.",
-    r"^repetitions\b": "--shots",
+    r"^repetitions\b": "The repetitions, --shots,",
     r"^The ring size\b": "The ring size, --size,",
     r"damping, cz_error and processor": "--damping, --cz-error and --processor",
     r"^(target|damping|flux|wander|depolarizing|pairs|t1)\b": r"--\1",

@@ -119,7 +119,7 @@ def test_plan(run):
         ("spectrum --processor rainbow", "no ring of 18"),
         ("calibrate --processor willow_pink --gate syc", "has no SYC"),
         ("spectrum --processor willow_pink --size 18", "limits --size to 8"),
-        ("spectrum --shots 0", "--shots must be"),
+        ("spectrum --shots 0", "--shots, must be"),
         ("spectrum --seed -1", "--seed"),
         ("spectrum --max-depth 400", "Lower --max-depth, or raise --max-duration"),
         ("calibrate --processor nowhere", "Unknown processor"),
