@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import attrs
 import numpy as np
 
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
@@ -10,8 +9,6 @@ from cirq_floquet_ring.estimation.ring import response
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 
 _FAINT = 0.1
-# A line that holds no level is kept from this share of a mean level's weight on.
-_STRAY = 0.3
 _LARGEST_SHIFT = 0.3
 
 
@@ -44,55 +41,6 @@ class Levels(NamedTuple):
             line_energies=self.line_energies - budget.shift,
             line_stderr=np.hypot(self.line_stderr, budget.stderr),
         )
-
-
-def without_blurred_splits(fit: SpectrumFit) -> SpectrumFit:
-    """Merges lines that are closer than their Gaussian widths, into one at their centre.
-
-    Detunings part two equal levels by a different amount in each shot. Their line then has a
-    flat top, which two lines fit better than one although the mean ring has no splitting.
-    """
-    if len(fit.energies) < 2:
-        return fit
-    reach = np.maximum(fit.widths[:-1] + fit.widths[1:], 2 * np.median(fit.widths))
-    groups = np.append(0, np.cumsum(np.diff(fit.energies) >= reach))
-    members = np.unique(groups)[:, None] == groups
-    if len(members) == len(groups):
-        return fit
-    shares = members * np.abs(fit.weights)
-    shares /= shares.sum(axis=1, keepdims=True)
-    energies = shares @ fit.energies
-    spreads = shares @ (fit.energies - energies[groups]) ** 2
-    return attrs.evolve(
-        fit,
-        energies=energies,
-        covariance=shares @ fit.covariance @ shares.T,
-        weights=members @ fit.weights,
-        dampings=shares @ fit.dampings,
-        widths=np.sqrt(shares @ fit.widths**2 + spreads),
-        splitting_limits=shares @ fit.splitting_limits + 2 * np.sqrt(spreads),
-    )
-
-
-def without_strays(fit: SpectrumFit, held: np.ndarray) -> SpectrumFit:
-    """Leaves out faint lines that hold no level, given the line of each level, and says so."""
-    strengths = np.abs(fit.weights)
-    kept = np.isin(np.arange(len(strengths)), held) | (
-        strengths * len(held) > _STRAY * strengths.sum()
-    )
-    if kept.all():
-        return fit
-    names = "energies", "weights", "dampings", "widths", "splitting_limits"
-    note = (
-        f"{np.count_nonzero(~kept)} faint lines, of weight up to {strengths[~kept].max():.3f}, "
-        "belong to no level and were left out."
-    )
-    return attrs.evolve(
-        fit,
-        covariance=fit.covariance[np.ix_(kept, kept)],
-        notes=(*fit.notes, note),
-        **{name: getattr(fit, name)[kept] for name in names},
-    )
 
 
 def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -> Levels:

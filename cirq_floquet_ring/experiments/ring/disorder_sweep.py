@@ -12,8 +12,8 @@ from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, pooled
 from cirq_floquet_ring.experiments import base, hopping
-from cirq_floquet_ring.experiments.ring import base as ring
 from cirq_floquet_ring.experiments.ring.flux_sweep import FluxSweep, FluxSweepResult
+from cirq_floquet_ring.experiments.ring.return_signal import ReturnExperiment
 from cirq_floquet_ring.theory import transport
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class DisorderSweep(ring.ReturnExperiment[DisorderSweepResult]):
+class DisorderSweep(ReturnExperiment[DisorderSweepResult]):
     """A `FluxSweep` around zero flux for each strength of a pattern of potentials.
 
     The arguments are those of `RingSpectroscopy`, but for:

@@ -17,6 +17,7 @@ from cirq_floquet_ring.estimation.ring.levels import Levels
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured, pooled
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
+from cirq_floquet_ring.experiments.ring.return_signal import ReturnExperiment
 from cirq_floquet_ring.theory import transport, uniform
 
 if TYPE_CHECKING:
@@ -273,7 +274,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class FluxSweep(ring.ReturnExperiment[FluxSweepResult]):
+class FluxSweep(ReturnExperiment[FluxSweepResult]):
     """`RingSpectroscopy` at many fluxes, with one Cirq sweep for each depth.
 
     The arguments are those of `RingSpectroscopy`, but for:

@@ -14,6 +14,7 @@ from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
+from cirq_floquet_ring.experiments.ring.return_signal import ReturnExperiment
 from cirq_floquet_ring.theory import uniform
 
 if TYPE_CHECKING:
@@ -148,7 +149,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
-class RingSpectroscopy(ring.ReturnExperiment[RingSpectroscopyResult]):
+class RingSpectroscopy(ReturnExperiment[RingSpectroscopyResult]):
     """Measures a ring's levels from X + iY of one site against depth.
 
     Attributes:

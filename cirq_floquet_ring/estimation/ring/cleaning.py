@@ -1,0 +1,79 @@
+"""Amending a generic fit of lines with what is known of the ring's signal."""
+
+import attrs
+import numpy as np
+
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
+from cirq_floquet_ring.theory import cycle
+
+# A line that holds no level is kept from this share of a mean level's weight on.
+_STRAY = 0.3
+
+
+def without_blurred_splits(fit: SpectrumFit) -> SpectrumFit:
+    """Merges lines that are closer than their Gaussian widths, into one at their centre.
+
+    Detunings part two equal levels by a different amount in each shot. Their line then has a
+    flat top, which two lines fit better than one although the mean ring has no splitting.
+    """
+    if len(fit.energies) < 2:
+        return fit
+    reach = np.maximum(fit.widths[:-1] + fit.widths[1:], 2 * np.median(fit.widths))
+    groups = np.append(0, np.cumsum(np.diff(fit.energies) >= reach))
+    members = np.unique(groups)[:, None] == groups
+    if len(members) == len(groups):
+        return fit
+    shares = members * np.abs(fit.weights)
+    shares /= shares.sum(axis=1, keepdims=True)
+    energies = shares @ fit.energies
+    spreads = shares @ (fit.energies - energies[groups]) ** 2
+    return attrs.evolve(
+        fit,
+        energies=energies,
+        covariance=shares @ fit.covariance @ shares.T,
+        weights=members @ fit.weights,
+        dampings=shares @ fit.dampings,
+        widths=np.sqrt(shares @ fit.widths**2 + spreads),
+        splitting_limits=shares @ fit.splitting_limits + 2 * np.sqrt(spreads),
+    )
+
+
+def without_strays(fit: SpectrumFit, held: np.ndarray) -> SpectrumFit:
+    """Leaves out faint lines that hold no level, given the line of each level, and says so."""
+    strengths = np.abs(fit.weights)
+    kept = np.isin(np.arange(len(strengths)), held) | (
+        strengths * len(held) > _STRAY * strengths.sum()
+    )
+    if kept.all():
+        return fit
+    note = (
+        f"{np.count_nonzero(~kept)} faint lines, of weight up to {strengths[~kept].max():.3f}, "
+        "belong to no level and were left out."
+    )
+    return attrs.evolve(_selected(fit, np.flatnonzero(kept)), notes=(*fit.notes, note))
+
+
+def without_potential(fit: SpectrumFit, potential: float) -> SpectrumFit:
+    """Takes a known potential of all sites off the lines and the signal.
+
+    The offset is then no constant any more, and is part of `fitted` alone.
+    """
+    frame = np.exp(1j * potential * fit.depths)
+    moved = attrs.evolve(
+        fit,
+        signal=fit.signal * frame,
+        fitted=fit.fitted * frame,
+        energies=cycle.wrap(fit.energies - potential),
+        weights=fit.weights * np.exp(1j * potential * fit.origin),
+        offset=0,
+    )
+    return _selected(moved, np.argsort(moved.energies))
+
+
+def _selected(fit: SpectrumFit, lines: np.ndarray) -> SpectrumFit:
+    names = "energies", "weights", "dampings", "widths", "splitting_limits"
+    return attrs.evolve(
+        fit,
+        covariance=fit.covariance[np.ix_(lines, lines)],
+        **{name: getattr(fit, name)[lines] for name in names},
+    )
