@@ -22,6 +22,8 @@ _LARGEST_STRIDE = 6
 _AMBIGUOUS_PHASE = 0.4
 # Up to this depth, restarts rather than small steps guard against aliases.
 _SHALLOW = 8
+# A stage ends once one more Newton step would all but finish it. The next starts from there.
+_STAGE_TOLERANCE = 4.0
 _FIRST_DAMPING = 1e-4
 _LEAST_EXPECTED = 0.01
 _TINY = 1e-9
@@ -63,6 +65,8 @@ class Estimate(NamedTuple):
     goodness: GoodnessOfFit
     cost: float
     is_ambiguous: bool = False
+    # The last Newton step, which was too small to take.
+    remainder: np.ndarray | float = 0.0
 
 
 def maximise(
@@ -85,6 +89,7 @@ def maximise(
         log_likelihood = np.sum(counts * np.log(_floored(probabilities, shots)))
         return precision @ (values - centre) ** 2 - 2 * log_likelihood
 
+    remainder: np.ndarray | float = 0.0
     values, damping = np.clip(start, lower, upper), _FIRST_DAMPING
     jet = model.predict(values, len(counts), True) if jet is None else jet
     for _ in range(60):
@@ -92,6 +97,7 @@ def maximise(
         hessian = information(jet[0], jet[1:], shots) + np.diag(precision)
         step = _bounded_step(hessian, gradient, lower - values, upper - values, free)
         if gradient @ step < tolerance:
+            remainder = step
             break
         current = cost(values, jet[0])
         while damping < 1e6:
@@ -114,9 +120,8 @@ def maximise(
     inside = np.where((lower < values) & (values < upper), width, 0)
     left_open = covariance(model.parameters._replace(width=inside), jet, shots).diagonal()
     goodness = pearson(jet[0], counts, np.count_nonzero(inside) - precision @ left_open)
-    return Estimate(
-        values, covariance(model.parameters, jet, shots), jet, goodness, cost(values, jet[0])
-    )
+    spread = covariance(model.parameters, jet, shots)
+    return Estimate(values, spread, jet, goodness, cost(values, jet[0]), remainder=remainder)
 
 
 def fit_outward(
@@ -131,7 +136,7 @@ def fit_outward(
     attempts = []
     for start in starts:
         first_rows = rows_up_to(model, max(3, model.row_depths[model.row_depths > 0][0]))
-        attempt = maximise(model, counts[:first_rows], start, tolerance=0.3)
+        attempt = maximise(model, counts[:first_rows], start, _STAGE_TOLERANCE)
         attempts.append(extend(model, counts, attempt, shallow))
         goodness, shots = attempts[-1].goodness, counts[: attempts[-1].jet.shape[1]].sum()
         if goodness.p_value > 1e-4 or goodness.chi_square < excess * shots:
@@ -157,7 +162,8 @@ def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: floa
         reached, following = model.row_depths[rows - 1], model.row_depths[rows]
         before = spread(estimate)
         depth = max(following, min(_SAFE_PHASE / before, _LARGEST_STRIDE * reached, goal))
-        deeper = maximise(model, counts[: rows_up_to(model, depth)], estimate.values, 0.3)
+        start = estimate.values + estimate.remainder
+        deeper = maximise(model, counts[: rows_up_to(model, depth)], start, _STAGE_TOLERANCE)
         # A leap is harmless if the signal has died there, for it then changes nothing.
         leapt = (following - model.lag) * before > _AMBIGUOUS_PHASE and spread(deeper) < before / 2
         leapt = leapt and following > _SHALLOW
