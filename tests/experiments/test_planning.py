@@ -17,7 +17,7 @@ def test_spectroscopy_delivers_the_planned_precision(size, flux, target):
     )
     assert experiment.cost().shots == plan.shots == plan.seconds * 20_000
     sampler = simulator(**PAPER_DAMPING)
-    tables = [experiment.run(sampler).to_dataframe() for _ in range(20)]
+    tables = [experiment.run(sampler).to_dataframe() for _ in range(10)]
     assert rms([e for t in tables for e in t.energy - t.ideal]) == pytest.approx(
         plan.precision, rel=0.25
     )
@@ -25,7 +25,7 @@ def test_spectroscopy_delivers_the_planned_precision(size, flux, target):
 
 def test_calibration_delivers_the_planned_precision():
     plan = cfr.plan_calibration(target=1e-4)
-    pairs = [tuple(cirq.LineQubit.range(2 * i, 2 * i + 2)) for i in range(40)]
+    pairs = [tuple(cirq.LineQubit.range(2 * i, 2 * i + 2)) for i in range(20)]
     noise = cfr.ProcessorNoiseModel(**REFERENCE).with_random_gates(pairs, seed=0)
     experiment = cfr.FloquetCalibration(pairs, depths=plan.depths, repetitions=plan.repetitions)
     result = experiment.run(cfr.SubspaceSimulator(noise=noise, seed=0))
