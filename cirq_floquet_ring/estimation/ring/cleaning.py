@@ -39,7 +39,11 @@ def without_blurred_splits(fit: SpectrumFit) -> SpectrumFit:
 
 
 def without_strays(fit: SpectrumFit, held: np.ndarray) -> SpectrumFit:
-    """Leaves out faint lines that hold no level, given the line of each level, and says so."""
+    """Leaves out faint lines that hold no level, given the line of each level, and says so.
+
+    Wander leaves such lines in small rings, whose signal is large at only a few depths. So do
+    pulse errors in links from CZ.
+    """
     strengths = np.abs(fit.weights)
     kept = np.isin(np.arange(len(strengths)), held) | (
         strengths * len(held) > _STRAY * strengths.sum()
@@ -47,8 +51,8 @@ def without_strays(fit: SpectrumFit, held: np.ndarray) -> SpectrumFit:
     if kept.all():
         return fit
     note = (
-        f"{np.count_nonzero(~kept)} faint lines, of weight up to {strengths[~kept].max():.3f}, "
-        "belong to no level and were left out."
+        f"Left out for holding no level: {np.count_nonzero(~kept)} faint line(s), of weight up to "
+        f"{strengths[~kept].max():.3f}."
     )
     return attrs.evolve(_selected(fit, np.flatnonzero(kept)), notes=(*fit.notes, note))
 

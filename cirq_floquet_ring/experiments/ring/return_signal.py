@@ -62,9 +62,8 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         fit = functools.partial(_fit_spectrum, self.depths, ring.CZ_POTENTIAL * self._is_from_cz)
         # As measured, no level of a ring from CZ can be mistaken for the constant offset.
         fits = tuple(likelihood.map_over(executor, fit, zip(signals / self._frame, shots)))
-        if self._is_from_cz:
-            held = (self._levels(*pair).lines for pair in zip(fits, self._settings()))
-            fits = tuple(map(cleaning.without_strays, fits, held))
+        held = (self._levels(*pair).lines for pair in zip(fits, self._settings()))
+        fits = tuple(map(cleaning.without_strays, fits, held))
         return fits, tuple(e.budget() for e in map(self._effects, fits, self._settings()))
 
     def _effects(self, fit: spectrum.SpectrumFit, setting: hopping.Setting) -> budget.Effects:
