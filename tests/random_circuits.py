@@ -264,13 +264,20 @@ def tags_of(circuit):
 
 
 SKIP = cirq.TransformerContext(tags_to_ignore=("skip",))
+SCOPED = "no repetition id"
+
+
+def is_excused(message, operations):
+    """Whether the warning names a gate that the chip plays with errors, as a symbol may become."""
+    has_root = any(op.gate == cirq.SQRT_ISWAP for op, _ in operations)
+    return SCOPED in message or ("holds symbols" in message and has_root)
 
 
 def transformed(case, transformer, **options):
-    """The flat operations before and after, the warning, and whether symbols excuse a warning."""
+    """The flat operations before and after, the warning, and the circuit that was passed."""
     circuit = case.circuit if case.chance(0.6) else case.resolved(case.circuit)
     result, message = said(transformer, circuit, context=SKIP, **options)
-    assert tags_of(result) == tags_of(circuit)
+    assert tags_of(result) == tags_of(circuit) or case.values[N] == 0  # Some blocks never run.
     before, after = (list(flat(case.resolved(c))) for c in (circuit, result))
     skipped = ([op for op, _ in ops if "skip" in op.tags] for ops in (before, after))
     assert sorted(map(repr, next(skipped))) == sorted(map(repr, next(skipped)))
@@ -282,12 +289,11 @@ def check_compensate(seed):
     hardware = chip(5)
     case = Generator(seed)
     before, after, message, circuit = transformed(case, cfr.compensate, calibration=hardware)
-    # A symbol may come to spell a calibrated gate; the message has then named it.
-    if "holds symbols" not in message or not any(op.gate == cirq.SQRT_ISWAP for op, _ in before):
+    if not is_excused(message, before):
         assert_same(final_state(after, hardware.play), final_state(before), atol=1e-4)
     left = [op for op, _ in before if is_pairwise(op) and not hardware.offers(op)]
     assert_names(message, left)
-    assert left or not message or cirq.is_parameterized(circuit)
+    assert left or not message or SCOPED in message or cirq.is_parameterized(circuit)
     table, remark = said(cfr.residual_errors, circuit, calibration=hardware, context=SKIP)
     assert_names(remark, left)
     assert_names(remark + " ".join(table.pair), (op for op, _ in before if is_pairwise(op)))
@@ -304,7 +310,7 @@ def check_lower_to_native(seed):
         pairwise = [op for op, _ in after if is_pairwise(op)]
         left = [op for op in pairwise if op.gate not in natives and VIA_MODEL not in pulse_of(op)]
         assert_names(message, left)
-        assert bool(left) == ("Not lowered" in message)
+        assert bool(left) == ("Not lowered" in message) or SCOPED in message
         pulses = ([pulse_of(op) for op, _ in ops if is_pairwise(op)] for ops in (before, after))
         assert next(pulses) == next(pulses)
 
@@ -314,9 +320,9 @@ def check_resynthesize(seed):
     before, after, message, _ = transformed(
         Generator(seed), cfr.resynthesize, calibration=hardware, gate_error=0
     )
-    if "holds symbols" not in message:
+    if "holds symbols" not in message and SCOPED not in message:
         assert all(hardware.play(op) is not op for op, _ in after if is_pairwise(op))
-    if "holds symbols" not in message or not any(op.gate == cirq.SQRT_ISWAP for op, _ in before):
+    if not is_excused(message, before):
         assert_same(final_state(after, hardware.play), final_state(before), atol=1e-5)
 
 

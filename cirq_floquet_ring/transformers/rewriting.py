@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import cirq
 import sympy
@@ -12,13 +12,21 @@ from cirq_floquet_ring.gates import asked, blocks, layers
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 
 F = TypeVar("F")
-R = TypeVar("R")
+R = TypeVar("R", bound="Replacement")
 # Cirq's annotations allow a transformer no required keyword, though Cirq itself does.
 transformer = cast(Callable[[F], F], cirq.transformer)
 # The stack level of a transformer's caller: Cirq's decorator adds three frames.
 CALLER = 5
 # Each block of unknown direction doubles what is inside it.
 _MOST_OPEN_SIGNS = 6
+
+
+class Replacement(Protocol):
+    """What a transformer puts in the place of an operation."""
+
+    @property
+    def operation(self) -> cirq.Operation | None:
+        """The two-qubit operation that is sent, or None for the original."""
 
 
 class Place(NamedTuple):
@@ -29,12 +37,14 @@ class Place(NamedTuple):
         is_conditional: Whether it is in a block that may never run.
         is_backward: Whether it runs only if a block's symbolic repetitions prove negative.
         open_signs: The number of blocks around it whose repetitions may have either sign.
+        has_scoped_keys: Whether a block around it prefixes the keys that it measures.
     """
 
     layers: Iterable[frozenset[Pair]] | None = None
     is_conditional: bool = False
     is_backward: bool = False
     open_signs: int = 0
+    has_scoped_keys: bool = False
 
     def qualified(self, reason: str) -> str:
         """The reason, with the condition under which it applies."""
@@ -121,11 +131,21 @@ class Rewriter(abc.ABC, Generic[R]):
             elif _reads_own_moment(op, moment):
                 self.leave(op, place, "it is controlled by a measurement in its own moment")
             else:
-                replacement = self.replace(blocks.uncontrolled(op), place)
+                replacement = self._replacement(op, place)
             operations.append((op, replacement))
         return [
             Rewritten(ops, moment.tags) for ops in ([backward] if backward else []) + [operations]
         ]
+
+    def _replacement(self, op: cirq.Operation, place: Place) -> R | None:
+        replacement = self.replace(blocks.uncontrolled(op), place)
+        if replacement is None or not (op.classical_controls and place.has_scoped_keys):
+            return replacement
+        if not (op.tags or (replacement.operation or op).tags):
+            return replacement
+        # The gate and the untagged gates around it would obey different measurements.
+        self.leave(op, place, "Cirq gives a tagged gate's control key no repetition id")
+        return None
 
     def _block(
         self, op: cirq.Operation, block: cirq.CircuitOperation, place: Place, is_movable: bool
@@ -141,7 +161,11 @@ class Rewriter(abc.ABC, Generic[R]):
             reason = "it is nested too deeply" if is_movable else "its own moment controls it"
             self.leave(op, place._replace(is_backward=True), reason)
             reverse = None
-        place = place._replace(open_signs=place.open_signs + bool(reverse))
+        is_scope = block.parent_path or (block.use_repetition_ids and cirq.is_measurement(block))
+        place = place._replace(
+            open_signs=place.open_signs + bool(reverse),
+            has_scoped_keys=place.has_scoped_keys or bool(is_scope),
+        )
         forward = self._circuit(body, place)
 
         def rebuilt(circuit: cirq.Circuit, repetitions: int | sympy.Expr) -> cirq.Operation:

@@ -269,6 +269,14 @@ def test_nested_blocks_of_unknown_direction_do_not_multiply_without_bound():
         cfr.compensate(cirq.Circuit(op), calibration=phase_errors())
 
 
+def test_a_tagged_gate_that_cirq_scopes_apart_from_its_corrections_is_named():
+    op = cirq.SQRT_ISWAP_INV(*Q[:2]).with_classical_controls("k").with_tags("mine")
+    body = cirq.FrozenCircuit(cirq.measure(Q[3], key="k"), op)
+    circuit = cirq.Circuit(cirq.CircuitOperation(body, repetitions=2, use_repetition_ids=True))
+    with pytest.warns(UserWarning, match="no repetition id"):
+        assert cfr.compensate(circuit, calibration=phase_errors()) == circuit
+
+
 def test_a_very_long_block_is_not_unrolled():
     block = cirq.CircuitOperation(cirq.FrozenCircuit(cirq.SQRT_ISWAP(*Q[:2])), repetitions=10**9)
     (op,) = cfr.compensate(cirq.Circuit(block), calibration=phase_errors()).all_operations()
