@@ -52,6 +52,7 @@ def fourier(ax: Axes, fit: SpectrumFit) -> None:
     ax.vlines(fit.energies, 0, np.abs(fit.weights), color="C3", linewidth=1, label="fitted lines")
     ax.set(ylabel="weight", title="Fourier spectrum")
     ax.set_xlabel(f"energy (rad per {fit.unit})", parse_math=False)
+    ax.ticklabel_format(scilimits=(-2, 4))
     ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
     ax.legend(loc="upper right", ncols=2)
 

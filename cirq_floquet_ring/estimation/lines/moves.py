@@ -175,8 +175,13 @@ def relocations(fit: Lines, index: int) -> list[Lines]:
     )
     is_far = signal.distances(energies, fit.energies[[index]])[:, 0] * fit.durations[index] > np.pi
     goal = fit.cost + model.penalty(signal) * tuning.excess(fit)
+    is_high = heights > 0.6 * heights[0]
+    # With many data for each parameter, other lines cannot make up what a lower peak loses.
+    if fit.freedom > 0.85 * signal.size:
+        losses = (rest.cost - fit.cost) * (1 - (heights / heights[0]) ** 2)
+        is_high &= losses < 10 * (goal - fit.cost)
     found = []
-    for energy in energies[is_far & (heights > 0.6 * heights[0])]:
+    for energy in energies[is_far & is_high]:
         lines = fit.lines.copy()
         lines[ENERGY, index] = energy
         found.append(fit.changed(lines=lines).reweighted().refined(goal=goal))

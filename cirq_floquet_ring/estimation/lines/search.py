@@ -53,15 +53,15 @@ def _rearranged(fits: list[Lines], signal: Signal) -> list[Lines]:
 
 def _candidates(signal: Signal, is_part: bool = False) -> list[Lines]:
     """Fits from each way of starting that is worth trying; fewer for a part of a signal."""
-    fits = []
+    fits, window = [], 0 if signal.is_even else starts.longest_window(signal)
     if signal.is_even:
         fits.append(_searched(starts.by_matrix_pencil(signal.afresh())))
         if len(signal.depths) > _TINY and not _is_doubtful(fits[0]):
             return fits
-    elif starts.longest_window(signal) > max(_TINY / 2, min(len(signal.depths) / 5, _SHORT)):
+    elif window > max(_TINY / 2, min(len(signal.depths) / 5, _SHORT)):
         fits.append(_searched(starts.by_matrix_pencil(signal.afresh())))
         is_complete = not _misfits(fits[0]) if signal.has_shots else tuning.is_exact(fits[0])
-        if is_complete and not _is_doubtful(fits[0]) and not moves.fringe_spacing(signal):
+        if is_complete and not _is_doubtful(fits[0]):
             return fits
     fits.append(_searched(starts.by_greedy_search(signal.afresh())))
     # Among few depths, the highest peak may be a fringe that two lines share.
@@ -74,7 +74,7 @@ def _candidates(signal: Signal, is_part: bool = False) -> list[Lines]:
     # The depths before a long gap have no fringes, so their lines point to the right ones.
     steps = np.diff(signal.depths)
     count = int(steps.argmax()) + 1
-    if count >= MIN_DEPTH_COUNT and steps.max() > signal.span / 5:
+    if count >= MIN_DEPTH_COUNT and steps.max() > signal.span / 5 and window <= _SHORT:
         shallow = min(_candidates(signal.first(count), is_part=True), key=tuning.merit)
         noise = Noise.of(signal, shallow.noise.level)
         extended = shallow.changed(signal=signal.afresh(), noise=noise).refined()

@@ -21,6 +21,8 @@ _GROUPS = Widths(*range(1, 7))
 # What wander, and white noise beyond that of the shots, must earn in -2 log(likelihood).
 _PENALTY_FOR_WANDER = 4.0
 _PENALTY_FOR_EXCESS = 30.0
+# Readout correction and small drifts often add this much to the variance of shot noise.
+_USUAL_EXCESS = 1.5
 # Wander's trial variances, as the mean ratio of its noise to the rest.
 _WANDER_LADDER = np.append(0, np.geomspace(0.03, 3000, 18))
 
@@ -203,7 +205,8 @@ def advantage(fit: Lines, other: Lines) -> float:
 
 
 def _price_of_excess(signal: Signal, points: float, ratio: float) -> float:
-    """The shots are believed, until a variance `ratio` times theirs gains more than this."""
+    """The shots are roughly believed, until a variance `ratio` times theirs gains too much."""
+    ratio = max(ratio / _USUAL_EXCESS, 1)
     gain = points * (ratio - 1 - np.log(ratio))
     return float(min(gain, _PENALTY_FOR_EXCESS)) if signal.has_shots else 0.0
 
