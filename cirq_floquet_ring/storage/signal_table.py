@@ -104,6 +104,7 @@ class _Reader:
 
     def __init__(self, grid: table_text.Grid) -> None:
         self._grid, self._records, self._notes = grid, grid.records, list[str]()
+        self._selected: list[str] = []
         self._meanings = table_headings.understood(grid.headings)
         for index, unit in enumerate(map(table_headings.unit_of, grid.units)):
             if unit and not self._meanings[index].unit:
@@ -168,6 +169,7 @@ class _Reader:
         if not self._records:
             present = ", ".join(list(dict.fromkeys(texts))[:10])
             raise ValueError(f"no row has {heading} = {value}. The values include {present}")
+        self._selected.append(heading)
         self._notes.append(f"Only the rows with {heading} = {value} are used.")
 
     def table(self, values: Values | None) -> SignalTable:
@@ -200,7 +202,7 @@ class _Reader:
     def _labels(self) -> dict[str, np.ndarray]:
         labels = {}
         for index in self._columns(None):
-            if name := self._grid.headings[index]:
+            if (name := self._grid.headings[index]) and name not in self._selected:
                 unique = f"{name} (column {index + 1})" if name in labels else name
                 labels[unique] = np.array([text[:100] for text in self._texts(index)])
         return labels

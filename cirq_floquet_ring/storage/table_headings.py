@@ -9,19 +9,23 @@ from typing import NamedTuple
 VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "nv": 1e-9}
 
 _COUNT = "(n|num|number|no|nr)?(of)?"
+_MEAN = "exp|ev|expval|expectation(value)?|mean|avg|average"
+_BARE = re.compile(
+    f"({_MEAN}|e|pauli)?[xy]({_MEAN}|value|meas|measured)?|re|real|im|imag|imaginary"
+)
 _WRAPPER = (
-    "(exp|ev|expval|expectation|mean|avg|average|e|pauli|values?|meas|measured|raw|np|of|part|"
-    "signal|sig|s|s21|z|data|voltage|channel|ch|component|quadrature)*"
+    f"({_MEAN}|pauli|values?|meas|measured|raw|np|of|part|signal|sig|s21|data|voltage|channel|ch|"
+    "component|quadrature)*"
 )
 _CHANCE = "(p|prob|probability|pop|population)(?P<outcome>[01])?"
 _WAIT = "(delay|wait|waiting|idle|tau|duration|evolution|pulse|ramsey|free)"
 _HEADINGS = {
     "depth": f"d|(circuit|cycle)?depths?|{_COUNT}(cycles?|steps?)(count|number|index)?",
     "time": f"ts?|{_WAIT}*(times?|delays?|waits?|taus?|durations?)|pulselength",
-    "x": f"{_WRAPPER}(x|re|real){_WRAPPER}",
-    "y": f"{_WRAPPER}(y|im|imag|imaginary){_WRAPPER}",
+    "x": f"ex|{_WRAPPER}(x|re|real){_WRAPPER}",
+    "y": f"ey|{_WRAPPER}(y|im|imag|imaginary){_WRAPPER}",
     "shots": f"{_COUNT}(shots?|repetitions?|reps|samples)(count|perdepth|perpoint)?",
-    "signal": f"(?=.){_WRAPPER}(complex|iq|x[ij]y|x1jy|i[ij]q|i1jq|amplitude)?{_WRAPPER}",
+    "signal": f"[sz]|(?=.){_WRAPPER}(complex|iq|x[ij]y|x1jy|i[ij]q|i1jq|amplitude)?{_WRAPPER}",
     "i": f"{_WRAPPER}(i|inphase){_WRAPPER}",
     "q": f"{_WRAPPER}q{_WRAPPER}",
 }
@@ -75,6 +79,10 @@ def understood(headings: Sequence[str]) -> list[Heading]:
         if sigma:
             is_pauli = is_alone or heading[0] in "<\N{MATHEMATICAL LEFT ANGLE BRACKET}"
             found[index] = Heading(sigma[1] if is_pauli else None)
+    # Beside X, a column such as X_raw or P(X) is something else.
+    is_bare = [bool(_BARE.fullmatch(_word(heading))) for heading in headings]
+    taken = {meaning.role for meaning, bare in zip(found, is_bare) if bare}
+    found = [Heading() if m.role in taken and not bare else m for m, bare in zip(found, is_bare)]
     roles = {meaning.role for meaning in found}
     changes: dict[str | None, str | None] = {"i": None, "q": None}
     if "depth" in roles:
@@ -123,12 +131,12 @@ def _alone(heading: str) -> Heading:
     if len(heading) > _LONGEST:
         return Heading()
     for match in filter(None, (form.fullmatch(heading) for form in (_BRACKETED, _SUFFIXED))):
-        meaning, unit = _named(_word(match[1])), unit_of(match[2])
+        meaning, unit = _named(match[1]), unit_of(match[2])
         if meaning.role == "time" and unit is None and match.re is _BRACKETED:
             unit = match[2]
         if meaning.role and unit is not None and (meaning.role, unit) != ("signal", "1"):
             return with_unit(meaning, unit)
-    return _named(_word(heading))
+    return _named(heading)
 
 
 def with_unit(meaning: Heading, unit: str) -> Heading:
@@ -137,7 +145,10 @@ def with_unit(meaning: Heading, unit: str) -> Heading:
     return meaning._replace(unit=unit, is_raw=meaning.is_raw or is_raw)
 
 
-def _named(word: str) -> Heading:
+def _named(name: str) -> Heading:
+    # S and z stand for the signal in Re(S) and z.imag, but not in "sim".
+    tokens = re.findall(r"[^\W_]+", _plain(name))
+    word = "".join(token for token in tokens if token not in ("s", "z")) or _word(name)
     if chance := _PROBABILITY.fullmatch(word):
         role = chance["before"] or chance["after"] or "signal"
         return Heading(role, outcome=int(chance["outcome"] or chance["late"] or 0))

@@ -164,7 +164,7 @@ def _first_data(lines: list[str], headings: Sequence[str]) -> int:
 
 def _find_header(lines: list[str]) -> tuple[int, list[str], str]:
     """The last line above the data that names the columns: its position, cells and separator."""
-    header, closest = None, (3, 0, [""])
+    header, most_named, closest = None, 0, (3, 0, [""])
     for index, line in enumerate(lines[:_MOST_LINES_ABOVE_DATA]):
         if header and not _is_skipped(line) and any(map(_is_number, re.split(r"[\s;,|\"]+", line))):
             break
@@ -182,8 +182,9 @@ def _find_header(lines: list[str]) -> tuple[int, list[str], str]:
             else:
                 named = sum(bool(meaning.role) for meaning in table_headings.understood(cells))
                 options.append((named, (index, cells, separator)))
-        if options:
-            header = max(options, key=lambda option: option[0])[1]
+        # A comment such as "time data" does not displace a header with X and Y.
+        if options and max(options, key=lambda option: option[0])[0] >= min(most_named, 3):
+            most_named, header = max(options, key=lambda option: option[0])
     if header:
         return header
     count, index, missing = closest

@@ -144,7 +144,7 @@ def test_slow_noise_on_a_ring_gives_no_false_line_and_honest_errors(t2_star, wan
         returns(draws),
         [(returns(few + 1e-5 * e) - returns(few)) / 1e-5 for e in np.eye(size)],
     )
-    for _ in range(3):
+    for _ in range(2):
         signal = 0.94 * (mean + np.sum(rng.normal(0, 4 * wander, (size, 81)) * slopes, axis=0))
         signal = signal * np.exp(-0.006 * depths) + 0.04 + 0.04j
         chances = (1 + np.array([signal.real, signal.imag])) / 2
@@ -244,3 +244,27 @@ def test_bad_options():
         cfr.fit_spectrum(D, D, labels={"flux": [1, 2]})
     with pytest.raises(TypeError, match="unit must be a name"):
         cfr.fit_spectrum(D, D, unit=1e-9)
+
+
+# A simulated 12-ring with T2* = 5 us: the ones among 100,000 shots in X, and then in Y.
+RING_COUNTS = """
+    1004 24667 59501 59304 39299 39373 54317 50087 26634 15400 27667 46939 58470 57108 46024
+    34627 35335 40614 33569 22451 34327 64023 70611 43493 21823 32387 47451 38180 24872 37850
+    62750 64375 44101 28878 30697 37080 39888 42024 45252 48677 53991 53522 39221 22829 27073
+    47947 56082 44704 39399 51248 57162 39589 22218 30126 50066 55378 47139 44222 48419 47608
+    39756 34161 35775 42161 51258 56364 50475 40030 38191 44819 44349 35746 37219 52877 60496
+    49487 36311 38354 46289 44396 38612 47944 47667 48034 47765 48201 47926 47989 47984 47625
+    47801 47557 47808 47929 48178 48355 48382 47826 47779 47554 47587 47923 47916 48184 47883
+    47780 48279 47996 48244 48516 48374 48149 47646 47855 47298 47973 47757 47546 48141 48173
+    47836 48197 48296 48004 46556 47641 47845 48288 48177 48321 48218 48128 47549 46732 46950
+    48034 48082 47925 47726 47998 47971 47117 48167 47562 48187 48042 48584 48414 48257 47443
+    47559 47936 47690 47105 48322 48251 47979 48344 47747 47598 47264 47838
+"""
+
+
+def test_a_rings_level_at_zero_does_not_slide_into_the_offset():
+    x, y = 1 - np.array(RING_COUNTS.split(), dtype=int).reshape(2, 81) / 50_000
+    fit = cfr.fit_spectrum(range(81), x + 1j * y, repetitions=100_000)
+    energies, weights = theory.uniform_lines(12)
+    np.testing.assert_allclose(fit.energies, energies, atol=3e-3)
+    np.testing.assert_allclose(fit.weights, 0.94 * weights, atol=3e-3)

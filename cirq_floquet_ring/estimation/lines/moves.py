@@ -151,7 +151,7 @@ def peaks(
     padded = np.zeros(points, dtype=complex)
     np.add.at(padded, slots, pulls * np.exp(decay[0] - decay))
     heights, energies = np.abs(scipy.fft.ifft(padded)), 2 * np.pi * fine * np.fft.fftfreq(points)
-    signal.budget.left -= 5e5 + 400 * points
+    signal.budget.left -= 5e5 + 800 * points
     is_peak = (heights >= np.roll(heights, 1)) & (heights >= np.roll(heights, -1))
     inside = np.flatnonzero(np.abs(energies) <= np.pi)
     if signal.is_real:

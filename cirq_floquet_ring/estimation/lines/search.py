@@ -117,6 +117,7 @@ def _searched(start: Lines) -> Lines:
         rigid = _settled(moves.pruned(moves.grown(rigid)))
         fit = min(fit, rigid, key=lambda option: (_misfits(option), tuning.merit(option)))
     signal.budget.renew()
+    fit = _with_usual_line_at_zero(fit)
     if (fewer := _collapsed(fit, fewest=2)) is not fit:
         return _settled(fewer)
     signal.budget.was_short = was_short
@@ -186,6 +187,21 @@ def _collapsed(fit: Lines, fewest: int) -> Lines:
         if tuning.advantage(trial, fit) > -_NEAR_TIE * clusters.cancels(fit, cluster):
             fit = tuning.with_best_level(trial)
     return fit
+
+
+def _with_usual_line_at_zero(fit: Lines) -> Lines:
+    """Gives a line at zero the envelope of the others, unless the data clearly object.
+
+    With any envelope it can trade its weight against the offset, along a valley too long to refine.
+    """
+    is_zero = fit.signal.distances(fit.energies, np.zeros(1))[:, 0] * fit.signal.span < 1
+    if is_zero.sum() != 1 or fit.count < 3:
+        return fit
+    lines, shape = fit.lines.copy(), np.ix_([model.EXTRA_DAMPING, model.EXTRA_VARIANCE], is_zero)
+    lines[shape] = np.median(lines[shape[0].ravel()][:, ~is_zero], axis=1, keepdims=True)
+    lines[CHIRP, is_zero] = 0
+    usual = tuning.with_best_priors(fit.changed(lines=lines).reweighted().refined())
+    return usual if tuning.advantage(usual, fit) > -_NEAR_TIE / 2 else fit
 
 
 def _with_level_at_zero(fit: Lines) -> Lines:

@@ -8,19 +8,20 @@ import numpy as np
 
 # X and Y of one depth are consecutive circuits, so they see almost the same wander.
 _SHARED_WANDER = 0.95
-# The arithmetic that each stage of a search may spend: about half a second of it.
+# The arithmetic that each stage of a search may spend on a short signal: about half a second.
 _STAGE_BUDGET = 1.2e10
 
 
 class Budget:
     """Arithmetic that a search may still spend. Unlike a clock, it gives repeatable results."""
 
-    def __init__(self) -> None:
+    def __init__(self, depth_count: int = 0) -> None:
+        self._stage = _STAGE_BUDGET * max(1, depth_count / 3000)
         self.renew()
 
     def renew(self, count: int = 0) -> None:
         """Starts a stage. A spectrum that is known to hold `count` lines may get more."""
-        self.left = _STAGE_BUDGET * max(1, (count / 30) ** 3)
+        self.left = self._stage * max(1, (count / 30) ** 3)
         self.was_short = False
 
     def allows_more(self) -> bool:
@@ -76,7 +77,7 @@ class Signal:
 
     def afresh(self) -> "Signal":
         """The same signal with a budget of its own."""
-        return dataclasses.replace(self, budget=Budget())
+        return dataclasses.replace(self, budget=Budget(len(self.depths)))
 
     def folded(self, energy: float) -> float:
         """The smallest energy that looks the same."""

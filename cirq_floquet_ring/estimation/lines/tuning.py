@@ -132,7 +132,7 @@ def with_best_level(fit: Lines) -> Lines:
 
 
 def with_rounding_floor(fit: Lines) -> Lines:
-    """Where no noise dithers them, errors of rounding repeat, and more depths do not average them."""
+    """Errors of rounding that no noise dithers repeat, so more depths do not average them."""
     signal = fit.signal
     if signal.has_shots or fit.noise.level > 0.36 * signal.rounding:
         return fit
@@ -193,7 +193,7 @@ def advantage(fit: Lines, other: Lines) -> float:
 
     The level of that noise is fitted to each, which makes this an F test.
     """
-    points = min(f.freedom + f.cost - f.chi_square for f in (fit, other))
+    points = min(f.freedom + (f.cost - f.chi_square) for f in (fit, other))
     floor = (fit.signal.least_level / fit.noise.level) ** 2
 
     def score(option: Lines) -> float:
