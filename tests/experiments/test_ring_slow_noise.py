@@ -47,6 +47,11 @@ def as_if_calibrated(result, calibration):
     return attrs.evolve(result, experiment=experiment).reanalyze()
 
 
+def flux_from(spectrum):
+    stale = {"residual_flux": 0, "residual_flux_stderr": 1, "goodness_of_fit": None}
+    return cfr.RingCalibration(spectroscopy=spectrum, **stale).reanalyze()
+
+
 def test_the_oracle_agrees_with_cirq():
     ring = line_ring(4)
     noise = cfr.ProcessorNoiseModel().with_random_gates(ring.links, seed=0)
@@ -171,10 +176,16 @@ def test_the_flux_of_a_good_ring_is_found(setting):
     oracle = RingOracle(ring.qubits, seed=0, gates=gates, draws=1024, **setting)
     claimed = Claimed(ring, setting["t2_star"], setting["wander"])
     spectrum = cfr.RingSpectroscopy(ring, flux=np.pi / 2, calibration=claimed).run(oracle)
-    stale = {"residual_flux": 0, "residual_flux_stderr": 1, "goodness_of_fit": None}
-    result = cfr.RingCalibration(spectroscopy=spectrum, **stale).reanalyze()
+    result = flux_from(spectrum)
     assert result.goodness_of_fit.is_acceptable
     assert abs(result.residual_flux - 0.02) < 3 * result.residual_flux_stderr < 0.006
+
+
+def test_an_over_rotated_last_pulse_is_no_misfit_of_the_flux():
+    ring = line_ring(4)
+    experiment = cfr.RingSpectroscopy(ring, flux=np.pi / 2, calibration=Claimed(ring))
+    spectrum = experiment.run(simulator(over_rotation=0.02, **REFERENCE))
+    assert flux_from(spectrum).goodness_of_fit.reduced < 1.4
 
 
 def test_echoed_links_sharpen_the_flux():

@@ -8,7 +8,7 @@ import scipy.stats
 from cirq_floquet_ring.estimation.statistics import effects, likelihood, wander
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
 
-FLUX, THETA, POTENTIAL, DAMPING, VARIANCE, GAIN, PHASE, X_OFFSET, Y_OFFSET, SITES = range(10)
+FLUX, THETA, POTENTIAL, DAMPING, VARIANCE, GAIN, PHASE, X_OFFSET, Y_OFFSET, TILT, SITES = range(11)
 
 # Qubits' damping rates scatter around the common one by about this factor, in its logarithm.
 _DAMPING_SCATTER = 0.7
@@ -140,8 +140,10 @@ class _FluxModel:
     """A `CountModel` whose rows run over the depths, then X and Y.
 
     The shared parameters are the flux, an error in theta, a potential, a damping, the variance
-    of the detunings from shot to shot, a complex gain and a complex offset. Then each site has
-    its own potential and the logarithm of its own damping, and each link its own theta.
+    of the detunings from shot to shot, a complex gain, a complex offset, and the tilt of the last
+    pulse, which mixes the source's population into X and Y (on CZ, opposite axes cancel it).
+    Then each site has its own potential and the logarithm of its own damping, and each link its
+    own theta.
     """
 
     lag = 0
@@ -155,6 +157,7 @@ class _FluxModel:
             [(np.pi / 2, 10, 0, np.pi), (0, 0.1, *free), (0, 0.3, *free)]
             + [(0.005, 0.3, 1e-6, 1), (0, 0.01, 0, 0.1), (0.9, 1, 0, 2)]
             + [(0, 0.3, *free)] * 3
+            + [(0, 0.03 if run.conserves else 1e-6, *free)]
             + [(0, np.hypot(run.potential_stderr, allowance) + 1e-6, *free)] * size
             + [(0, _DAMPING_SCATTER, -4, 4)] * size
             + [(0, np.hypot(run.theta_stderr, allowance / 3) + 1e-6, *free)] * size
@@ -170,17 +173,19 @@ class _FluxModel:
         depths = self.run.depths[: rows // 2]
         jet = self._averaged(values, depths)[None]
         if derivatives:
-            moved = self.signals(values + _STEP * np.eye(len(values) + 1, len(values), -1), depths)
+            rows_moved = values + _STEP * np.eye(len(values) + 1, len(values), -1)
             envelope = np.exp(-values[VARIANCE] * depths**2 / (2 * len(self.run.theta)))
-            slopes = (moved[1:] - moved[0]) / _STEP * envelope
+            moved = self.signals(rows_moved, depths, envelope)
+            slopes = (moved[1:] - moved[0]) / _STEP
             wider = self._averaged(values + _STEP * np.eye(len(values))[VARIANCE], depths)
             slopes[VARIANCE] = (wider - jet[0]) / _STEP
-            slopes[[X_OFFSET, Y_OFFSET]] = [[1], [1j]]
             jet = np.vstack([jet, slopes])
         return _outcomes(jet.view(float), np.eye(len(jet), 1))
 
-    def signals(self, rows: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        """For each row of parameter values, without detunings."""
+    def signals(
+        self, rows: np.ndarray, depths: np.ndarray, envelope: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """For each row of parameter values. The `envelope` damps the coherence alone."""
         potentials, scatter, theta = np.split(rows[:, SITES:], 3, axis=1)
         signals = return_signals(
             self.run.theta + theta + rows[:, [THETA]],
@@ -190,7 +195,8 @@ class _FluxModel:
             depths,
         )
         gain = rows[:, [GAIN]] * np.exp(1j * rows[:, [PHASE]])
-        return gain * signals + rows[:, [X_OFFSET]] + 1j * rows[:, [Y_OFFSET]]
+        mixed_in = (1 + 1j) * rows[:, [TILT]] * np.abs(signals) ** 2
+        return gain * signals * envelope + mixed_in + rows[:, [X_OFFSET]] + 1j * rows[:, [Y_OFFSET]]
 
     def unequal_detunings(self, values: np.ndarray) -> np.ndarray:
         """What an error in each site's variance does to the probabilities: (sites, rows, 2)."""
@@ -207,9 +213,8 @@ class _FluxModel:
         draws = self._draws[: None if values[VARIANCE] else 1] * np.sqrt(values[VARIANCE] * shares)
         rows = np.tile(values, (len(draws), 1))
         rows[:, self.potentials] += draws - np.average(draws, 1, 1 / shares, keepdims=True)
-        offset = values[X_OFFSET] + 1j * values[Y_OFFSET]
         envelope = np.exp(-values[VARIANCE] / np.sum(1 / shares) * depths**2 / 2)
-        return (self.signals(rows, depths).mean(axis=0) - offset) * envelope + offset
+        return self.signals(rows, depths, envelope).mean(axis=0)
 
 
 def _outcomes(means: np.ndarray, total: np.ndarray | float) -> np.ndarray:
