@@ -124,7 +124,7 @@ def effects(
         blur.shifts,
         np.vstack([blur.doubts, unexplained, np.full(len(lines), seen.heating)]),
         _of_calibration(modes, lines, errors),
-        _of_wander(modes, lines, errors, seen.wander),
+        _of_wander(modes, lines, errors, seen),
     )
 
 
@@ -168,9 +168,13 @@ def _of_calibration(
 
 
 def _of_wander(
-    modes: response.Modes, lines: list[response.Line], errors: LinkErrors, seen: float
+    modes: response.Modes, lines: list[response.Line], errors: LinkErrors, seen: Seen
 ) -> np.ndarray:
     predicted = response.by_qubit(response.first_order(modes, lines, errors.wander))
-    further = np.sqrt(max(seen**2 / (1 - wander.RUN_SHARE) - np.sum(predicted**2) / len(lines), 0))
+    square = seen.wander**2 / (1 - wander.RUN_SHARE)
+    if not square and not errors.detuning.any():
+        # Gaussian lines show slow noise. Its wander may be too small to see, and still count.
+        square = wander.TYPICAL_SHARE**2 * np.median(seen.variances)
+    further = np.sqrt(max(square - np.sum(predicted**2) / len(lines), 0))
     # The calibration and this run each have a mean wander of their own.
     return wander.RUN_SHARE**0.5 * np.vstack([2**0.5 * predicted, np.full(len(lines), further)])

@@ -131,8 +131,6 @@ def _doubt(
     room = np.minimum(np.minimum(steps[:-1], steps[1:])[lines], 2 * np.pi / len(lines))
     astray = np.flatnonzero((aligned > room / 2) & ~unseen)
     nearby = (np.abs(np.arange(len(lines))[:, None] - astray) <= 3).any(axis=1)
-    # More lines than levels prove the fit wrong somewhere, and that may be anywhere.
-    nearby |= len(fit.energies) > len(lines)
     return nearby * np.maximum(aligned, np.abs(misses))
 
 

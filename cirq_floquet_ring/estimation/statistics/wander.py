@@ -8,7 +8,8 @@ from cirq_floquet_ring.estimation.statistics import effects
 # the run. That holds for a memory of a fifth of the run, and about so for 1/f noise at any length.
 RUN_SHARE = 0.3
 _MEMORY = 30.0
-_TYPICAL_SHARE, _SPREAD = 0.07, 0.9
+# Wander is typically this share of the spread from shot to shot, give or take a factor e^0.9.
+TYPICAL_SHARE, _SPREAD = 0.07, 0.9
 # In rad per cycle. Beyond these, a run is refused.
 SIZES = np.append(0, np.geomspace(3e-5, 0.03, 28))
 
@@ -26,9 +27,7 @@ def effect(patterns: np.ndarray, detuning: float) -> effects.Effect:
     """
     prior = np.append(len(SIZES) - 1, np.ones(len(SIZES) - 1)) / (2 * len(SIZES) - 2)
     if detuning:
-        bump = (
-            np.exp(-((np.log(SIZES[1:] / (_TYPICAL_SHARE * detuning)) / _SPREAD) ** 2) / 2) + 1e-9
-        )
+        bump = np.exp(-((np.log(SIZES[1:] / (TYPICAL_SHARE * detuning)) / _SPREAD) ** 2) / 2) + 1e-9
         prior = 0.3 * prior + 0.7 * np.append(0, bump / bump.sum())
     return effects.Effect(patterns, SIZES, prior)
 

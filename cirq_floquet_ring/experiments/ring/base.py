@@ -186,7 +186,7 @@ class RingExperiment(base.Experiment[R]):
         if left := sum(synthesis.relied_on(link) != link.actual for link in self._links):
             notes.append(
                 f"{left} links ignore the leftover swap of their CZ, whose phase slips or was "
-                "not measured. The errors allow for a swap of any phase."
+                "not measured, as it is without echo=True. The errors allow for any phase."
             )
         return notes
 

@@ -18,7 +18,8 @@ from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Meas
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
-from cirq_floquet_ring.experiments.calibration.result import AngleErrors, FloquetCalibrationResult
+from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
+from cirq_floquet_ring.experiments.calibration.table import AngleErrors
 from cirq_floquet_ring.experiments.ring import link_errors
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy, RingSpectroscopyResult
 from cirq_floquet_ring.gates.native import Native
@@ -248,11 +249,9 @@ def _as_begun(links: FloquetCalibrationResult, path: str | None) -> FloquetCalib
     """A flux run that is under way keeps the analysis of the links that it began with."""
     stored = base.stored_experiment(path)
     earlier = stored.calibration if isinstance(stored, RingSpectroscopy) else None
-    if isinstance(earlier, FloquetCalibrationResult) and np.array_equal(
-        earlier.counts, links.counts
-    ):
-        return earlier
-    return links
+    if not isinstance(earlier, FloquetCalibrationResult):
+        return links
+    return earlier if np.array_equal(earlier.counts, links.counts) else links
 
 
 def _analyzed(spectrum: RingSpectroscopyResult) -> RingCalibration:

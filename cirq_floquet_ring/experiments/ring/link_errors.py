@@ -81,7 +81,8 @@ def _all_generators(links: Sequence[KnownGate], swap_angles: Sequence[float] | N
     keys = []
     for index, link in enumerate(links):
         theta = swap_angles[index] if swap_angles else None
-        keys.append(key := (link.pair if any(link.stderr) else link.actual, theta))
+        what = link.pair if any(link.stderr) else (link.actual, link.swap_stands_still)
+        keys.append(key := (what, theta))
         if key not in found:
             found[key] = _generators(link, theta)
     return np.array([found[key] for key in keys])
