@@ -27,6 +27,14 @@ def unsteady(fit: Lines, frame: Frame) -> str | None:
     return None
 
 
+def on_wrong_fringe(fit: Lines, frame: Frame, doubts: np.ndarray) -> str | None:
+    """The problem, if a rival fit puts a line further away than its own peak reaches."""
+    for index in np.flatnonzero(doubts * fit.durations > np.pi).tolist():
+        near = _near(fit, frame, index)
+        return f"with these gaps between the depths, the line near {near} may be on another fringe"
+    return None
+
+
 def _near(fit: Lines, frame: Frame, index: int, depth: float = 0.0) -> str:
     energy = fit.energies[index] + depth * fit.lines[CHIRP, index]
     return f"{fit.signal.folded(energy) / frame.step:.4g}"

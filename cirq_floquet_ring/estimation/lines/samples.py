@@ -1,6 +1,7 @@
 """From the rows that a user gives to a signal in units of its own size and step."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,7 +93,7 @@ def checked_rows(depths: ArrayLike, signal: ArrayLike, repetitions: ArrayLike | 
 
 
 def _times(depths: ArrayLike) -> np.ndarray:
-    listed = _checks.bounded_tuple(depths, "depths", _checks.MAX_TABLE_ROWS)
+    listed = _checks.bounded_tuple(cast(Iterable[float], depths), "depths", _checks.MAX_TABLE_ROWS)
     times = np.array([_checks.real_number(depth, "Each depth") for depth in listed])
     is_whole = (times == np.rint(times)).all() and np.abs(times).max(initial=0) < 2**53
     return times.astype(np.int64) if is_whole else times

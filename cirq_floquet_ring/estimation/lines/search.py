@@ -34,9 +34,13 @@ def find_lines(signal: Signal) -> tuple[Lines, np.ndarray]:
         best = min(fits, key=tuning.merit)
         rivals = [fit for fit in fits if tuning.merit(fit) < tuning.merit(best) + _NEAR_TIE]
     best = tuning.with_best_noise(_with_level_at_zero(best).refined(1e-3)).refined(1e-5)
-    # A search that did not end, or left much unexplained, has ruled out no fringe.
+    doubts = _doubts(best, rivals)
+    # A search that did not end, or left much unexplained, has ruled out no fringe. And where
+    # the data are few for the lines, one that is misplaced takes others with it.
     is_lost = best.is_cut_short or (signal.has_shots and best.noise.level > 2)
-    return best, np.maximum(_doubts(best, rivals), fringe * is_lost)
+    is_coupled = best.count > _FEW and best.freedom < 0.85 * signal.size
+    is_lost |= is_coupled and doubts.max() > fringe / 2
+    return best, np.maximum(doubts, fringe * is_lost)
 
 
 def _rearranged(fits: list[Lines], signal: Signal) -> list[Lines]:

@@ -242,6 +242,7 @@ def fit_spectrum(
             f"steady lines do not describe the data: they miss by {goodness.widening:.3g} times "
             "the shot noise"
         )
+    problem = problem or problems.on_wrong_fringe(fit, frame, doubts)
     weights, origin = _weights_at_zero(lines, frame)
     return SpectrumFit(
         depths=rows.depths,
