@@ -45,15 +45,18 @@ class SweepModel:
         self._dynamics = p.where(*prefixes)
 
     def predict(
-        self, values: np.ndarray, depths: np.ndarray, derivatives: bool, slips: bool
+        self, values: np.ndarray, depths: np.ndarray, derivatives: bool, rare: list[int]
     ) -> np.ndarray:
-        """Shape (1 + parameters, d x c x s, 4), or without the parameters."""
-        varied = [*self._dynamics, *[p.SLIP] * slips, *self._variances] if derivatives else []
+        """Shape (1 + parameters, d x c x s, 4), or without the parameters.
+
+        Few fits need the tilts or the slip, so those are left out unless `rare` lists them.
+        """
+        varied = [*self._dynamics, *rare, *self._variances] if derivatives else []
         gate, after, states = propagation.jets_along(self._ingredients, values, varied)
         phases, weights = self._nodes(values, depths, varied)
         states = self._turned(states[:, None], _PULSE_PER_GATE_TIME * phases).swapaxes(-1, -2)
         slip = self._slip_jet(values, varied)
-        if self._is_echoed and slips:
+        if self._is_echoed and p.SLIP in rare:
             after = self._turned(after[:, None], phases[:, :, None, None])
             evolved = _gate_by_gate(gate, after, states, depths, slip[:, 0])
         else:
@@ -187,6 +190,9 @@ class SweepModel:
         prepared = channels.direction(
             self._preparations, 1 + values[:, None, p.OVER_ROTATION], turn
         )
+        tilt = values[:, None, p.TILT] * (self._preparations[..., 0] == 1)
+        prepared[..., 1:] *= np.cos(tilt)[..., None]
+        prepared[..., 2] += np.sin(tilt)
         prepared[..., 1:] *= 1 - values[:, None, p.IMPURITY, None]
         prepared = channels.relaxation(*_PULSE_PER_GATE_TIME * rates)[:, None] @ prepared[..., None]
         return gate, after, channels.on_both(prepared)[..., 0].swapaxes(1, 2)

@@ -144,7 +144,10 @@ def explain(
     `counts` has shape (rows, 4), with zeros for rows that the estimate did not use.
     """
     jet = np.pad(estimate.jet, [(0, 0), (0, len(model.row_depths) - estimate.jet.shape[1]), (0, 0)])
-    patterns = Patterns(model, estimate.values, jet, run)
+    # A variance cannot be negative, so noise alone would make the echo seem to leak.
+    seen = estimate.values.copy()
+    seen[p.ECHO_VARIANCE] *= seen[p.ECHO_VARIANCE] > 2.5 * estimate.spread[p.ECHO_VARIANCE]
+    patterns = Patterns(model, seen, jet, run)
     problem, scale = linearized(model, estimate.values, patterns.jet, counts)
     prior = _wander_prior(np.sqrt(estimate.values[p.VARIANCE].mean()))
     wanders = [

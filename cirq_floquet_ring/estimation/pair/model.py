@@ -37,9 +37,9 @@ class PairModel:
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
         """The jet of the first rows' probabilities: shape (1 + parameters, rows, 4)."""
         jet = np.zeros((1 + derivatives * len(values), rows, 4))
-        slips = bool(values[p.SLIP] or self.parameters.width[p.SLIP])
+        rare = [i for i in (*p.TILT, p.SLIP) if values[i] or self.parameters.width[i]]
         for sweep, own, depths in self.shares(rows):
-            jet[:, own] = sweep.predict(values, depths, derivatives, slips)
+            jet[:, own] = sweep.predict(values, depths, derivatives, rare)
         return jet
 
     def shares(self, rows: int) -> list[tuple[SweepModel, np.ndarray, np.ndarray]]:

@@ -28,6 +28,8 @@ _PRIORS: dict[str, tuple[float, ...]] = {
     # The phase of the last pulse, and of b's first one, against that of a's first one.
     "frame_": (0, 0.3, *_ANY),
     "first_frame": (0, 0.3, *_ANY),
+    # How far a detuned pi pulse leaves |1> toward the pulse's own axis.
+    "tilt_": (0, 0.1, -1, 1),
     # Of the detuning from shot to shot, which T2* describes.
     "variance_": (0, 0.002, 0, 0.03),
     # The echo's pi pulses may be calibrated apart from the other pulses.
@@ -60,7 +62,7 @@ GATE = slice(0, 5)
 DECAY, HEATING, DEPHASING = where("decay"), where("heating"), where("dephasing")
 FALSE_ONE, FALSE_ZERO = where("false_one"), where("false_zero")
 OVER_ROTATION, IMPURITY = where("over_rotation"), where("impurity")
-FRAME, VARIANCE = where("frame"), where("variance")
+FRAME, TILT, VARIANCE = where("frame"), where("tilt"), where("variance")
 ECHO_OVER_ROTATION, ECHO_DETUNING = where("echo_over_rotation"), where("echo_detuning")
 DEPOLARIZING, FIRST_FRAME, SLIP, VIRTUAL_Z = where("depolarizing", "first", "slip", "virtual")
 ECHO_DURATION, ECHO_DEPOLARIZING, ECHO_VARIANCE = where("echo_dur", "echo_depol", "echo_var")
@@ -74,6 +76,11 @@ def by_name(values: np.ndarray) -> dict[str, float]:
 def vector(named: Mapping[str, float]) -> np.ndarray:
     """The inverse of `by_name`. A fault that an older fit did not have is zero."""
     return np.array([named.get(name, 0.0) for name in NAMES])
+
+
+def is_unresponsive(values: np.ndarray) -> np.ndarray:
+    """For each qubit, whether it decays within a few gates, or its pulses are far off."""
+    return (values[DECAY] + values[DEPHASING] > 0.3) | (np.abs(values[OVER_ROTATION]) > 0.5)
 
 
 class Chart:
@@ -131,10 +138,12 @@ class Chart:
 
 
 def priors(design: PairDesign) -> Parameters:
-    """Those of a first fit: no frame offsets, no slip, and nothing that the design lacks."""
+    """Those of a first fit: no detuned pulses, no slip, and nothing that the design lacks."""
     table = Parameters.from_rows(_ROWS.values())
     table.centre[GATE] = Chart(design.ideal).coordinates(np.array(design.ideal))
-    absent = where("frame", "first_frame", "slip") + ([] if design.is_echoed else where("echo"))
+    absent = where("frame", "first_frame", "tilt", "slip") + (
+        [] if design.is_echoed else where("echo")
+    )
     table.centre[absent] = table.width[absent] = 0
     return table
 

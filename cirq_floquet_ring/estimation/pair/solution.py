@@ -41,10 +41,11 @@ def solve(run: Run, counts: np.ndarray) -> Solution:
     """Fits counts with shape (rows, 4)."""
     model = PairModel(run.design, run.depths)
     solution = _whole(model, run, counts)
-    # A phase offset between the first and last pulses would bias gamma. Allowing for it costs
-    # precision, so it is freed only when the data ask for it.
+    # Detuned pulses offset the phase between the first and the last, which would bias gamma.
+    # Allowing for that costs precision, so it is freed only when the data ask for it.
     if faults.FRAMES in solution.explanation.faults:
-        model = model.with_parameters(p.freed(model.parameters, faults.offset_frames(model)))
+        freed = p.freed(model.parameters, faults.offset_frames(model) + p.TILT)
+        model = model.with_parameters(freed)
         solution = _whole(model, run, counts)
     if not _misfitting(solution, run, counts).any():
         return solution
@@ -104,7 +105,7 @@ def _refitted(
     model, kept = solution.swap.model, counts * used[:, None]
     rows = likelihood.rows_up_to(model, model.row_depths[run.circuits[used]].max())
     estimate = likelihood.maximise(model, run.pooled(kept)[:rows], start, tolerance=0.02)
-    fit = solution.swap._replace(estimate=estimate)
+    fit = solution.swap._replace(estimate=estimate.following(solution.swap.estimate))
     return Solution(fit, faults.explain(model, estimate, run, kept), used)
 
 
@@ -139,7 +140,4 @@ def _shallow_part(solution: Solution, run: Run, counts: np.ndarray) -> Solution:
         if _misfitting(deeper, run, counts).any():
             return best._replace(first_misfit=(int(depth), deeper.explanation.variation))
         best = deeper
-    leapt = solution.swap.estimate.is_ambiguous
-    return best._replace(
-        swap=best.swap._replace(estimate=best.swap.estimate._replace(is_ambiguous=leapt))
-    )
+    return best

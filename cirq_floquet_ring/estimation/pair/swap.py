@@ -65,33 +65,50 @@ class _Scan(NamedTuple):
 
 def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarray]) -> SwapFit:
     """Looks for the swap ever deeper, until it is clear; the rivals then race to the end."""
-    shallow = counts[
-        : likelihood.rows_up_to(model, max(_STAGES[0], np.unique(model.row_depths)[1]))
-    ]
+    reach = max(_STAGES[0], np.unique(model.row_depths)[1])
+    shallow = counts[: likelihood.rows_up_to(model, reach)]
     first = likelihood.fit_outward(model, shallow, starts, NEAR_MISS)
+    if p.is_unresponsive(first.values).any():
+        return SwapFit(model, likelihood.extend(model, counts, first, np.inf), UNKNOWN, False)
     bare = model.with_parameters(p.fixed(model.parameters, _SWAP, 0))
-    base = likelihood.maximise(bare, shallow, first.values * (bare.parameters.width > 0), 0.1)
+    start = first.values * (bare.parameters.width > 0)
+    base = likelihood.maximise(bare, shallow, start, 0.1).following(first)
     for goal in _STAGES:
         base = likelihood.extend(bare, counts, base, goal)
         # By the last stage any swap is faint, so that misfit is wander, and counts as noise.
-        noise = base.goodness.widening**2 if goal == _STAGES[-1] else 1.0
-        scan = _scanned(bare, base, counts, min(noise, _NOISIEST))
+        noise = min(base.goodness.widening**2, _NOISIEST) if goal == _STAGES[-1] else 1.0
+        scan = _scanned(bare, base, counts, noise)
         if scan.gains.max() > _CLEAR:
             break
     if scan.gains.max() < _SEEN:
-        # Each slip's prior is its share of the circle, but no slip at all is as likely as any.
-        odds = scan.log_evidence + np.log(np.where(scan.slips, 1, len(scan.slips)))
         still, estimate = _begun(model, counts, base, scan, 0, 0, False)
-        square = np.sum(scipy.special.softmax(odds) * scan.squares)
-        doubt = np.diag([square + np.sum(estimate.values[_SWAP] ** 2), 0, 0, 0, 0])
-        return SwapFit(still, likelihood.polished(still, counts, estimate), UNKNOWN, False, doubt)
+        estimate = likelihood.polished(still, counts, estimate)
+        return SwapFit(still, estimate, UNKNOWN, False, _unseen(model, estimate.values, scan))
 
     rows = base.jet.shape[1]
-    rivals = [_begun(model, counts[:rows], base, scan, *peak) for peak in _peaks(scan)]
+    rivals = [_begun(model, counts[:rows], base, scan, virtual, 0, False) for virtual in (0, 1)]
+    to_beat = (base.cost - min(estimate.cost for _, estimate in rivals)) / noise
+    rivals += [_loosened(rival, counts) for rival in _pruned(rivals)]
+    rivals += [_begun(model, counts[:rows], base, scan, *at, True) for at in _peaks(scan, to_beat)]
     for depth in np.unique(model.row_depths[rows:]):
         rivals = _pruned([(m, likelihood.extend(m, counts, e, depth)) for m, e in _pruned(rivals)])
         rivals += [_loosened(rival, counts) for rival in rivals if not _slips(rival)]
     return _averaged([(m, likelihood.polished(m, counts, e)) for m, e in _pruned(rivals)])
+
+
+def _unseen(model: PairModel, values: np.ndarray, scan: _Scan) -> np.ndarray:
+    """The doubt that a swap too faint to see leaves in theta, and in zeta.
+
+    Detuned by D = zeta + probe + slip / 2, a swap moves zeta by theta^2 cot(D) / 2.
+    """
+    # Each slip's prior is its share of the circle, but no slip at all is as likely as any.
+    odds = scan.log_evidence + np.log(np.where(scan.slips, 1, len(scan.slips)))
+    weights, probes = scipy.special.softmax(odds), -model.sweeps[0].virtual_slips / 2
+    detunings = values[p.ZETA] + np.outer([1, 0], probes)[..., None] + scan.slips / 2
+    levers = np.sin(2 * detunings) / 4 / (np.sin(detunings) ** 2 + (4 / model.row_depths[-1]) ** 2)
+    theta = np.sum(weights * scan.squares) + np.sum(values[_SWAP] ** 2)
+    zeta = np.sum(weights * scan.squares**2 * np.mean(levers**2, axis=1))
+    return np.diag([theta, zeta, 0, 0, 0])
 
 
 Rival = tuple[PairModel, likelihood.Estimate]
@@ -107,7 +124,7 @@ def _loosened(rival: Rival, counts: np.ndarray) -> Rival:
     estimate = likelihood.maximise(
         model, counts[: still.jet.shape[1]], still.values, _SLIP_SIGMAS**2
     )
-    return model, estimate._replace(is_ambiguous=still.is_ambiguous)
+    return model, estimate.following(still)
 
 
 def _scanned(
@@ -146,13 +163,13 @@ def _scanned(
     return _Scan(slips, swaps, squares, gains, (gains - np.log(determinant)) / 2)
 
 
-def _peaks(scan: _Scan) -> list[tuple[int, int, bool]]:
-    """(virtual, position of the slip, whether it is free): no slip at all, and the best peaks."""
+def _peaks(scan: _Scan, to_beat: float) -> list[tuple[int, int]]:
+    """(virtual, position of the slip) of the best peaks that gain about as much as no slip does."""
     gains = scan.gains
     is_peak = (gains >= np.roll(gains, 1, axis=1)) & (gains > np.roll(gains, -1, axis=1))
-    virtual, position = np.nonzero(is_peak & (gains > gains.max() / 2))
+    virtual, position = np.nonzero(is_peak & (gains > max(gains.max() / 2, to_beat - 5)))
     best = np.argsort(-gains[virtual, position])[:_MOST_PEAKS]
-    return [(0, 0, False), (1, 0, False), *((virtual[i], position[i], True) for i in best)]
+    return [(virtual[i], position[i]) for i in best]
 
 
 def _begun(
@@ -169,7 +186,7 @@ def _begun(
     start, swap = base.values.copy(), scan.swaps[virtual, position]
     start[[*_SWAP, p.SLIP, p.VIRTUAL_Z]] = swap.real, swap.imag, scan.slips[position], virtual
     estimate = likelihood.maximise(rival, counts, start, 0.3)
-    return rival, estimate._replace(is_ambiguous=base.is_ambiguous)
+    return rival, estimate.following(base)
 
 
 def _scores(rivals: list[Rival]) -> np.ndarray:

@@ -10,8 +10,8 @@ from cirq_floquet_ring.estimation.statistics import drift, likelihood
 from cirq_floquet_ring.theory import cycle
 
 _LEAST_CONTRAST = 0.05
-_LARGEST_RATE = 0.3
 _LARGEST_THETA_ERROR, _LARGEST_PHI_ERROR = 0.35, 1.0
+_WEAK_GATE = 0.25
 _LARGEST_STDERR = 0.15
 # Of an angle within the run, rms. A step of 0.02 rad is over it, and harsh wander far below.
 _LARGEST_VARIATION = 0.007
@@ -34,15 +34,13 @@ def failure(solution: Solution, run: Run, chunks: np.ndarray, names: tuple[str, 
     """Why no error bar can be given, or None. `chunks` has shape (rows, chunks in time, 4)."""
     model, (values, _, goodness, *_) = solution.swap.model, solution.explanation
     contrasts = 1 - values[p.FALSE_ONE] - values[p.FALSE_ZERO]
-    rates = values[p.DECAY] + values[p.DEPHASING]
-    stretches = np.abs(values[p.OVER_ROTATION])
     depth, variation = solution.first_misfit or (np.inf, 0.0)
     excess = (goodness.chi_square - goodness.degrees_of_freedom) / chunks[solution.used].sum()
     is_misfit = depth <= _FEW_GATES or (excess > _LARGEST_EXCESS and not goodness.is_acceptable)
-    for name, contrast, rate, stretch in zip(names, contrasts, rates, stretches):
+    for name, contrast, is_dead in zip(names, contrasts, p.is_unresponsive(values)):
         if contrast < _LEAST_CONTRAST:
             return f"qubit {name} is dead: its readout has a contrast of {contrast:.2f}"
-        if not is_misfit and (rate > _LARGEST_RATE or stretch > 0.5):
+        if is_dead and not is_misfit:
             return f"qubit {name} is dead: it ignores its pulses or decays within a few gates"
     if drift.homogeneity(chunks[model.row_depths[run.circuits] <= 4]).p_value < drift.CERTAIN:
         return drift.WITHIN_CIRCUITS
@@ -63,7 +61,10 @@ def wrong_gate(chart: p.Chart, values: np.ndarray) -> str | None:
     """Whether the coupler applies something else than was asked for."""
     angles = chart.nearest_angles(values)
     theta, zeta, chi, gamma, phi = np.abs(cycle.wrap(angles - chart.ideal))
-    if theta > _LARGEST_THETA_ERROR or phi > _LARGEST_PHI_ERROR:
+    # A weak gate is within those errors of no gate at all.
+    asked, applied = (np.hypot(np.sin(a[0]), np.sin(a[4] / 2)) for a in (chart.ideal, angles))
+    is_idle = asked > _WEAK_GATE and applied < asked / 4
+    if theta > _LARGEST_THETA_ERROR or phi > _LARGEST_PHI_ERROR or is_idle:
         return f"wrong gate: the coupler applies theta = {angles[0]:.3f} and phi = {angles[4]:.3f}"
     if chart.polar is None and max(zeta, np.pi - chi, gamma) < 0.5:
         return "wrong gate: the coupler applies the other sign of theta"

@@ -26,7 +26,6 @@ _SHALLOW = 8
 _STAGE_TOLERANCE = 4.0
 _FIRST_DAMPING = 1e-4
 _LEAST_EXPECTED = 0.01
-_TINY = 1e-9
 
 
 class Parameters(NamedTuple):
@@ -64,9 +63,24 @@ class Estimate(NamedTuple):
     jet: np.ndarray
     goodness: GoodnessOfFit
     cost: float
-    is_ambiguous: bool = False
+    # For each parameter, its error before a step in depth that was too long for it; or else 0.
+    before_leap: np.ndarray | float = 0.0
     # The last Newton step, which was too small to take.
     remainder: np.ndarray | float = 0.0
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The standard errors, widened by misfit."""
+        return self.goodness.widening * np.sqrt(self.covariance.diagonal())
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """A leap is harmless if the signal has died there, for it then changes nothing."""
+        return bool((np.sqrt(self.covariance.diagonal()) < self.before_leap / 2).any())
+
+    def following(self, earlier: "Estimate") -> "Estimate":
+        """With the leaps of the estimate that this one started from."""
+        return self._replace(before_leap=earlier.before_leap)
 
 
 def maximise(
@@ -148,26 +162,21 @@ def fit_outward(
 
 def polished(model: CountModel, counts: np.ndarray, estimate: Estimate) -> Estimate:
     """A rough fit of all the counts, carried to the maximum."""
-    final = maximise(model, counts, estimate.values, jet=estimate.jet)
-    return final._replace(is_ambiguous=estimate.is_ambiguous)
+    return maximise(model, counts, estimate.values, jet=estimate.jet).following(estimate)
 
 
 def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: float) -> Estimate:
     """Carries a fit of the first rows on to the depth `goal`, or to the end of the counts."""
 
-    def spread(of: Estimate) -> float:
-        return of.goodness.widening * np.sqrt(of.covariance.diagonal()[model.amplified].max())
-
     while (rows := estimate.jet.shape[1]) < min(rows_up_to(model, goal), len(counts)):
         reached, following = model.row_depths[rows - 1], model.row_depths[rows]
-        before = spread(estimate)
-        depth = max(following, min(_SAFE_PHASE / before, _LARGEST_STRIDE * reached, goal))
+        before = np.zeros(len(estimate.values))
+        before[model.amplified] = estimate.spread[model.amplified]
+        depth = max(following, min(_SAFE_PHASE / before.max(), _LARGEST_STRIDE * reached, goal))
         start = estimate.values + estimate.remainder
         deeper = maximise(model, counts[: rows_up_to(model, depth)], start, _STAGE_TOLERANCE)
-        # A leap is harmless if the signal has died there, for it then changes nothing.
-        leapt = (following - model.lag) * before > _AMBIGUOUS_PHASE and spread(deeper) < before / 2
-        leapt = leapt and following > _SHALLOW
-        estimate = deeper._replace(is_ambiguous=bool(estimate.is_ambiguous or leapt))
+        is_leap = ((following - model.lag) * before > _AMBIGUOUS_PHASE) & (following > _SHALLOW)
+        estimate = deeper._replace(before_leap=np.maximum(estimate.before_leap, is_leap * before))
     return estimate
 
 
@@ -231,28 +240,6 @@ def pearson(probabilities: np.ndarray, counts: np.ndarray, fitted: float) -> Goo
     chi_square = np.sum((counts - expected) ** 2 / (expected + 1))
     mean = np.sum(expected * (1 - chances) / (expected + 1))
     return GoodnessOfFit(chi_square, max(mean - fitted, mean / 2))
-
-
-def score_test(
-    model: CountModel, estimate: Estimate, counts: np.ndarray, slopes: np.ndarray
-) -> float:
-    """The p-value for needing further parameters, whose derivatives are `slopes`."""
-    fitted = estimate.jet[1:][model.parameters.width > 0]
-    shots = counts.sum(axis=1, keepdims=True)
-    expected = shots * np.maximum(estimate.jet[0], 0)
-    noise = np.sqrt(expected + 1)
-    residuals = ((counts - expected) / noise).ravel()
-
-    def explained(columns: np.ndarray) -> tuple[float, int]:
-        design = (columns * shots / noise).reshape(len(columns), -1)
-        design /= np.maximum(np.linalg.norm(design, axis=1, keepdims=True), _TINY)
-        sizes, directions = np.linalg.eigh(design @ design.T)
-        kept = sizes > 1e-10
-        return np.sum((directions.T @ design @ residuals)[kept] ** 2 / sizes[kept]), kept.sum()
-
-    (before, old_rank), (after, new_rank) = map(explained, (fitted, np.vstack([fitted, slopes])))
-    leftover = (estimate.goodness.chi_square - after) / max(estimate.goodness.degrees_of_freedom, 1)
-    return GoodnessOfFit(max(after - before, 0) / max(leftover, 1), new_rank - old_rank).p_value
 
 
 def bootstrap(

@@ -19,7 +19,7 @@ from cirq_floquet_ring.transformers.known_gates import HasKnownGates, KnownGate
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class MergedCalibration(_records.Report, GateTable):
-    """What `merge_calibrations` returns. It serves wherever a calibration does.
+    """What `merge_calibrations` returns. Pass it as `calibration=`, or export its gates.
 
     Attributes:
         parts: Oldest first, each with all its counts.

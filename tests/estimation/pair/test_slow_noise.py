@@ -9,6 +9,7 @@ from helpers import ANGLES, PAIR, A, B, angles_of, rms
 from oracle import HARSH, QUIET, REALISTIC, Chip
 
 import cirq_floquet_ring as cfr
+from cirq_floquet_ring.estimation.pair import faults
 
 PAIRS = [tuple(cirq.LineQubit.range(2 * i, 2 * i + 2)) for i in range(16)]
 LEAKY_CZ = 0.02, 0.03, 0.4, -0.05, np.pi - 0.04
@@ -110,6 +111,12 @@ def test_the_echo_amplifies_chi_whatever_its_pulses(pulses):
     assert 0.6 < rms(errors / stderr) < 1.4
 
 
+def test_detuned_pulses_do_not_bias_a_plain_run_of_many_shots():
+    result, _, errors, stderr = calibrate(3, {"pulse_detuning": (0.1, -0.05)}, repetitions=100_000)
+    assert {result.notes(*pair) for pair in PAIRS[:3]} == {(faults.FRAMES,)}
+    assert rms(errors / stderr) < 1.4
+
+
 def test_with_the_echo_a_stray_zz_does_not_pass_for_phi():
     plain, echoed = (calibrate(2, {"zz": 3e-3}, echo=echo)[2][:, 4] for echo in (False, True))
     assert plain.mean() > 3e-4 > 1.5 * abs(echoed.mean())
@@ -152,6 +159,29 @@ def test_a_swap_too_faint_to_find_is_inside_the_error_bar():
     result, _, errors, stderr = calibrate(3, {"slip": 2.0}, truth=faint, gate=cirq.CZ)
     assert {result.swap_phase(*pair) for pair in PAIRS[:3]} == {"unknown"}
     assert (np.abs(errors[:, 0]) < 2 * stderr[:, 0]).all()
+
+
+def test_zeta_allows_for_the_shift_that_an_unseen_swap_causes():
+    hardware = {"virtual_z": True, "slip": 0.7}
+    result, _, errors, stderr = calibrate(
+        6, hardware, truth=LEAKY_CZ, gate=cirq.CZ, repetitions=200
+    )
+    assert "unknown" in set(result.to_dataframe().swap_phase)
+    assert rms((errors / stderr)[:, 1]) < 1.7
+
+
+@pytest.mark.parametrize("echo", [False, True])
+@pytest.mark.parametrize("gate", [cirq.SQRT_ISWAP_INV, cirq.CZ], ids=str)
+def test_a_leap_in_depth_is_refused_for_every_design(gate, echo):
+    result, *_ = calibrate(3, QUIET, gate=gate, echo=echo, depths=[1, 100], repetitions=1000)
+    assert not result.to_dataframe().reliable.any()
+
+
+def test_an_idle_coupler_does_not_pass_for_a_weak_gate():
+    result, *_ = calibrate(
+        1, QUIET, truth=(0, 0.1, 0, 0.1, 0.01), gate=cirq.CZ**0.25, depths=[1, 3, 9]
+    )
+    assert "wrong gate" in result.problem(*PAIRS[0])
 
 
 @pytest.mark.parametrize(
