@@ -141,6 +141,13 @@ def test_the_band_loses_its_shift_too():
         assert np.abs((band.energies - theory.band(12, flux=1.0)) / band.stderr).max() < 3
 
 
+def test_a_faint_gaussian_envelope_still_reaches_the_bands_errors():
+    ring = line_ring(18)
+    experiment = cfr.BandStructure(ring, flux=1.0, repetitions=20_000)
+    band = experiment.run(RingOracle(ring.qubits, seed=0, draws=128, t2_star=5))
+    assert np.abs((band.energies - theory.band(18, flux=1.0)) / band.stderr).max() < 3
+
+
 def test_detunings_open_no_false_gap():
     ring, potentials = line_ring(6), 0.06 * np.cos(2 * np.pi * 2 * np.arange(6) / 6 + 1)
     oracle = RingOracle(ring.qubits, seed=0, draws=128, **REALISTIC)

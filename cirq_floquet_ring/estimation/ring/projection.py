@@ -19,6 +19,7 @@ _NEEDED_P_VALUE = 0.01
 _WANDERS = np.append(0, np.geomspace(1e-5, 0.02, 50))
 # The fall in -2 log(likelihood) that wander must earn.
 _WANDER_GAIN = 5.0
+_VARIANCE_SIGMAS = 1.5
 _LEAST_SIGMAS = 6
 # Few channels measure the coupling, so take the largest within this of the best, in -2 log.
 _COUPLING_ALLOWANCE = 1.0
@@ -44,6 +45,7 @@ class _Line(NamedTuple):
     values: np.ndarray
     stderr: float
     damping_stderr: float
+    variance_stderr: float
     goodness: GoodnessOfFit
 
 
@@ -85,6 +87,7 @@ def fit_channels(
     if wander := _wander(channels, lines):
         lines = fitted(lines, wander, [])
     fixed: list[int] = []
+    common = _common_variance(lines)
     for group in (_PHASE, _VARIANCE):
         fewer = fitted(lines, wander, [*fixed, group])
         gain = sum(f.goodness.chi_square - m.goodness.chi_square for f, m in zip(fewer, lines))
@@ -97,10 +100,18 @@ def fit_channels(
         cycle.wrap(values[_ENERGY]),
         np.hypot(stderr, mixing),
         values[_DAMPING],
-        np.maximum(values[_VARIANCE], 0),
+        np.full(len(lines), common) if _VARIANCE in fixed else np.maximum(values[_VARIANCE], 0),
         wander,
         pooled(line.goodness for line in lines),
     )
+
+
+def _common_variance(lines: Sequence[_Line]) -> float:
+    """The mean, or 0 if it is not told from that. It shows long before each channel's does."""
+    variances, errors = np.array([(s.values[_VARIANCE], s.variance_stderr) for s in lines]).T
+    weights = np.maximum(errors, 1e-100) ** -2.0
+    mean = np.average(variances, weights=weights)
+    return float(mean) if mean * np.sqrt(weights.sum()) > _VARIANCE_SIGMAS else 0.0
 
 
 def _wander(channels: Sequence[Channel], lines: Sequence[_Line]) -> float:
@@ -191,4 +202,10 @@ def _fit(problem: tuple[Channel, np.ndarray], *, wander: float, fixed: Sequence[
     errors = np.linalg.norm(np.linalg.pinv(solution.jac), axis=1) @ chosen
     is_seen = abs(values[_WEIGHT]) > _LEAST_SIGMAS * errors[_WEIGHT]
     goodness = GoodnessOfFit(2 * solution.cost, len(solution.fun) - len(chosen))
-    return _Line(values, errors[_ENERGY] if is_seen else np.inf, errors[_DAMPING], goodness)
+    return _Line(
+        values,
+        errors[_ENERGY] if is_seen else np.inf,
+        errors[_DAMPING],
+        errors[_VARIANCE],
+        goodness,
+    )
