@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import operator
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -32,7 +33,7 @@ def whole_number(value: object, name: str, lowest: int, highest: int) -> int:
         raise ValueError(f"{name} must be between {lowest:,} and {highest:,}, got {value}.")
     if math.floor(value) != value:
         raise ValueError(f"{name} must be a whole number, got {value}.")
-    return int(math.floor(value))
+    return operator.index(math.floor(value))
 
 
 def real_number(value: object, name: str) -> float:

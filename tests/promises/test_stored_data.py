@@ -8,7 +8,7 @@ import attrs
 import cirq
 import numpy as np
 import pytest
-from helpers import PAIR, Spy, simulator
+from helpers import PAIR, REFERENCE, Spy, simulator
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import _records
@@ -108,3 +108,14 @@ def test_upgrades_run_for_older_records_only_and_bases_come_first():
     assert Child._from_json_dict_(format_version=1, width=2) == Child(size=3, area=6)
     with pytest.raises(ValueError, match="lacks size"):
         Child._from_json_dict_(format_version=2, area=6)
+
+
+def test_a_half_finished_echoed_calibration_resumes_in_each_pairs_own_order(tmp_path):
+    path = shutil.copy(ALL_FIXTURES / "v2" / "half-echo.checkpoint", tmp_path)
+    pairs, spy = cfr.load(path).experiment.pairs, Spy(simulator(1, **REFERENCE))
+    experiment = cfr.FloquetCalibration(pairs, echo=True, depths=[1, 2, 6], repetitions=1000)
+    result = experiment.run(spy, path)
+    assert len(spy.calls) == experiment.cost().jobs - 7
+    for pair in pairs:
+        assert result.goodness_of_fit(*pair).p_value > 1e-3
+        assert cirq.approx_eq(result.gate(*pair), cfr.PhasedSqrtISwap(), atol=0.02)

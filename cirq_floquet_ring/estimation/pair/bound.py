@@ -3,10 +3,10 @@
 import numpy as np
 
 from cirq_floquet_ring.estimation.pair import faults
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.design import Run
 from cirq_floquet_ring.estimation.pair.fit import angle_covariance
-from cirq_floquet_ring.estimation.pair.model import PairModel
+from cirq_floquet_ring.estimation.pair.model import parameters as p
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.statistics import likelihood
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.fit import PairData, PairFit
-from cirq_floquet_ring.estimation.pair.model import PairModel
+from cirq_floquet_ring.estimation.pair.model import parameters as p
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 
 _DENSE_DEPTHS = 40
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.design import Run
-from cirq_floquet_ring.estimation.pair.model import PairModel
+from cirq_floquet_ring.estimation.pair.model import parameters as p
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.statistics import effects, likelihood
 from cirq_floquet_ring.estimation.statistics.effects import Effect, Linearized, Posterior
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit

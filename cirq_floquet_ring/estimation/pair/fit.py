@@ -10,9 +10,9 @@ import numpy as np
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation.pair import faults, verdict
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.design import Run
-from cirq_floquet_ring.estimation.pair.model import PairModel
+from cirq_floquet_ring.estimation.pair.model import parameters as p
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.pair.solution import Solution, solve
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.special
 
 from cirq_floquet_ring.estimation.pair import faults, swap
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.design import Run
-from cirq_floquet_ring.estimation.pair.model import PairModel
+from cirq_floquet_ring.estimation.pair.model import parameters as p
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.statistics import likelihood
 
 _RESTARTS = 24

@@ -13,8 +13,8 @@ import scipy.fft
 import scipy.special
 
 from cirq_floquet_ring.estimation.pair import faults
-from cirq_floquet_ring.estimation.pair import parameters as p
-from cirq_floquet_ring.estimation.pair.model import PairModel
+from cirq_floquet_ring.estimation.pair.model import parameters as p
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.theory import cycle
 

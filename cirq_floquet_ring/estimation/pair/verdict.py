@@ -3,8 +3,8 @@
 import numpy as np
 
 from cirq_floquet_ring.estimation.pair import faults
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.design import Run
+from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.solution import Solution
 from cirq_floquet_ring.estimation.statistics import drift, likelihood
 from cirq_floquet_ring.theory import cycle

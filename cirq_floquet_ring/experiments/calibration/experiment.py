@@ -14,7 +14,7 @@ from cirq_floquet_ring.estimation.pair.design import PairDesign, Run
 from cirq_floquet_ring.estimation.pair.fit import PairData, fit_pair
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.execution.schedule import Schedule
-from cirq_floquet_ring.experiments import base
+from cirq_floquet_ring.experiments import arguments, base
 from cirq_floquet_ring.experiments.calibration import circuits, packing
 from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
 from cirq_floquet_ring.gates import asked, native
@@ -44,7 +44,7 @@ def _distinct_pairs(pairs: Iterable[Pair]) -> tuple[Pair, ...]:
 
 def default_depths(deepest: int = _DEEPEST, *, echo: bool = False) -> tuple[int, ...]:
     """From 1 to `deepest`. With the echo there are fewer, for each runs several times."""
-    return base.geometric_depths(deepest, ECHO_DEPTH_COUNT if echo else DEPTH_COUNT)
+    return arguments.geometric_depths(deepest, ECHO_DEPTH_COUNT if echo else DEPTH_COUNT)
 
 
 def design_for(gate: asked.Asked, echo: bool) -> PairDesign:
@@ -109,7 +109,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     _gate: asked.Asked = attrs.field(
         default=native.Native.SQRT_ISWAP_INV, converter=asked.require_gate, kw_only=True
     )
-    echo: bool = base.flag_field()
+    echo: bool = arguments.flag_field()
     depths: Sequence[int] = _records.checked_field(
         lambda depths, _: _checks.depth_tuple(depths),
         attrs.Factory(lambda self: default_depths(echo=self.echo), takes_self=True),
@@ -166,7 +166,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     def _build_schedule(self) -> Schedule:
         if {c[:2] for layer in self.layers for c in layer} != set(map(sorted_pair, self.pairs)):
             raise ValueError("layers must hold all of pairs, and no other pair.")
-        base.check_shallow_start(self.depths)
+        arguments.check_shallow_start(self.depths)
         shapes = {
             tuple((len(s.points), s.period, s.passes) for s in design.sweeps)
             for design in self.designs.values()

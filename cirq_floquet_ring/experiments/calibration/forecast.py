@@ -8,7 +8,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring.estimation.pair import bound
-from cirq_floquet_ring.estimation.pair import parameters as p
+from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
 from cirq_floquet_ring.experiments.calibration.noise_export import WANDER_NANOS
 from cirq_floquet_ring.gates import asked, moments

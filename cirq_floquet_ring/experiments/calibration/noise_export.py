@@ -6,8 +6,8 @@ import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.fit import PairFit
+from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.gates import matching, moments
 from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring.estimation.pair import curves, swap
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.fit import PairData, PairFit, bootstrap_stderr
+from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.calibration import noise_export

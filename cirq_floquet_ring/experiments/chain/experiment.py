@@ -13,7 +13,7 @@ from cirq_floquet_ring.estimation.chain import fit as chain_fit
 from cirq_floquet_ring.estimation.chain import readout
 from cirq_floquet_ring.estimation.chain.model import ChainDesign
 from cirq_floquet_ring.execution.schedule import Program, Schedule
-from cirq_floquet_ring.experiments import base, hopping
+from cirq_floquet_ring.experiments import arguments, base, hopping
 from cirq_floquet_ring.experiments.chain.readout import reference_program
 from cirq_floquet_ring.experiments.chain.result import ChainCalibrationResult
 from cirq_floquet_ring.gates import moments, pairs
@@ -71,14 +71,14 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
     """
 
     qubits: tuple[cirq.Qid, ...] = attrs.field(converter=_chain_qubits)
-    depths: Sequence[int] = base.depths_field((0, *base.geometric_depths(400, 23)))
-    repetitions: int = base.repetitions_field(50_000 // 3)
+    depths: Sequence[int] = arguments.depths_field((0, *arguments.geometric_depths(400, 23)))
+    repetitions: int = arguments.repetitions_field(50_000 // 3)
     biases: Sequence[base.Numbers] = _records.dependent_field(
         _biases, attrs.Factory(_default_biases, takes_self=True)
     )
     source: int = _records.dependent_field(_site, 0)
-    post_select: bool = base.flag_field()
-    correct_readout: bool = base.flag_field()
+    post_select: bool = arguments.flag_field()
+    correct_readout: bool = arguments.flag_field()
     calibration: known_gates.Calibration | None = attrs.field(
         default=None, converter=hopping.optional_calibration, kw_only=True
     )
@@ -89,7 +89,7 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
         return tuple(itertools.pairwise(self.qubits))
 
     def _build_schedule(self) -> Schedule:
-        base.check_shallow_start(self.depths)
+        arguments.check_shallow_start(self.depths)
         settings = [hopping.Setting(0.0, np.array(bias)) for bias in self.biases]
         links = hopping.known_links(self.links, self.calibration)
         built = hopping.build_cycle(self.qubits, links, settings)

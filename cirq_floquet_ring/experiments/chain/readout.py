@@ -12,7 +12,7 @@ import sympy
 from cirq_floquet_ring.estimation.chain import readout
 from cirq_floquet_ring.estimation.statistics.goodness import Measured
 from cirq_floquet_ring.execution.schedule import Program, Schedule
-from cirq_floquet_ring.experiments import base
+from cirq_floquet_ring.experiments import arguments, base
 from cirq_floquet_ring.gates import moments, pairs
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ class ReadoutCalibration(base.Experiment[ReadoutCalibrationResult]):
     """
 
     qubits: tuple[cirq.Qid, ...] = attrs.field(converter=pairs.distinct_qubits)
-    repetitions: int = base.repetitions_field(50_000)
+    repetitions: int = arguments.repetitions_field(50_000)
 
     def _build_schedule(self) -> Schedule:
         return Schedule(

@@ -14,7 +14,7 @@ from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.lines import spectrum
 from cirq_floquet_ring.estimation.ring import budget
 from cirq_floquet_ring.execution.schedule import Program, Schedule, count_ones
-from cirq_floquet_ring.experiments import base, hopping
+from cirq_floquet_ring.experiments import arguments, base, hopping
 from cirq_floquet_ring.experiments.ring import link_errors
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.gates.native import Native
@@ -51,12 +51,12 @@ class RingExperiment(base.Experiment[R]):
     """Puts one site in |+>, repeats the ring's cycle, and reads X and Y."""
 
     device: RingDevice = attrs.field(converter=_ring)
-    depths: Sequence[int] = base.depths_field(range(81))
-    repetitions: int = base.repetitions_field(100_000)
+    depths: Sequence[int] = arguments.depths_field(range(81))
+    repetitions: int = arguments.repetitions_field(100_000)
     calibration: known_gates.Calibration | None = attrs.field(
         default=None, converter=hopping.optional_calibration, kw_only=True
     )
-    correct_swap_angles: bool = base.flag_field()
+    correct_swap_angles: bool = arguments.flag_field()
     source: int = _records.dependent_field(_site, 0)
 
     @property

@@ -11,7 +11,7 @@ from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, pooled
-from cirq_floquet_ring.experiments import base, hopping
+from cirq_floquet_ring.experiments import arguments, base, hopping
 from cirq_floquet_ring.experiments.ring.flux_sweep import FluxSweep, FluxSweepResult
 from cirq_floquet_ring.experiments.ring.return_signal import ReturnExperiment
 from cirq_floquet_ring.theory import transport
@@ -111,7 +111,7 @@ class DisorderSweep(ReturnExperiment[DisorderSweepResult]):
         repetitions: By default 30,000.
     """
 
-    repetitions: int = base.repetitions_field(30_000)
+    repetitions: int = arguments.repetitions_field(30_000)
     pattern: base.Numbers = _records.checked_field(_checks.real_tuple)
     strengths: base.Numbers = _records.checked_field(_checks.real_tuple)
     fluxes: base.Numbers = _records.checked_field(

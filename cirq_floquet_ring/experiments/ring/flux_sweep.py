@@ -15,7 +15,7 @@ from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing
 from cirq_floquet_ring.estimation.ring.levels import Levels
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured, pooled
-from cirq_floquet_ring.experiments import base, hopping
+from cirq_floquet_ring.experiments import arguments, base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
 from cirq_floquet_ring.experiments.ring.return_signal import ReturnExperiment
 from cirq_floquet_ring.theory import transport, uniform
@@ -284,7 +284,7 @@ class FluxSweep(ReturnExperiment[FluxSweepResult]):
         repetitions: By default 30,000, as in the paper.
     """
 
-    repetitions: int = base.repetitions_field(30_000)
+    repetitions: int = arguments.repetitions_field(30_000)
     fluxes: base.Numbers = _records.checked_field(
         _checks.real_tuple, tuple((np.pi * np.arange(-6, 19) / 12).tolist())
     )

@@ -8,9 +8,9 @@ from helpers import PAIR
 from oracle import Chip
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.estimation.pair import channels
-from cirq_floquet_ring.estimation.pair import parameters as p
-from cirq_floquet_ring.estimation.pair.model import PairModel
+from cirq_floquet_ring.estimation.pair.model import channels
+from cirq_floquet_ring.estimation.pair.model import parameters as p
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 
 DEPTHS = [1, 2, 7, 30]
 CASES = [

@@ -12,9 +12,9 @@ import functools
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair import channels
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.design import PairDesign, Sweep
+from cirq_floquet_ring.estimation.pair.model import channels
+from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
 

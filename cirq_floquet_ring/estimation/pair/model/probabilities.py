@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair import parameters as p
 from cirq_floquet_ring.estimation.pair.design import Circuits, PairDesign
-from cirq_floquet_ring.estimation.pair.evolution import SweepModel
+from cirq_floquet_ring.estimation.pair.model import parameters as p
+from cirq_floquet_ring.estimation.pair.model.evolution import SweepModel
 from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 
 

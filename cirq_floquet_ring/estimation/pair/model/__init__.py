@@ -1,0 +1,1 @@
+"""What a design's circuits should give, for any gate and noise, with derivatives."""
