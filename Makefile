@@ -8,7 +8,7 @@ run: $(INSTALLED)
 	$(VENV)/bin/floquet-ring spectrum --seed 1
 
 test: $(INSTALLED)
-	$(VENV)/bin/pytest -q -n auto --maxprocesses 4
+	$(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(INSTALLED)-dev
 	$(VENV)/bin/ruff check .

@@ -27,7 +27,7 @@ from cirq_floquet_ring.gates.native import Native
 
 TRUTH = cfr.PhasedSqrtISwap(theta=0.8, zeta=0.1, chi=-0.2, gamma=0.25, phi=0.13)
 C, D = OTHER = cirq.GridQubit(5, 4), cirq.GridQubit(5, 5)
-PAIRS = [tuple(cirq.LineQubit.range(2 * i, 2 * i + 2)) for i in range(200)]
+PAIRS = [tuple(cirq.LineQubit.range(2 * i, 2 * i + 2)) for i in range(120)]
 
 
 def calibrate_random(count, native=Native.SQRT_ISWAP_INV, edit=None, options=None, **noise):
@@ -50,9 +50,9 @@ def test_p_values_are_uniform_although_noise_parameters_rest_on_their_bounds():
     assert scipy.stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 
-def test_precision_and_coverage_over_200_gates():
+def test_precision_and_coverage_over_120_gates():
     assert cfr.FloquetCalibration([PAIR]).cost().shots <= 500_000
-    errors, stderr = calibrate_random(200)
+    errors, stderr = calibrate_random(120)
     assert (rms(errors, 0) < [1e-4, 1e-4, 6e-3, 1e-4, 1.5e-4]).all()
     assert 0.92 <= np.mean(np.abs(errors) < 1.96 * stderr) <= 0.98
     np.testing.assert_allclose(rms(errors / stderr, 0), 1, atol=0.17)

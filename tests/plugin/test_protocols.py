@@ -25,7 +25,8 @@ TRANSFORMERS = [(cfr.lower_to_native, {}), (cfr.compensate, {"calibration": {(A,
 def test_nothing_that_plugs_into_cirq_is_left_untested():
     bases = cirq.Gate, cirq.Device, cirq.NoiseModel, cirq.Sampler
     public = [getattr(cfr, name) for name in cfr.__all__]
-    tested = {*map(type, [GATE, RING, *MODELS]), cfr.SubspaceSimulator}
+    # QiskitSampler needs its extra, and has its tests in tests/execution.
+    tested = {*map(type, [GATE, RING, *MODELS]), cfr.SubspaceSimulator, cfr.QiskitSampler}
     assert {c for c in public if isinstance(c, type) and issubclass(c, bases)} == tested
     assert {f for f in public if hasattr(f, "__wrapped__")} == {f for f, _ in TRANSFORMERS}
 

@@ -3,6 +3,8 @@
 import inspect
 import pathlib
 import re
+import subprocess
+import sys
 import typing
 
 import pytest
@@ -45,11 +47,12 @@ def test_every_argument_shows_a_type(name):
         assert not any(vague in shown for vague in (parameter.empty, object, typing.Any)), parameter
 
 
-def test_mypy_catches_each_wrong_argument_and_nothing_else(monkeypatch, tmp_path):
-    mypy = pytest.importorskip("mypy.api", reason="it comes with the dev extra")
-    monkeypatch.chdir(ROOT)  # The cache of `make lint` is there.
+def test_mypy_catches_each_wrong_argument_and_nothing_else(tmp_path):
+    pytest.importorskip("mypy", reason="it comes with the dev extra")
     (script := tmp_path / "script.py").write_text(SCRIPT)
-    report, *_ = mypy.run([str(script)])
+    # In a process of its own, for it raises the recursion limit; and where its cache is.
+    command = [sys.executable, "-m", "mypy", script]
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     flagged = {int(line) for line in re.findall(r"script\.py:(\d+): error", report)}
     lines = enumerate(SCRIPT.splitlines(), start=1)
     assert flagged == {number for number, line in lines if line.endswith("# wrong")}, report

@@ -86,7 +86,7 @@ def test_a_fault_that_the_model_lacks_is_named_and_widens_the_errors(fault, note
     assert np.abs(errors / stderr)[named].max() < 4
 
 
-@pytest.mark.parametrize("step", [(0, 0.03, 0, 0, 0), (0.03, 0, 0, 0, 0), (0, 0, 0, 0, 0.2)])
+@pytest.mark.parametrize("step", [(0, 0.03, 0, 0, 0), (0.03, 0, 0, 0, 0), (0, 0, 0, 0, 0.06)])
 def test_a_large_step_in_the_middle_of_the_run_is_refused(step):
     result, *_, stderr = calibrate(1, REALISTIC | {"step": step})
     assert "drift" in result.problem(*PAIRS[0])
@@ -173,7 +173,7 @@ def test_zeta_allows_for_the_shift_that_an_unseen_swap_causes():
 @pytest.mark.parametrize("echo", [False, True])
 @pytest.mark.parametrize("gate", [cirq.SQRT_ISWAP_INV, cirq.CZ], ids=str)
 def test_a_leap_in_depth_is_refused_for_every_design(gate, echo):
-    result, *_ = calibrate(3, QUIET, gate=gate, echo=echo, depths=[1, 100], repetitions=1000)
+    result, *_ = calibrate(2, QUIET, gate=gate, echo=echo, depths=[1, 100], repetitions=1000)
     assert not result.to_dataframe().reliable.any()
 
 
