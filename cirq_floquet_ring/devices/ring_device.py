@@ -155,14 +155,20 @@ class RingDevice(_records.Record, cirq.Device):
         """Checks the qubits, the coupler and the gate, also inside a `cirq.CircuitOperation`.
 
         Raises:
-            ValueError: The device cannot run the operation.
+            ValueError: The device cannot run the operation, or its blocks nest too deeply.
         """
+        with blocks.refusing_deep_nesting():
+            self._validate(operation)
+
+    def _validate(self, operation: cirq.Operation) -> None:
         for qubit in operation.qubits:
             if qubit not in self._graph:
                 raise ValueError(f"{qubit} is not on the ring, in {operation}.")
         gate = operation.gate
         if isinstance(operation.untagged, cirq.CircuitOperation):
-            self.validate_circuit(blocks.block_body(operation.untagged))
+            for moment, _ in blocks.distinct_moments(blocks.block_body(operation.untagged)):
+                for inner in moment:
+                    self._validate(inner)
         elif not isinstance(gate, (*_MICROWAVE_GATES, *_INSTANT_GATES, cirq.ZPowGate)):
             if len(operation.qubits) == 2 and not self._graph.has_edge(*operation.qubits):
                 raise ValueError(f"No link of the ring joins the qubits of {operation}.")

@@ -125,3 +125,14 @@ def test_invalid_operations(operation, message):
 def test_diagrams():
     assert str(SQUARE).splitlines()[::3] == ["q(0, 0)───q(0, 1)", "q(1, 0)───q(1, 1)"]
     assert str(cfr.RingDevice(cirq.LineQubit.range(4))) == "q(0)───q(1)───q(2)───q(3)───q(0)"
+
+
+def test_deep_nesting_gets_an_answer_or_a_clear_refusal():
+    device = cfr.RingDevice(cirq.LineQubit.range(4))
+    nested = [cirq.Moment(cirq.CZ(*device.links[0]))]
+    for _ in range(1000):
+        block = cirq.CircuitOperation(cirq.FrozenCircuit.from_moments(nested[-1]))
+        nested.append(cirq.Moment(block))
+    device.validate_moment(nested[50])
+    with pytest.raises(ValueError, match="nested too deeply"):
+        device.validate_circuit(cirq.Circuit.from_moments(nested[-1]))
