@@ -29,6 +29,10 @@ from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 from cirq_floquet_ring.simulation.slow_noise.averaging import MAX_AVERAGED_DENSE_QUBITS
 
 DEFAULT_SETTING: Final = "realistic"
+DENSE_LIMIT: Final = (
+    f"A ring of CZs is simulated densely, which limits --size to {MAX_AVERAGED_DENSE_QUBITS}, or "
+    f"to {MAX_DENSE_QUBITS} with --noise quiet."
+)
 
 
 def job_limits(options: argparse.Namespace, durations: moments.GateDurations) -> JobLimits:
@@ -116,11 +120,7 @@ class Backend:
         """Refuses at once a ring of CZs that the simulator would refuse after the calibration."""
         most = MAX_DENSE_QUBITS if self._options.noise == "quiet" else MAX_AVERAGED_DENSE_QUBITS
         if self.is_simulated and size > most:
-            raise ValueError(
-                f"A ring of CZs is simulated densely, which limits --size to "
-                f"{MAX_AVERAGED_DENSE_QUBITS}, or to {MAX_DENSE_QUBITS} with --noise quiet. "
-                "Hardware has no such limit."
-            )
+            raise ValueError(f"{DENSE_LIMIT} Hardware has no such limit.")
 
     def ring(self, size: int) -> RingDevice:
         """The best ring, or that of the run to be resumed."""

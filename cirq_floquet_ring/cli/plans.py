@@ -9,18 +9,20 @@ import cirq
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.cli import gate_text
-from cirq_floquet_ring.cli.backend import job_limits
+from cirq_floquet_ring.cli.backend import DENSE_LIMIT, job_limits
 from cirq_floquet_ring.devices import processors
 from cirq_floquet_ring.experiments.planning import spectroscopy
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.gates.native import Native
+from cirq_floquet_ring.simulation.slow_noise.averaging import MAX_AVERAGED_DENSE_QUBITS
 
 
 def plan_spectrum(options: argparse.Namespace) -> None:
     """Plan the spectroscopy of an ideal ring."""
     chip = processors.load_processor(options.processor) if options.processor else None
     limits = job_limits(options, chip.durations if chip else moments.PUBLISHED_DURATIONS)
-    on_cz = options.cz_error is not None or (chip and not chip.offers(Native.SQRT_ISWAP_INV))
+    is_dense = chip is not None and not chip.offers(Native.SQRT_ISWAP_INV)
+    on_cz = options.cz_error is not None or is_dense
     # `spectrum` ends with two gates to a link, and takes one depth for all its stages.
     deepest = spectroscopy.deepest_ring_depth(
         Native.CZ if on_cz else Native.SQRT_ISWAP_INV, True, limits
@@ -44,6 +46,8 @@ def plan_spectrum(options: argparse.Namespace) -> None:
         )
         print(f"{size} qubits: {plan}")
         _print_command(plan, ["spectrum", "--size", str(size)], options, ["flux", "processor"])
+        if plan.is_reachable and is_dense and size > MAX_AVERAGED_DENSE_QUBITS:
+            print(f"  {'needs':12}--project, to run on Engine. {DENSE_LIMIT}")
 
 
 def plan_calibrate(options: argparse.Namespace) -> None:
