@@ -10,7 +10,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring.gates import native, pairs
-from cirq_floquet_ring.gates.asked import Asked, identify
+from cirq_floquet_ring.gates.asked import Asked, fsim_tags, identify
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate
 from cirq_floquet_ring.theory import cycle
 
@@ -20,6 +20,12 @@ SPELLING_TOLERANCE = 1e-3
 _PLAUSIBLE_ERRORS = 0.2, 0.5
 # A swap below this is a leftover, and no part of what the gate is for.
 SMALL_ANGLE = 0.1
+# The conserving gates that Engine's serializer knows. SYC and WILLOW are FSimGates.
+SERIALIZABLE = cirq.FSimGate, cirq.ISwapPowGate, cirq.CZPowGate
+LOWER_FIRST = (
+    "Engine takes it only as a native gate between Z gates: apply lower_to_native first, and "
+    "calibrate and compensate that circuit"
+)
 
 
 def best_match(known: Iterable[Asked], asked: Asked) -> Asked | None:
@@ -131,6 +137,16 @@ def nearest_by_z(wanted: PhasedSqrtISwap, options: Iterable[Asked]) -> ZFit | No
         return size, abs(found.gate.ideal.theta - wanted.theta)
 
     return min(map(fit, options), key=rank, default=None)
+
+
+def needs_lowering(gate: Asked) -> bool:
+    """Whether it is a native gate between Z gates, in a spelling that Engine refuses."""
+    if isinstance(gate, native.Native) or fsim_tags(gate.tags):
+        return False
+    if isinstance(gate.gate, SERIALIZABLE) and spelled_native(gate):
+        return False
+    fit = nearest_by_z(gate.ideal, native.Native)
+    return fit is not None and fit.shortfall < SPELLING_TOLERANCE
 
 
 @functools.lru_cache(maxsize=4096)

@@ -25,8 +25,9 @@ def compensate(
     It finds gates by their matrix and pulse tags, so every spelling and both qubit orders work.
     A gate that only Z gates set apart from a calibrated one, as `cirq.givens(pi / 4)` from
     sqrt-iSWAP, is rewritten as that one. One warning names every other entangling gate, and why
-    it was left. Every moment stays; the new Z gates take no time, and merge with neighbouring Z
-    layers. The result holds up to a global phase.
+    it was left, and any that was calibrated in a spelling which needed `lower_to_native` first.
+    Every moment stays; the new Z gates take no time, and merge with neighbouring Z layers. The
+    result holds up to a global phase.
 
     Errors in theta and phi remain. They go to the context's logger, and `residual_errors`
     lists them. Chi remains too wherever the swap's phase does not stand still.
@@ -53,8 +54,10 @@ def compensate(
             f"Cannot compensate: {problems}. Pass on_uncalibrated='warn' to leave such gates "
             "as they are."
         )
-    if left := "; ".join(filter(None, (problems, str(compensator.left_out)))):
-        warnings.warn(f"Left uncompensated: {left}.", stacklevel=rewriting.CALLER)
+    left = "; ".join(filter(None, (problems, str(compensator.left_out))))
+    notes = {"Left uncompensated": left, "Compensated as spelled": compensator.unlowered}
+    if message := " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops):
+        warnings.warn(message, stacklevel=rewriting.CALLER)
     logger = (context or cirq.TransformerContext()).logger
     for pair, gate, theta, phi in compensator.residuals:
         logger.log(f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {phi:+.5f} in phi")
@@ -99,6 +102,7 @@ class _Compensator(dressing.Dresser):
         self._known, self._split_phi = known_gates.KnownGates(calibration), split_phi
         self.residuals: dict[tuple[str, str, float, float], None] = {}
         self.problems: dict[str, None] = {}
+        self.unlowered = layers.LeftOut()
 
     def replace(self, op: cirq.Operation, place: rewriting.Place) -> dressing.Dressing | None:
         wanted, gate = matching.angles_of(op), asked.identify(op)
@@ -138,6 +142,8 @@ class _Compensator(dressing.Dresser):
             theta, phi = theta - fit.theta_error, phi - fit.phi_error
         if not place.is_backward:
             self.residuals[pairs.pair_label(pair), sent.label, theta, phi] = None
+            if matching.needs_lowering(sent):
+                self.unlowered.add(sent.on(*pair), matching.LOWER_FIRST)
         return dressing.Dressing(operation, -zeta, -chi, -gamma)
 
     def _why_unknown(self, pair: pairs.Pair) -> str:

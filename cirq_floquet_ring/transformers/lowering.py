@@ -24,8 +24,9 @@ def lower_to_native(
     Gates are found by their matrix. Each becomes a native gate in sorted qubit order, between
     untagged Z gates. In a `PhasedSqrtISwap` or `cirq.PhasedFSimGate`, zeta, chi and gamma may be
     symbols. `FSimViaModelTag` and `TwoPulseFSimTag` choose a pulse for a `cirq.FSimGate`, so a
-    gate with one of them stays or becomes that class. One warning names every other entangling
-    gate, and why it was left.
+    gate with one of them stays or becomes that class. A gate with a `CalibrationTag` stays as
+    written if Engine takes it so. One warning names every other entangling gate, and why it was
+    left.
 
     Args:
         circuit: The circuit. Blocks are entered whatever `context.deep` says.
@@ -77,6 +78,8 @@ class _Lowerer(dressing.Dresser):
             options = [asked.OtherGate(cirq.FSimGate(wanted.theta, wanted.phi), tags)]
         fit = matching.nearest_by_z(wanted, options)
         assert fit is not None
+        if not tags and _is_taken_as_written(op, wanted, fit.gate):
+            return None
         difference = (
             f"it differs from {fit.gate.label} by {fit.theta_error:.3g} in theta, "
             f"{fit.phi_error:.3g} in phi"
@@ -99,3 +102,11 @@ class _Lowerer(dressing.Dresser):
         if lowered == op and lowered.qubits == op.qubits and type(lowered.gate) is type(op.gate):
             return None
         return dressing.Dressing(lowered, fit.zeta, fit.chi, fit.gamma)
+
+
+def _is_taken_as_written(op: cirq.Operation, wanted: PhasedSqrtISwap, nearest: asked.Asked) -> bool:
+    """Whether it spells `nearest` for Engine, with a tag whose pulse may need that spelling."""
+    tags = asked.pulse_tags(op.gate, op.tags)
+    if not (tags and isinstance(op.gate, matching.SERIALIZABLE) and set(nearest.tags) <= set(tags)):
+        return False
+    return matching.distance(wanted, nearest.ideal) < native.ANGLE_TOLERANCE
