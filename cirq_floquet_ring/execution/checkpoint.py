@@ -43,12 +43,14 @@ class Contents:
         if not _is_whole(lines[-1]):
             lines.pop()
         filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
+        version = ""
         if filled:
             version = filled[0][1].strip().removeprefix(_MAGIC).strip(" }")
             _records.check_version(
                 int(version) if version.isdecimal() else None, f"The checkpoint {path}"
             )
         self.experiment: object = files.parse(filled[1][1], path) if filled[1:] else None
+        self.has_version_1_header = version == "1"
         self._path, self._jobs = path, filled[2:]
 
     def ledger(self, schedule: Schedule) -> Ledger:

@@ -7,7 +7,7 @@ import functools
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar
 
 import attrs
 import cirq
@@ -165,16 +165,19 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             experiment, stored = self, Ledger.empty(self.schedule)
             if checkpoint is not None:
                 file = stack.enter_context(checkpoints.open_checkpoint(checkpoint))
-                experiment = self._continuing(
-                    file.contents.experiment, f"The checkpoint {checkpoint}"
-                )
-                stored = file.contents.ledger(experiment.schedule)
+                begun = file.contents.experiment
+                if isinstance(begun, Experiment):
+                    stored = file.contents.ledger(begun.schedule)
+                is_old = file.contents.has_version_1_header or _began_unrecorded(stored)
+                experiment = self._continuing(begun, f"The checkpoint {checkpoint}", is_old)
             ledger = stored
             if resume is not None:
-                experiment = experiment._continuing(resume.experiment, "The partial run")
-                ledger = resuming.further(
-                    Ledger(resume.counts, resume.shots, resume.provenance), stored
-                )
+                resumed = Ledger(resume.counts, resume.shots, resume.provenance)
+                is_old = _began_unrecorded(resumed) and not (file and file.contents.experiment)
+                experiment = experiment._continuing(resume.experiment, "The partial run", is_old)
+                if not stored.shots.any():
+                    stored = Ledger.empty(experiment.schedule)
+                ledger = resuming.further(resumed, stored)
             if not resume_elsewhere:
                 subject = f"The checkpoint {checkpoint}" if file else "The partial run"
                 provenance.check_same_place(ledger.provenance, here, subject)
@@ -201,21 +204,37 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         try:
             self.check(limits=limits)
         except ValueError as error:
+            stored, released = stored_experiment(checkpoint), self._as_released()
+            if released and resuming.same_request(stored, released.experiment):
+                return released.experiment._check_before_run(limits, checkpoint)
             # A run that was allowed to begin may finish: older releases timed gates otherwise.
-            if limits is not None or not resuming.same_request(stored_experiment(checkpoint), self):
+            if limits is not None or not resuming.same_request(stored, self):
                 raise
             warnings.warn(str(error), stacklevel=3)
 
-    def _continuing(self, stored: object, subject: str) -> Self:
+    def _as_released(self) -> "Released | None":
+        """What release 1.0 made of the same call, if that is another experiment."""
+        return None
+
+    def _continuing(self, stored: object, subject: str, is_from_version_1: bool) -> Self:
         """The experiment that the earlier jobs belong to, whose circuits the rest must follow."""
         if stored is None or stored == self:
             return self
-        if not (isinstance(stored, type(self)) and resuming.same_request(stored, self)):
-            raise ValueError(
-                f"{subject} belongs to a different experiment, and was left as it is. Repeat the "
-                "call that began it, or start a new run under another path."
-            )
-        return stored
+        if isinstance(stored, type(self)):
+            if resuming.same_request(stored, self):
+                return stored
+            released = self._as_released() if is_from_version_1 else None
+            if released and resuming.same_request(stored, released.experiment):
+                warnings.warn(
+                    f"{subject} goes on with the experiment that release 1.0 made of this call, "
+                    f"which does not measure {released.lacks}. For that, start a new run.",
+                    stacklevel=3,
+                )
+                return stored
+        raise ValueError(
+            f"{subject} belongs to a different experiment, and was left as it is. Repeat the "
+            "call that began it, or start a new run under another path."
+        )
 
     def _limits(self, limits: JobLimits | None) -> JobLimits:
         """A ring's own durations apply, unless the limits name others."""
@@ -233,6 +252,13 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
 
     def __str__(self) -> str:
         return f"{type(self).__name__}: {self.cost()}"
+
+
+class Released(NamedTuple):
+    """An experiment of release 1.0, and what it lacks of the one that the same call makes now."""
+
+    experiment: Experiment
+    lacks: str
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -349,6 +375,11 @@ def stored_experiment(checkpoint: files.PathLike | None) -> Experiment | None:
     text = files.decode(files.read_stored(checkpoint), checkpoint)
     stored = checkpoints.Contents(text, checkpoint).experiment
     return stored if isinstance(stored, Experiment) else None
+
+
+def _began_unrecorded(ledger: Ledger) -> bool:
+    """Whether its first jobs ran under release 1.0, which recorded no provenance."""
+    return bool(ledger.shots.any()) and not (ledger.provenance and ledger.provenance[0].version)
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ from collections.abc import Collection, Hashable, Iterable
 
 import cirq
 
-from cirq_floquet_ring.gates import asked, blocks, moments
+from cirq_floquet_ring.gates import asked, blocks, moments, native
 from cirq_floquet_ring.gates.pairs import sorted_pair
 
 # A sorted pair and its gate.
@@ -87,6 +87,17 @@ def layers_of(
     return tuple(layer for layer in found if layer)
 
 
+def released_layers_of(
+    circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable]
+) -> tuple[Layer, ...]:
+    """The layers that release 1.0 found: of native gates, blind to pulse tags, never controlled."""
+    found: dict[Layer, None] = {}
+    for moment in bare_moments(circuit, tags_to_ignore, as_released=True):
+        gates = [(op, native.recognise(op.gate)) for op in moment]
+        found[tuple(sorted((*sorted_pair(op.qubits), gate) for op, gate in gates if gate))] = None
+    return tuple(layer for layer in found if layer)
+
+
 def is_ignored(op: cirq.Operation, tags_to_ignore: Collection[Hashable]) -> bool:
     """Whether the operation has one of these tags, or is noise that a model added."""
     bare = blocks.uncontrolled(op)
@@ -94,25 +105,30 @@ def is_ignored(op: cirq.Operation, tags_to_ignore: Collection[Hashable]) -> bool
 
 
 def bare_moments(
-    circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable]
+    circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable], as_released: bool = False
 ) -> list[cirq.Moment]:
     """The distinct moments that run, without blocks, classical controls or ignored operations."""
     with blocks.refusing_deep_nesting():
-        flat = blocks.unrolled(_simplified(circuit, tags_to_ignore, has_company=False))
+        flat = blocks.unrolled(_simplified(circuit, tags_to_ignore, as_released, has_company=False))
     return [moment for moment, _ in blocks.distinct_moments(flat)]
 
 
 def _simplified(
-    circuit: Iterable[cirq.Moment], ignored: Collection[Hashable], has_company: bool
+    circuit: Iterable[cirq.Moment],
+    ignored: Collection[Hashable],
+    as_released: bool,
+    has_company: bool,
 ) -> list[cirq.Moment]:
     """Without ignored operations and keys, and with one pass through a block where that will do."""
 
     def simplify(op: cirq.Operation, has_company: bool) -> cirq.Operation:
         block = blocks.block_of(op)
+        if (as_released and op.classical_controls) or (block is None and cirq.is_measurement(op)):
+            return cirq.IdentityGate(qid_shape=cirq.qid_shape(op)).on(*op.qubits)
         if block is None:
-            idle = cirq.IdentityGate(qid_shape=cirq.qid_shape(op))
-            return idle.on(*op.qubits) if cirq.is_measurement(op) else blocks.uncontrolled(op)
-        body = _simplified(blocks.block_body(block, ignored), ignored, has_company)
+            return blocks.uncontrolled(op)
+        once = blocks.block_body(block, () if as_released else ignored)
+        body = _simplified(once, ignored, as_released, has_company)
         count = 1 if cirq.is_parameterized(block.repetitions) else abs(int(block.repetitions))
         return cirq.CircuitOperation(
             cirq.FrozenCircuit.from_moments(*body),

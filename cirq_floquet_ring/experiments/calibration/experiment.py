@@ -1,5 +1,6 @@
 """The Floquet calibration experiment."""
 
+import itertools
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import TypedDict, Unpack
@@ -17,8 +18,8 @@ from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import arguments, base
 from cirq_floquet_ring.experiments.calibration import circuits, packing
 from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
-from cirq_floquet_ring.gates import asked, native
-from cirq_floquet_ring.gates.layers import Layer, LeftOut, layers_of
+from cirq_floquet_ring.gates import asked, matching, native
+from cirq_floquet_ring.gates.layers import Layer, LeftOut, layers_of, released_layers_of
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES
 
@@ -75,6 +76,17 @@ def _designs(
     return _records.FrozenMap((g, kept.get(g) or design_for(g, experiment.echo)) for g in gates)
 
 
+def _lacking(older: tuple[Layer, ...], layers: tuple[Layer, ...]) -> str:
+    """What `layers` measure, and the `older` ones of release 1.0 do not."""
+    measured, lacking = set(itertools.chain(*older)), LeftOut()
+    for a, b, gate in itertools.chain(*layers):
+        if (a, b, gate) not in measured:
+            is_stripped = (a, b, native.recognise(gate.gate)) in measured
+            reason = "it runs without the tags" if is_stripped else "it is left out"
+            lacking.add(gate.on(a, b), reason)
+    return str(lacking) or "the gates in just the layers that the circuit runs"
+
+
 class _Options(TypedDict, total=False):
     echo: bool
     depths: Sequence[int]
@@ -126,6 +138,8 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     designs: Mapping[asked.Asked, PairDesign] = _records.dependent_field(
         _designs, attrs.Factory(lambda self: _designs({}, self, "designs"), takes_self=True)
     )
+    # Not stored: only the call, which has the circuit, can tell.
+    _released: base.Released | None = attrs.field(default=None, init=False)
 
     @classmethod
     def for_circuit(
@@ -137,7 +151,8 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     ) -> "FloquetCalibration":
         """Calibrates each distinct layer of two-qubit gates just as the circuit runs it.
 
-        One warning names the gates that cannot be calibrated, each with the reason.
+        One warning names the gates that cannot be calibrated, each with the reason, and those
+        that Engine takes only after `lower_to_native`, which are calibrated as spelled.
 
         Args:
             circuit: It may mix any gates that conserve excitations, in any spelling, with the
@@ -148,15 +163,33 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         Raises:
             ValueError: The circuit has no such gate.
         """
-        left_out = LeftOut()
-        layers = layers_of(circuit, tuple(tags_to_ignore), left_out)
+        left_out, unlowered, ignored = LeftOut(), LeftOut(), tuple(tags_to_ignore)
+        layers = layers_of(circuit, ignored, left_out)
         if not layers:
             reasons = f" Left out: {left_out}." if left_out else ""
             raise ValueError(f"The circuit has no two-qubit gate to calibrate.{reasons}")
-        if left_out:
-            warnings.warn(f"Not calibrated: {left_out}.", stacklevel=2)
+        for a, b, gate in itertools.chain(*layers):
+            if matching.needs_lowering(gate):
+                unlowered.add(gate.on(a, b), matching.LOWER_FIRST)
+        notes = {"Not calibrated": left_out, "Calibrated as spelled": unlowered}
+        if message := " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops):
+            warnings.warn(message, stacklevel=2)
+        experiment = cls._of_layers(layers, options)
+        older = () if experiment.echo else released_layers_of(circuit, ignored)
+        if older and older != layers:
+            released = cls._of_layers(older, {**options, "depths": experiment.depths})
+            object.__setattr__(
+                experiment, "_released", base.Released(released, _lacking(older, layers))
+            )
+        return experiment
+
+    @classmethod
+    def _of_layers(cls, layers: tuple[Layer, ...], options: _Options) -> "FloquetCalibration":
         pairs = [(a, b) for layer in layers for a, b, _ in layer]
         return cls(pairs, gate=layers[0][0][2], layers=layers, **options)
+
+    def _as_released(self) -> base.Released | None:
+        return self._released
 
     @property
     def gate(self) -> cirq.Gate:
