@@ -28,7 +28,7 @@ DAMPING, PHASE, OFFSET, SKEW, VARIANCE = range(SHARED := 5)
 
 
 class Widths(NamedTuple):
-    """The prior widths of b, g, v, psi, c' and V. Zero removes a group from the fit."""
+    """The prior widths of b, g, v, psi, c', V and c. Zero removes a group from the fit."""
 
     imaginary: float = 0.0
     extra_damping: float = 0.0
@@ -36,12 +36,13 @@ class Widths(NamedTuple):
     phase: float = 0.0
     skew: float = 0.0
     variance: float = 0.0
+    offset: float = np.inf
 
     def of_each(self, chirps: np.ndarray) -> np.ndarray:
         """The width of every parameter, for lines with these chirps."""
         steady = np.array([np.inf, np.inf, *self[:3], 0.0])
         lines = np.where(chirps == 0, steady[:, None], np.inf)
-        return np.append(lines, [np.inf, self.phase, np.inf, self.skew, self.variance])
+        return np.append(lines, [np.inf, self.phase, self.offset, self.skew, self.variance])
 
 
 class Lines:

@@ -66,7 +66,9 @@ def _modulation(fit: Lines, frame: Frame) -> str | None:
 
 
 def _drift(fit: Lines, frame: Frame) -> str | None:
-    return "the offset drifts" if resolving.is_drift(fit).any() else None
+    if resolving.is_drift(fit).any():
+        return "the offset drifts, or a line near zero is too slow to tell from it"
+    return None
 
 
 def _cancellation(fit: Lines, frame: Frame) -> str | None:

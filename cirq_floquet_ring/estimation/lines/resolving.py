@@ -55,7 +55,8 @@ def resolved_lines(fit: Lines, doubts: np.ndarray) -> Resolved:
         fit: The components.
         doubts: Further errors, one for each of them.
     """
-    fit, doubts = _with_chirps_joined(fit, doubts)
+    slow = _doubts_from_phase(fit) if fit.signal.is_ring else _doubts_from_offset(fit)
+    fit, doubts = _with_chirps_joined(fit, np.hypot(doubts, slow))
     groups, components = _groups(fit, _components(fit))
     source, _, energies, weights = components
     centers, slopes = np.zeros(len(groups), complex), np.zeros((len(groups), len(fit.vector)))
@@ -154,17 +155,64 @@ def _is_rounding(fit: Lines) -> np.ndarray:
     return np.abs(fit.parts).max(axis=1) < signal.rounding * is_undithered
 
 
+def _is_slow(fit: Lines) -> np.ndarray:
+    """Which components change so little that the offset can take much of their weight."""
+    energies = fit.signal.distances(fit.energies, np.zeros(1))[:, 0]
+    return np.hypot(energies, fit.dampings) * fit.signal.span < 2
+
+
 def is_drift(fit: Lines) -> np.ndarray:
     """Which components are only a slope of the baseline: too slow to show a weight, or growing."""
     signal, sizes = fit.signal, np.abs(fit.weights)
     energies = signal.distances(fit.energies, np.zeros(1))[:, 0]
-    is_faint = (np.hypot(energies, fit.dampings) * signal.span < 2) & (
-        sizes < 4 * fit.weight_errors
-    )
+    is_faint = _is_slow(fit) & (sizes < 4 * fit.weight_errors)
     grows = (energies * signal.span < np.pi) & (np.abs(fit.waves[:, -1] / fit.waves[:, 0]) > 2)
     # Expectation values bound the offset, so that a weight within their range is a real one.
     is_unbounded = sizes > 2 * signal.has_shots / signal.scale
     return (is_faint | grows) & is_unbounded
+
+
+def trades_with_offset(fit: Lines) -> np.ndarray:
+    """Which lines are so slow that only their likeness to the others parts them from the offset.
+
+    With shots, an offset that comes out as mere readout error confirms that reading.
+    """
+    signal = fit.signal
+    if signal.is_ring or signal.is_real:
+        return np.zeros(fit.count, dtype=bool)
+    is_readout = (abs(fit.offset) < np.abs(fit.weights) / 4) | (
+        fit.count > 2 and not fit.widths.skew
+    )
+    return _is_slow(fit) & ~(is_readout & signal.has_shots) & ~is_drift(fit) & ~_is_rounding(fit)
+
+
+def _doubts_from_offset(fit: Lines) -> np.ndarray:
+    """What such a line's error lacks to reach its energy with any weight, damping and offset.
+
+    For the part u of the whitened slope by its energy that these cannot mimic, and residuals r,
+    that energy is u.r / u.u further on, with the variance 1 / u.u.
+    """
+    depths, doubts = fit.signal.depths, np.zeros(fit.count)
+    for index in np.flatnonzero(trades_with_offset(fit)).tolist():
+        ones, part = np.ones(len(depths)), fit.parts[index]
+        curves = [ones, 1j * ones, part, 1j * part, depths * part, -1j * depths * part]
+        directions, sizes = np.linalg.qr(fit.noise.whitened(np.array(curves)).T)
+        free = (1 + (directions[:, -1] @ fit.residuals) ** 2) / (sizes[-1, -1] ** 2 + 1e-300)
+        # A faster line would have shown its turning.
+        free = min(free, (np.pi / fit.signal.span) ** 2)
+        doubts[index] = np.sqrt(max(free - fit.covariance[index, index], 0))
+    return doubts
+
+
+def _doubts_from_phase(fit: Lines) -> np.ndarray:
+    """How far each slow line of a ring would move if it were in phase with the rest.
+
+    The offset hides that phase, so slow noise can turn it, which pulls the energy along.
+    """
+    own = np.arange(fit.count)
+    phase = model.IMAGINARY * fit.count + own
+    levers = fit.covariance[own, phase] / (fit.covariance[phase, phase] + 1e-300)
+    return np.abs(levers * fit.vector[phase]) * _is_slow(fit)
 
 
 def _groups(fit: Lines, components: _Components) -> tuple[list[list[int]], _Components]:

@@ -104,7 +104,7 @@ def shot_noise(means: np.ndarray, shots: ArrayLike) -> np.ndarray:
     return np.sqrt(np.maximum(1 - means**2, 0.05 + np.divide(2, shots)) / shots)
 
 
-def normalized(rows: Rows, are_cycles: bool) -> tuple[Signal, Frame]:
+def normalized(rows: Rows, are_cycles: bool, is_ring: bool) -> tuple[Signal, Frame]:
     """The signal to fit, and the way back to the user's units.
 
     Without shots, a signal gives the same result in any unit, at any offset and at any phase.
@@ -136,6 +136,7 @@ def normalized(rows: Rows, are_cycles: bool) -> tuple[Signal, Frame]:
         is_real=is_real,
         is_on_grid=is_on_grid,
         rounding=rounding,
+        is_ring=is_ring,
     )
     return signal, Frame(float(origin), step, center, factor)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.lines import clusters, model, moves, starts, tuning
+from cirq_floquet_ring.estimation.lines import clusters, model, moves, resolving, starts, tuning
 from cirq_floquet_ring.estimation.lines.model import CHIRP, OFFSET, SKEW, Lines
 from cirq_floquet_ring.estimation.lines.signal import Noise, Signal
 
@@ -17,6 +17,8 @@ _SHORT = 150
 # Up to this many, the pencil has too few singular values to tell lines from noise.
 _TINY = 30
 _CHIRP_SIGMAS = 5
+# A weight is like the others if it is within this factor of their range.
+_LIKE_WEIGHT = 3.0
 
 
 def find_lines(signal: Signal) -> tuple[Lines, np.ndarray]:
@@ -123,7 +125,7 @@ def _searched(start: Lines) -> Lines:
     signal.budget.renew()
     fit = _with_usual_line_at_zero(fit)
     if (fewer := _collapsed(fit, fewest=2)) is not fit:
-        return _settled(fewer)
+        return _with_usual_line_at_zero(_settled(fewer))
     signal.budget.was_short = was_short
     return fit
 
@@ -194,18 +196,47 @@ def _collapsed(fit: Lines, fewest: int) -> Lines:
 
 
 def _with_usual_line_at_zero(fit: Lines) -> Lines:
-    """Gives a line at zero the envelope of the others, unless the data clearly object.
+    """Makes a slow line like the others, unless the data clearly object.
 
-    With any envelope it can trade its weight against the offset, along a valley too long to refine.
+    The data fix its slope, weight x (damping + i energy), and the offset makes up the rest. That
+    valley is too long to refine, and the priors put false minima in it. So start again from zero.
     """
-    is_zero = fit.signal.distances(fit.energies, np.zeros(1))[:, 0] * fit.signal.span < 1
-    if is_zero.sum() != 1 or fit.count < 3:
+    signal = fit.signal
+    turns = signal.distances(fit.energies, np.zeros(1))[:, 0] * signal.span
+    # One quadrature gives a line at zero no slope by its energy, so it could not leave.
+    is_slow = turns < (1 if signal.is_real else 2 * np.pi)
+    if not is_slow.any() or fit.count < 2 + signal.is_real:
         return fit
-    lines, shape = fit.lines.copy(), np.ix_([model.EXTRA_DAMPING, model.EXTRA_VARIANCE], is_zero)
-    lines[shape] = np.median(lines[shape[0].ravel()][:, ~is_zero], axis=1, keepdims=True)
-    lines[CHIRP, is_zero] = 0
-    usual = tuning.with_best_priors(fit.changed(lines=lines).reweighted().refined())
-    return usual if tuning.advantage(usual, fit) > -_NEAR_TIE / 2 else fit
+    index = int(turns.argmin())
+    lines, shape = fit.lines.copy(), [model.EXTRA_DAMPING, model.EXTRA_VARIANCE]
+    lines[shape, index] = np.median(np.delete(lines[shape], index, axis=1), axis=1)
+    lines[CHIRP, index] = 0
+    lines[model.ENERGY, index] *= signal.is_real
+    start = fit.changed(lines=lines)
+    usual = tuning.with_best_priors(start.reweighted().refined())
+    options = [usual]
+    # One other line cannot show how alike lines are, and leaves the priors wide.
+    if fit.count == 2 and _is_like_the_others(tied := _tied(start, 1 - index), index):
+        options.insert(0, tied)
+    # A line that turns well away from zero has a place of its own, and yields only to a better fit.
+    allowance = _NEAR_TIE / 2 * (turns[index] < np.pi)
+    return next((option for option in options if tuning.advantage(option, fit) > -allowance), fit)
+
+
+def _tied(fit: Lines, leader: int) -> Lines:
+    """The fit with the phase and the envelope of one line for all."""
+    shared = fit.shared.copy()
+    shared[[model.DAMPING, model.VARIANCE]] = fit.dampings[leader], fit.variances[leader]
+    shared[model.PHASE] = np.angle(fit.weights[leader])
+    widths = fit.widths._replace(imaginary=0, extra_damping=0, extra_variance=0)
+    return fit.changed(widths=widths, shared=shared).reweighted().refined()
+
+
+def _is_like_the_others(fit: Lines, index: int) -> bool:
+    """Whether a line's weight is known, and has the sign and roughly the size of the rest."""
+    ratios = (fit.weights[index] / (np.delete(fit.weights, index) + 1e-300)).real
+    is_like = ratios.max() > 1 / _LIKE_WEIGHT and ratios.min() < _LIKE_WEIGHT
+    return bool(is_like and not resolving.is_drift(fit)[index])
 
 
 def _with_level_at_zero(fit: Lines) -> Lines:

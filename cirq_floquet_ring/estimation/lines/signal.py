@@ -43,6 +43,7 @@ class Signal:
         is_real: Only X was measured.
         is_on_grid: The depths differ by whole steps, so energies are seen modulo 2 pi.
         rounding: The step to which the values were rounded, or 0.
+        is_ring: The offset is only readout error, which is small and alike in X and Y.
         budget: Shared by all fits of this signal.
     """
 
@@ -55,6 +56,7 @@ class Signal:
     is_real: bool
     is_on_grid: bool
     rounding: float
+    is_ring: bool = False
     budget: Budget = dataclasses.field(default_factory=Budget)
 
     @functools.cached_property

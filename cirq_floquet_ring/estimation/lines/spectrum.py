@@ -229,7 +229,21 @@ def fit_spectrum(
     if unit is not None and not (isinstance(unit, str) and unit):
         raise TypeError(f"unit must be a name, such as 'ns', got {unit!r}.")
     unit = unit or (CYCLE if rows.depths.dtype.kind == "i" else UNNAMED)
-    scaled, frame = samples.normalized(rows, unit == CYCLE)
+    return _fitted(rows, unit, columns, is_ring=False)
+
+
+def fit_ring_signal(depths: ArrayLike, signal: ArrayLike, repetitions: ArrayLike) -> SpectrumFit:
+    """`fit_spectrum` for a signal whose offset is only readout error: small, and alike in X and Y.
+
+    That tells a level at zero from the offset, however slowly it decays.
+    """
+    return _fitted(samples.checked_rows(depths, signal, repetitions), CYCLE, {}, is_ring=True)
+
+
+def _fitted(
+    rows: samples.Rows, unit: str, columns: Mapping[str, np.ndarray], *, is_ring: bool
+) -> SpectrumFit:
+    scaled, frame = samples.normalized(rows, unit == CYCLE, is_ring)
     fit, doubts = search.find_lines(scaled)
     disagreement, spread = problems.disagreement(rows, fit, frame, columns)
     lines = resolving.resolved_lines(fit, np.hypot(doubts, spread))
@@ -302,6 +316,8 @@ def _notes(
         notes.append(_folding(step, unit))
     if origin:
         notes.append(f"Weights and envelopes count from {origin:.12g}, not from 0.")
+    if resolving.trades_with_offset(fit).any():
+        notes.append("The line near zero is so slow that a drifting offset would look the same.")
     if fit.noise.wander:
         notes.append(
             f"The energies wander by {np.sqrt(fit.noise.wander) / step:.1e} rad/{unit} between "

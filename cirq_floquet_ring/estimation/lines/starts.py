@@ -41,7 +41,13 @@ def by_matrix_pencil(signal: Signal) -> Lines:
     basis = vectors[:, : min(max(order, 1), most, rows - 1)]
     poles = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0]).astype(complex)
     poles = poles[(np.abs(poles) > 0.2) & ((poles.imag <= 0) | (not signal.is_real))]
-    return _loose(signal, level, -np.log(poles)[: moves.capacity(signal)]).reweighted()
+    rates = -np.log(poles)[: moves.capacity(signal)]
+    fit = _loose(signal, level, rates).reweighted()
+    if not signal.is_ring or len(rates) == moves.capacity(signal):
+        return fit
+    # A ring's offset cannot stand in for a level at zero, which went with the mean.
+    more = _loose(signal, level, np.append(rates, fit.shared[DAMPING])).reweighted()
+    return more if more.cost < fit.cost / 2 else fit
 
 
 def longest_window(signal: Signal) -> int:

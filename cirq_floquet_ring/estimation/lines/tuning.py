@@ -16,6 +16,8 @@ _PENALTY_FOR_ENVELOPE = 3.0
 # Twice the logarithm of the most that a Gaussian envelope may rise before it falls.
 _MOST_RISE = 0.4
 _ROUNDINGS_THAT_AVERAGE = 60
+# The prior width of a ring's offset: the difference of its two readout errors.
+_READOUT_BIAS = 0.15
 _LADDER = np.append(0, 0.6 ** np.arange(40)[::-1])
 _GROUPS = Widths(*range(1, 7))
 # What wander, and white noise beyond that of the shots, must earn in -2 log(likelihood).
@@ -35,7 +37,8 @@ def loose_widths(signal: Signal, weight: float, damping: float) -> Widths:
         imaginary=2 * weight,
         extra_damping=max(3 / signal.span, 2 * damping),
         phase=phase,
-        skew=0.0 if signal.is_real else skew,
+        skew=0.0 if signal.is_real or signal.is_ring else skew,
+        offset=_READOUT_BIAS / signal.scale if signal.is_ring else np.inf,
     )
 
 
@@ -59,7 +62,7 @@ def with_best_priors(fit: Lines) -> Lines:
     blur = fit.variances.max(initial=max(_WIDEST_BLUR / signal.span**2, fit.shared[VARIANCE]))
     choices = {
         "phase": [0.0, 3.0] if signal.has_shots else [],
-        "skew": [0.0, 0.1, 3.0] if signal.has_shots and not signal.is_real else [],
+        "skew": [0.0, 0.1, 3.0] if signal.has_shots and loose.skew else [],
         "variance": [0.0, 2 * blur + fit.shared[DAMPING] ** 2],
         "imaginary": loose.imaginary * _LADDER,
         "extra_damping": loose.extra_damping * _LADDER,

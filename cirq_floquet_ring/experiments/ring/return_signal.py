@@ -99,7 +99,7 @@ def _fit_spectrum(
     depths: Sequence[int], potential: float, signal_and_shots: tuple[np.ndarray, np.ndarray]
 ) -> spectrum.SpectrumFit:
     signal, shots = signal_and_shots
-    fit = spectrum.fit_spectrum(depths, signal, repetitions=shots)
+    fit = spectrum.fit_ring_signal(depths, signal, shots)
     return cleaning.without_blurred_splits(
         cleaning.without_potential(fit, potential) if potential else fit
     )

@@ -26,8 +26,8 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
     """The lines of a ring, and which of its N levels each one holds.
 
     Attributes:
-        fit: The signal and its lines, found without any knowledge of the ring. Its energies
-            and errors lack what `error_budget` lists.
+        fit: The signal and its lines, found without any knowledge of the ring's levels. Its
+            energies and errors lack what `error_budget` lists.
     """
 
     _upgrades = {2: _records.adding(budget=None)}
