@@ -14,6 +14,8 @@ _FALSE_ALARM = 1e-4
 _GROWTH_FACTOR = 2.0
 _OUTLIER_SIGMAS = 6.5
 _MOST_LAGS = 12
+# Rounding to two digits leaves lines of up to this share of the signal.
+_FAINT = 0.05
 
 
 def unsteady(fit: Lines, frame: Frame) -> str | None:
@@ -24,7 +26,20 @@ def unsteady(fit: Lines, frame: Frame) -> str | None:
         return f"steady lines do not describe the data: {found}"
     if fit.is_cut_short:
         return "the search for lines was cut short, so some may be missing or false"
-    return None
+    return _hidden_rounding(fit, frame)
+
+
+def _hidden_rounding(fit: Lines, frame: Frame) -> str | None:
+    """If a signal repeats exactly, so do its errors of rounding, and they pass for exact lines."""
+    signal, sizes = fit.signal, np.abs(fit.parts).max(axis=1)
+    distinct = np.unique(np.round(signal.values, 9))
+    if signal.has_shots or len(distinct) > 0.75 * len(signal.values):
+        return None
+    is_faint = (sizes < _FAINT * sizes.max(initial=0)) & ~resolving.is_rounding(fit)
+    if not is_faint.any() or not tuning.is_exact(fit):
+        return None
+    near = _strongest(fit, frame, np.flatnonzero(is_faint))
+    return f"the values repeat exactly, so faint lines like that near {near} may be from rounding"
 
 
 def on_wrong_fringe(fit: Lines, frame: Frame, doubts: np.ndarray) -> str | None:

@@ -107,7 +107,7 @@ def _with_chirps_joined(fit: Lines, doubts: np.ndarray) -> tuple[Lines, np.ndarr
 
 def _components(fit: Lines) -> _Components:
     signal = fit.signal
-    source = np.flatnonzero(~_is_rounding(fit) & ~is_drift(fit))
+    source = np.flatnonzero(~is_rounding(fit) & ~is_drift(fit))
     signs = np.ones(len(source))
     if signal.is_real:
         source, signs = np.tile(source, 2), np.append(signs, -signs)
@@ -148,7 +148,7 @@ def chirp_ranges(fit: Lines) -> tuple[np.ndarray, np.ndarray]:
     return middles, np.abs(fit.lines[CHIRP]) * fit.durations / np.sqrt(12)
 
 
-def _is_rounding(fit: Lines) -> np.ndarray:
+def is_rounding(fit: Lines) -> np.ndarray:
     """Where no noise dithers it, rounding has lines of its own, fainter than its step."""
     signal = fit.signal
     is_undithered = not signal.has_shots and tuning.is_exact(fit)
@@ -183,7 +183,7 @@ def trades_with_offset(fit: Lines) -> np.ndarray:
     is_readout = (abs(fit.offset) < np.abs(fit.weights) / 4) | (
         fit.count > 2 and not fit.widths.skew
     )
-    return _is_slow(fit) & ~(is_readout & signal.has_shots) & ~is_drift(fit) & ~_is_rounding(fit)
+    return _is_slow(fit) & ~(is_readout & signal.has_shots) & ~is_drift(fit) & ~is_rounding(fit)
 
 
 def _doubts_from_offset(fit: Lines) -> np.ndarray:

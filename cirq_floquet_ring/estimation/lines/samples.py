@@ -24,6 +24,10 @@ _MOST_STEPS = 100_000
 _MOST_DIVISIONS = 8
 # Uneven times are searched up to this many times the energy that their mean gap resolves.
 _FINEST_SHARE = 20
+# Fewer values than this, such as those of i^d, lie on a lattice without any rounding.
+_FEWEST_ON_LATTICE = 5
+# The most often that values may lie on a lattice by luck.
+_LUCKY_LATTICE = 1e-3
 
 
 class Rows(NamedTuple):
@@ -189,7 +193,57 @@ def _plane(rows: Rows) -> tuple[complex, complex, bool]:
 
 
 def _rounding(values: np.ndarray) -> float:
-    """The step to which these were rounded: to decimals, to significant digits or to float32."""
+    """The step to which these were rounded, as they were saved or before they were rescaled."""
+    digits = _last_digit(values)
+    steps = [digits]
+    # Arithmetic in float64 parts equal values by less than this.
+    least = 1e-13 * float(np.abs(values).max()) + 1e-300
+    for precision in {least, max(least, digits)}:
+        # X and Y may also have been scaled each by its own gain.
+        apart = [_lattice_step(part, precision) for part in (values.real, values.imag)]
+        steps.append(_lattice_step(values, precision) or max(apart) * all(apart))
+    return _coarsest(steps, values)
+
+
+def _coarsest(steps: list[float], values: np.ndarray) -> float:
+    # Numbers as round as 1, 0.5 and 0 are more likely exact.
+    return float(max((step for step in steps if step <= 0.3 * np.std(values)), default=0))
+
+
+def _lattice_step(values: np.ndarray, precision: float) -> float:
+    """The largest |u| for which all values differ by u (m + i n) with whole m and n; or 0.
+
+    This is Euclid's algorithm, and holds at any scale, offset and phase. The largest difference
+    stays a whole multiple of u, which keeps the errors of the values from growing.
+    """
+    _, distinct = np.unique(np.rint(values / precision), return_index=True)
+    if len(distinct) < _FEWEST_ON_LATTICE:
+        return 0.0
+    differences = values[distinct] - values[distinct[0]]
+    unit = complex(differences[np.abs(differences).argmax()])
+    size, tolerance = abs(unit), 3 * precision
+    while abs(unit) > max(4 * tolerance, _LEAST_NOISE * size):
+        counts = differences / unit
+        misses = np.abs(counts - np.rint(counts))
+        if misses.max() * abs(unit) <= tolerance:
+            # Symmetric signals repeat each coincidence up to four times.
+            luck = (2 * tolerance / abs(unit)) ** max(len(distinct) // 4 - 1, 1) * size / abs(unit)
+            return abs(unit) * (luck < _LUCKY_LATTICE)
+        unit /= _denominator(counts[misses.argmax()], tolerance / abs(unit))
+    return 0.0
+
+
+def _denominator(ratio: complex, tolerance: float) -> complex:
+    """That of the first fraction within `tolerance`, from the continued fraction of `ratio`."""
+    rest, earlier, denominator = ratio, 0j, 1 + 0j
+    while abs(ratio - np.rint(ratio * denominator) / denominator) > tolerance:
+        rest = 1 / (rest - np.rint(rest))
+        earlier, denominator = denominator, np.rint(rest) * denominator + earlier
+    return denominator
+
+
+def _last_digit(values: np.ndarray) -> float:
+    """The step of the decimals, the significant digits or the float32 that hold these; or 0."""
     parts = np.unique(np.abs([values.real, values.imag]))[::-1]
     parts = parts[(parts > 1e-200) & (parts < 1e30)]
     if not len(parts):
@@ -201,8 +255,7 @@ def _rounding(values: np.ndarray) -> float:
         counts = parts / units * 10.0 ** np.arange(9)[:, None]
         is_whole = (np.abs(counts - np.rint(counts)) < 1e-5).all(axis=1)
         steps.append(size * 10.0 ** -int(is_whole.argmax()) * is_whole.any())
-    # Numbers as round as 1, 0.5 and 0 are more likely exact.
-    return float(max((step for step in steps if step <= 0.3 * np.std(values)), default=0))
+    return _coarsest(steps, values)
 
 
 def are_probabilities(values: np.ndarray) -> bool:
