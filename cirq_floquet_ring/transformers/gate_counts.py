@@ -61,7 +61,7 @@ class Choice(NamedTuple):
 
 
 def choices(problems: Sequence[tuple[np.ndarray, Basis]]) -> list[list[Choice]]:
-    """For each 4 x 4 target, the ways with zero to three gates; only the first, if it is exact."""
+    """For each 4 x 4 target, the ways with one, two and three gates; or with none, if exact."""
     matrices = [(target, cirq.unitary(basis.dependable)) for target, basis in problems]
     solutions = zip(*(two_qubit.solve_all(matrices, count) for count in range(4)))
     found = []
@@ -73,12 +73,11 @@ def choices(problems: Sequence[tuple[np.ndarray, Basis]]) -> list[list[Choice]]:
         both = (_without_pulses(target, gate) for gate in (basis.dependable, basis.sent.ideal))
         for index, (solution, ideal) in enumerate(zip(*both)):
             quick = Choice(basis, *solution)
-            # Saving pulses may leave the gate's errors, but only zero gates, which are
-            # reported, may drop a weak interaction.
+            # Saving pulses may leave the gate's errors, but must not drop a weak interaction.
             is_faithful = min(ideal.infidelity, quick.infidelity - best[index].infidelity) < 1e-9
             if is_faithful and quick.total_error < best[index].total_error + two_qubit.EXACT:
                 best[index] = quick
-        found.append([Choice(basis, *none), *best])
+        found.append(best)
     return found
 
 

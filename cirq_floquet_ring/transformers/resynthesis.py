@@ -9,7 +9,7 @@ import pandas as pd
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.gates import asked, layers, pairs
-from cirq_floquet_ring.transformers import gate_counts, known_gates, rewriting, staging, two_qubit
+from cirq_floquet_ring.transformers import gate_counts, known_gates, rewriting, staging
 
 # What `gate_error=0` promises.
 _EXACT = 1e-10
@@ -26,7 +26,7 @@ def resynthesize(
     context: cirq.TransformerContext | None = None,
     on_uncalibrated: Literal["raise", "warn"] = "raise",
 ) -> cirq.Circuit:
-    """Builds each two-qubit operation from up to three of its coupler's measured gates.
+    """Builds each two-qubit operation from one to three of its coupler's measured gates.
 
     The one-qubit gates between them are solved for the gate as it was measured, so errors in
     theta and phi cancel too. The number of gates is the one with the least expected error, which
@@ -34,9 +34,8 @@ def resynthesize(
     a moment start together, one-qubit gates of the circuit stay as they are, and the result
     holds up to a global phase. Do not compensate it again.
 
-    One warning names what was left as it is (symbols, or more than two qubits), what no choice
-    builds to within `gate_error`, and each interaction that is dropped because it is weaker than
-    the error of the gates that would build it.
+    One warning names what was left as it is (symbols, or more than two qubits), and what no
+    choice builds to within `gate_error`.
 
     Args:
         circuit: The circuit. Blocks are entered whatever `context.deep` says.
@@ -94,18 +93,6 @@ def resynthesis_errors(
     return synthesizer.table()
 
 
-def _shortcoming(chosen: gate_counts.Choice, options: list[gate_counts.Choice]) -> str | None:
-    """Why the choice is further from its target than a user would expect."""
-    if not chosen.uses and chosen.infidelity >= two_qubit.EXACT:
-        return "its interaction is dropped, as no gate at all has the least total error"
-    best = min(options, key=lambda choice: choice.coherent_error)
-    if best.coherent_error <= max(_EXACT, best.basis.gate_error):
-        return None
-    if best.basis.swap_error > best.coherent_error / 10:
-        return "the coupler's leftover swap cannot be cancelled"
-    return "three gates cannot reach it"
-
-
 class _Task(NamedTuple):
     """A matrix on a sorted pair, and the gates that it may be built from."""
 
@@ -145,7 +132,11 @@ class _Synthesizer(staging.Stager):
         for task, (op, place) in self._examples.items():
             options = [choice for basis in task.bases for choice in solved[task.elements, basis]]
             self._choices[task], self._chosen[task] = options, gate_counts.cheapest(options)
-            if cause := _shortcoming(self._chosen[task], options):
+            best = min(options, key=lambda choice: choice.coherent_error)
+            if best.coherent_error > max(_EXACT, best.basis.gate_error):
+                cause = "three gates cannot reach it"
+                if best.basis.swap_error > best.coherent_error / 10:
+                    cause = "the coupler's leftover swap cannot be cancelled"
                 self._remarks.add(
                     op, place.qualified(f"{cause}; resynthesis_errors has the figures")
                 )

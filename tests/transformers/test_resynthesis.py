@@ -61,9 +61,9 @@ def test_a_further_gate_is_spent_only_where_it_pays(gate_error, count):
     )
     built, table = cfr.resynthesize(circuit, **options), cfr.resynthesis_errors(circuit, **options)
     assert pairwise(built) == [cirq.CZ(A, B)] * count
-    assert list(table["count"]) == [0, 1, 2, 3] and list(table["count"][table.chosen]) == [count]
-    assert table.coherent_error[1] == pytest.approx(0.4 * 0.02**2 + 0.04**2 / 20, rel=1e-3)
-    assert table.total_error[count] == pytest.approx(
+    assert list(table["count"]) == [1, 2, 3] and list(table["count"][table.chosen]) == [count]
+    assert table.coherent_error[0] == pytest.approx(0.4 * 0.02**2 + 0.04**2 / 20, rel=1e-3)
+    assert table.total_error[count - 1] == pytest.approx(
         infidelity(built, circuit, CZ) + count * gate_error, abs=1e-12
     )
 
@@ -91,24 +91,8 @@ def test_two_gates_need_no_pulses_for_a_hop_unless_pulses_pay():
     )
 
 
-@pytest.mark.parametrize("gate", [cirq.CZ**0.02, cirq.CZ**0.001, cirq.ISWAP**0.02])
-def test_a_weak_interaction_is_dropped_where_that_pays_and_is_named(gate):
-    circuit = cirq.Circuit(gate(B, A))
-    options = {"calibration": {PAIR: SHORT}, "gate_error": 0.005}
-    with pytest.warns(UserWarning, match=r"\*\*0.0.* on .*its interaction is dropped") as caught:
-        built = cfr.resynthesize(circuit, **options)
-        table = cfr.resynthesis_errors(circuit, **options)
-    (row,) = table.query("chosen").itertuples()
-    assert len(caught) == 2 and row.count == 0
-    assert cfr.GateDurations().of(built) == cirq.Duration()
-    assert row.total_error == table.total_error.min()
-    assert row.total_error == pytest.approx(infidelity(built, circuit, SHORT))
-    exact = cfr.resynthesize(circuit, calibration={PAIR: CZ}, gate_error=0)
-    assert infidelity(exact, circuit, CZ) < 1e-10
-
-
-def test_gates_that_are_spent_on_a_weak_interaction_build_it():
-    noise = cfr.ProcessorNoiseModel(gates={PAIR: attrs.evolve(SHORT, phi=0.02)}, t1=micros(20))
+def test_a_weak_interaction_is_not_dropped_to_save_pulses():
+    noise = cfr.ProcessorNoiseModel(gates={PAIR: attrs.evolve(SHORT, phi=0.02)}, t1=micros(2))
     circuit = cirq.Circuit(cirq.ZZ(A, B) ** 0.1)
     built = cfr.resynthesize(circuit, calibration=noise)
     assert infidelity(built, circuit, noise.gate(A, B)) < 1e-10
@@ -144,7 +128,7 @@ def test_a_swap_of_unknown_phase_is_not_relied_on_and_is_counted(details):
     table = cfr.resynthesis_errors(circuit, calibration=known(-1)[1], gate_error=0.01)
     slips = np.arange(4) * np.pi / 2
     errors = [infidelity(built, circuit, [known(0.4)[0], known(0.4 + s)[0]]) for s in slips]
-    assert np.mean(errors) == pytest.approx(table.coherent_error[2], rel=0.05)
+    assert np.mean(errors) == pytest.approx(table.coherent_error[1], rel=0.05)
 
 
 def test_the_best_calibrated_pulse_is_sent_and_its_own_error_is_counted():
@@ -208,6 +192,6 @@ def test_a_noise_model_tells_its_gates_their_cost_and_whether_the_swap_stands_st
     overlap = np.trace(built.with_noise(noise).unitary().conj().T @ circuit.unitary()) / 16
     assert 0.8 * (1 - abs(overlap) ** 2) <= 2 * expected.sum() + 1e-10
     costly = attrs.evolve(noise, depolarizing=0.01)
-    assert cfr.resynthesis_errors(circuit, calibration=costly).incoherent_error[1] == pytest.approx(
+    assert cfr.resynthesis_errors(circuit, calibration=costly).incoherent_error[0] == pytest.approx(
         0.008
     )
