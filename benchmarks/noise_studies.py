@@ -92,7 +92,7 @@ def infidelity(run):
 
 def settings(trials, echo):
     for name, chip in SETTINGS.items():
-        runs = [trial(seed, chip, echo=echo) for seed in trials(200 if chip else 500)]
+        runs = [trial(seed, chip, echo=echo) for seed in trials(200 if chip or echo else 500)]
         row("rms error / bound", summarize(name, runs) / bound(chip, echo), "{:10.2f}")
         kept = [run for run in runs if run.result.is_reliable(*PAIR)]
         row("compensated infidelity", [np.mean(list(map(infidelity, kept)))])
@@ -110,7 +110,7 @@ def plain(trials):
 
 
 def echoed(trials):
-    """500 gates in the quiet setting and 200 in the others, with the echo."""
+    """200 gates in each setting, with the echo."""
     settings(trials, echo=True)
 
 

@@ -13,7 +13,8 @@ _POPULATION = ("10", "ZZ")
 _ONE_PHASE = (_POPULATION, *((state, bases) for state in ("+0", "+1") for bases in ("XX", "YY")))
 # Without swapping, each qubit needs a phase measurement of its own.
 _BOTH_PHASES = (_POPULATION, *(("++", bases) for bases in ("XZ", "YZ", "ZX", "ZY")))
-_ECHOED = (_POPULATION, ("+0", "XX"), ("+0", "YY"))
+# Half filled on average, so that a stray ZZ from a neighboring pair averages out.
+_ECHOED = (_POPULATION, ("+1", "XX"), ("+0", "YY"))
 
 _PLAIN_PASSES = ((0.0, 1.0), (0.05, 0.6), (0.0, 1.0))
 _ECHO_PASSES = ((0.0, 1.0), (0.3, 1.0), (0.0, 1.0))

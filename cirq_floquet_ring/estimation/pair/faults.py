@@ -164,7 +164,15 @@ def explain(
         if fault is None:
             break
         name, shape, size = fault
-        found[name], problem = (size * shape, size), problem.allowing(size * shape)
+        found[name], wider = (size * shape, size), problem.allowing(size * shape)
+        if name == STATE_SHIFT:
+            # Correcting for it extrapolates far, which after a false alarm does harm.
+            withheld = wider.shift - problem.shift
+            wider.shift, wider.covariance = (
+                problem.shift,
+                wider.covariance + np.outer(withheld, withheld),
+            )
+        problem = wider
 
     shift, added, residuals = posterior.correction
     sizes = [_SIZES * np.sqrt(spectrum.scales) for spectrum in posterior.spectra]

@@ -15,7 +15,7 @@ from cirq_floquet_ring.estimation.statistics import likelihood
 _RESTARTS = 24
 # Circuits misfit if their chi-square is this much too large for each shot: about 1.5% rms.
 _LARGEST_EXCESS = 1.2e-3
-_SHALLOW = 5
+_SHALLOW, _LEAP = 5, 6
 
 
 class Solution(NamedTuple):
@@ -138,6 +138,9 @@ def _shallow_part(solution: Solution, run: Run, counts: np.ndarray) -> Solution:
     for depth in np.union1d(steps[1:], depths.max()):
         deeper = _refitted(best, run, counts, depths <= depth, best.explanation.values)
         if _misfitting(deeper, run, counts).any():
+            # After a leap in depth, misfit is the sign of an alias and not of a fault.
+            if solution.swap.estimate.is_ambiguous and depth > _LEAP * depths[best.used].max():
+                return solution
             return best._replace(first_misfit=(int(depth), deeper.explanation.variation))
         best = deeper
     return best

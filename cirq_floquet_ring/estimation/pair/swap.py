@@ -24,10 +24,10 @@ STILL, FOLLOWS_Z, SLIPS, UNKNOWN = "still", "follows Z", "slips", "unknown"
 NEAR_MISS = 0.02
 
 _SWAP = [p.THETA, p.CHI]
-_STAGES = (8, 30, np.inf)
+_STAGES = (8, 30, 80, 200, np.inf)
 # Falls in chi-square. Noise alone gives the best of a thousand slips about 15.
 _SEEN, _CLEAR = 28.0, 100.0
-_NOISIEST = 4.0
+_NOISIEST, _NEAR_RESONANCE = 4.0, 0.3
 _RIVAL, _MOST_PEAKS = 25.0, 4
 # The prior: real and virtual Z gates, with and without a slip, are alike; swaps are about this big.
 _TYPICAL_SWAP = 0.02
@@ -75,10 +75,12 @@ def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarr
     base = likelihood.maximise(bare, shallow, start, 0.1).following(first)
     for goal in _STAGES:
         base = likelihood.extend(bare, counts, base, goal)
-        # By the last stage any swap is faint, so that misfit is wander, and counts as noise.
-        noise = min(base.goodness.widening**2, _NOISIEST) if goal == _STAGES[-1] else 1.0
+        # In the deep stages misfit may be wander, and counts as noise.
+        noise = min(base.goodness.widening**2, _NOISIEST) if goal > _STAGES[1] else 1.0
         scan = _scanned(bare, base, counts, noise)
-        if scan.gains.max() > _CLEAR:
+        # A swap on resonance outgrows the linear scan, and leaves gross misfit.
+        needed = _SEEN if noise == _NOISIEST else _CLEAR
+        if scan.gains.max() > needed or base.jet.shape[1] == len(counts):
             break
     if scan.gains.max() < _SEEN:
         still, estimate = _begun(model, counts, base, scan, 0, 0, False)
@@ -90,6 +92,7 @@ def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarr
     to_beat = (base.cost - min(estimate.cost for _, estimate in rivals)) / noise
     rivals += [_loosened(rival, counts) for rival in _pruned(rivals)]
     rivals += [_begun(model, counts[:rows], base, scan, *at, True) for at in _peaks(scan, to_beat)]
+    rivals += [mirror for rival in _pruned(rivals) for mirror in _mirrored(rival, counts)]
     for depth in np.unique(model.row_depths[rows:]):
         rivals = _pruned([(m, likelihood.extend(m, counts, e, depth)) for m, e in _pruned(rivals)])
         rivals += [_loosened(rival, counts) for rival in rivals if not _slips(rival)]
@@ -125,6 +128,23 @@ def _loosened(rival: Rival, counts: np.ndarray) -> Rival:
         model, counts[: still.jet.shape[1]], still.values, _SLIP_SIGMAS**2
     )
     return model, estimate.following(still)
+
+
+def _mirrored(rival: Rival, counts: np.ndarray) -> list[Rival]:
+    """The other minimum, where there is one.
+
+    With virtual Z gates both probes may be on resonance. |++> then shows little but the phases
+    gamma + x and 2 gamma + phi, where x = theta cos(chi), and |10> shows only the size of x.
+    """
+    model, estimate = rival
+    start = estimate.values.copy()
+    detuning = start[p.ZETA] + cycle.wrap(start[p.SLIP]) / 2
+    if not start[p.VIRTUAL_Z] or abs(np.sin(detuning)) > _NEAR_RESONANCE:
+        return []
+    x = start[p.THETA] * np.sign(np.cos(detuning))
+    start[[p.THETA, p.GAMMA, p.PHI]] += -2 * start[p.THETA], 2 * x, -4 * x
+    mirror = likelihood.maximise(model, counts[: estimate.jet.shape[1]], start, 0.3)
+    return [(model, mirror.following(estimate))]
 
 
 def _scanned(
@@ -209,6 +229,7 @@ def _pruned(rivals: list[Rival]) -> list[Rival]:
             other.covariance[p.SLIP, p.SLIP] > 0
             and other.values[p.VIRTUAL_Z] == estimate.values[p.VIRTUAL_Z]
             and abs(cycle.wrap(other.values[p.SLIP] - estimate.values[p.SLIP])) < width
+            and other.values[p.THETA] * estimate.values[p.THETA] > 0
             for _, other in kept
         )
         is_idle = abs(cycle.wrap(estimate.values[p.SLIP])) < _SLIP_SIGMAS * width and any(

@@ -154,6 +154,14 @@ def test_cz_as_hardware_runs_it(hardware, echo, phase):
     assert result.measured_gates()[0].swap_stands_still == (echo and phase == "still")
 
 
+@pytest.mark.parametrize("slip", [-0.06, -0.03])
+def test_the_sign_of_a_swap_that_both_probes_leave_on_resonance(slip):
+    hardware = {"virtual_z": True, "slip": slip}
+    result, _, errors, stderr = calibrate(4, hardware, truth=LEAKY_CZ, gate=cirq.CZ)
+    assert_all_reliable(result)
+    assert np.abs(errors / stderr).max() < 4
+
+
 def test_a_swap_too_faint_to_find_is_inside_the_error_bar():
     faint = (0.004, *LEAKY_CZ[1:])
     result, _, errors, stderr = calibrate(3, {"slip": 2.0}, truth=faint, gate=cirq.CZ)
