@@ -19,7 +19,7 @@ AMBIGUITY = "the depths are too far apart for these shots, so the fit may be on 
 _SAFE_PHASE = 0.08
 _LARGEST_STRIDE = 6
 # ...and past this many, a neighbouring fringe could fit as well.
-_AMBIGUOUS_PHASE = 0.4
+_AMBIGUOUS_PHASE, _LARGEST_WIDENING = 0.4, 3.0
 # Up to this depth, restarts rather than small steps guard against aliases.
 _SHALLOW = 8
 # A stage ends once one more Newton step would all but finish it. The next starts from there.
@@ -175,6 +175,8 @@ def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: floa
         depth = max(following, min(_SAFE_PHASE / before.max(), _LARGEST_STRIDE * reached, goal))
         start = estimate.values + estimate.remainder
         deeper = maximise(model, counts[: rows_up_to(model, depth)], start, _STAGE_TOLERANCE)
+        # Gross misfit is a fault to be named as such, and does not make every step a leap.
+        before *= min(_LARGEST_WIDENING / estimate.goodness.widening, 1)
         is_leap = ((following - model.lag) * before > _AMBIGUOUS_PHASE) & (following > _SHALLOW)
         estimate = deeper._replace(before_leap=np.maximum(estimate.before_leap, is_leap * before))
     return estimate
