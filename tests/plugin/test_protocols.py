@@ -19,7 +19,11 @@ MODELS = [
     cfr.DecoherenceNoiseModel(t1=TIME, t_phi={A: TIME}),
     cfr.ProcessorNoiseModel(gates={(A, B): GATE}, t1=TIME, readout_errors=(0.1, 0.2)),
 ]
-TRANSFORMERS = [(cfr.lower_to_native, {}), (cfr.compensate, {"calibration": {(A, B): GATE}})]
+TRANSFORMERS = [
+    (cfr.lower_to_native, {}),
+    (cfr.compensate, {"calibration": {(A, B): GATE}}),
+    (cfr.resynthesize, {"calibration": {(A, B): GATE}}),
+]
 
 
 def test_nothing_that_plugs_into_cirq_is_left_untested():
