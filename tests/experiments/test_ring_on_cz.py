@@ -120,10 +120,13 @@ def test_over_rotated_pulses_are_measured_by_the_ring_and_corrected():
     assert np.abs((after.energies - theory.uniform_lines(4)[0]) / after.stderr).max() < 3
 
 
-def test_a_swap_that_slips_is_not_relied_on():
+@pytest.mark.parametrize("slip", [0.7, 2.0])  # The first is resonant with the ring.
+def test_a_swap_that_slips_is_not_relied_on(slip):
     ring = willow_ring()
     gates = dict.fromkeys(ring.links, cirq.PhasedFSimGate(0.02, 0.03, 0.4, -0.05, np.pi - 0.04))
-    noise = cfr.ProcessorNoiseModel(gates=gates, native_gate=cirq.CZ, virtual_z=True, swap_slip=0.7)
+    noise = cfr.ProcessorNoiseModel(
+        gates=gates, native_gate=cirq.CZ, virtual_z=True, swap_slip=slip
+    )
     experiment = cfr.RingSpectroscopy(ring, calibration=noise, **SHORT)
     without = dict.fromkeys(ring.links, cirq.PhasedFSimGate(0, 0.03, 0.4, -0.05, np.pi - 0.04))
     assert cirq.approx_eq(

@@ -69,10 +69,20 @@ def link_errors(
         angles=np.hstack([angles, np.broadcast_to(seen[2:], (len(links), 2, 2, 2))]),
         flux=np.pad((relative[..., 1, 0] - relative[..., 0, 1]).imag / 2, [(0, 0), (0, 2)]),
         flux_stderr=test.flux_stderr if test else None,
-        shared=np.broadcast_to(seen[:2], (len(links), 2, 2, 2)),
+        shared=np.array([[*seen[:2], _resonance(link)] for link in links]),
         detuning=excitations * np.array([link.detuning for link in links])[..., None, None],
         wander=excitations * np.array([link.wander for link in links])[..., None, None],
     )
+
+
+def _resonance(link: KnownGate) -> np.ndarray:
+    """A swap that slips drives the ring, and splits a line if it slips at one of its frequencies.
+
+    The four CZs that touch a qubit in each cycle then move a level by up to four times the swap.
+    This potential on each link makes that two standard errors.
+    """
+    ignored = abs(link.actual.theta - synthesis.relied_on(link).theta)
+    return (0.0 if link.swap_stands_still else ignored) * np.eye(2)
 
 
 def _all_generators(links: Sequence[KnownGate], swap_angles: Sequence[float] | None) -> np.ndarray:
