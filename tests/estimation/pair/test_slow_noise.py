@@ -15,12 +15,12 @@ PAIRS = [tuple(cirq.LineQubit.range(2 * i, 2 * i + 2)) for i in range(16)]
 LEAKY_CZ = 0.02, 0.03, 0.4, -0.05, np.pi - 0.04
 
 
-def calibrate(count, chip, errors=(0.15, 0.3, 0.3, 0.3, 0.3), truth=None, **options):
+def calibrate(count, chip, errors=(0.15, 0.3, 0.3, 0.3, 0.3), truth=None, run=0, **options):
     """The result, the oracle, and each pair's errors and standard errors."""
     experiment, rng = cfr.FloquetCalibration(PAIRS[:count], **options), np.random.default_rng(count)
     ideal = angles_of(experiment.layers[0][0][2].ideal)
     gates = {pair: truth or ideal + errors * rng.uniform(-1, 1, 5) for pair in experiment.pairs}
-    oracle = Chip(gates, seed=count, **chip)
+    oracle = Chip(gates, seed=count + run, **chip)
     result = experiment.run(oracle)
     misses = [angles_of(result.gate(*pair)) - oracle.mean_gate(pair) for pair in gates]
     stderr = np.array([result.stderr(*pair) for pair in gates])
@@ -145,10 +145,16 @@ def test_the_echo_spreads_each_depth_over_the_run_and_keeps_the_jobs_few():
     ids=str,
 )
 def test_cz_as_hardware_runs_it(hardware, echo, phase):
-    result, _, errors, stderr = calibrate(1, hardware, truth=LEAKY_CZ, gate=cirq.CZ, echo=echo)
+    runs = [
+        calibrate(1, hardware, truth=LEAKY_CZ, run=run, gate=cirq.CZ, echo=echo) for run in range(4)
+    ]
+    result, _, _, stderr = runs[0]
     assert_all_reliable(result)
     assert result.swap_phase(*PAIRS[0]) == phase
-    assert np.abs(errors / stderr).max() < 3.5
+    # One run strays past 3.5 standard errors now and then; a bias shows in the mean of four.
+    scores = np.vstack([miss / width for _, _, miss, width in runs])
+    assert np.abs(scores.mean(axis=0)).max() < 3.5 / len(runs) ** 0.5
+    assert np.abs(scores).max() < 4.5
     assert (stderr[0, [0, 1, 3, 4]] < [3e-3, 1.5e-4, 1.5e-4, 1.5e-4]).all()
     assert np.isfinite(stderr[0, 2]) == (echo and phase != "slips")
     assert result.measured_gates()[0].swap_stands_still == (echo and phase == "still")
