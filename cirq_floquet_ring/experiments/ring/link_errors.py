@@ -81,8 +81,12 @@ def _resonance(link: KnownGate) -> np.ndarray:
     The four CZs that touch a qubit in each cycle then move a level by up to four times the swap.
     This potential on each link makes that two standard errors.
     """
-    ignored = abs(link.actual.theta - synthesis.relied_on(link).theta)
-    return (0.0 if link.swap_stands_still else ignored) * np.eye(2)
+    return (0.0 if link.swap_stands_still else _ignored_swap(link)) * np.eye(2)
+
+
+def _ignored_swap(link: KnownGate) -> float:
+    """The part of the gate's swap angle that its link was not built for."""
+    return abs(link.actual.theta - synthesis.relied_on(link).theta)
 
 
 def _all_generators(links: Sequence[KnownGate], swap_angles: Sequence[float] | None) -> np.ndarray:
@@ -105,7 +109,7 @@ def _generators(link: KnownGate, theta: float | None) -> np.ndarray:
     halves of a swap that the link was not built for, and each qubit's excitation.
     """
     gate = synthesis.relied_on(link)
-    ignored = abs(link.actual.theta - gate.theta) / 2**0.5 * _SWAPS
+    ignored = _ignored_swap(link) / 2**0.5 * _SWAPS
     operators = np.concatenate([_angle_operators(link, gate), ignored, _EXCITATIONS])
     rest, total = np.eye(4), np.zeros((9, 4, 4), dtype=complex)
     for a, b in synthesis.link_matrices(link, theta)[:0:-1]:
