@@ -99,7 +99,7 @@ def _resembles(entry: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> bool:
     return distance(entry, ideal) < min(distance(entry, r) for r in rivals) + SPELLING_TOLERANCE
 
 
-def angles_of(op: cirq.Operation) -> PhasedSqrtISwap | None:
+def sorted_angles(op: cirq.Operation) -> PhasedSqrtISwap | None:
     """A conserving operation as it acts on its sorted pair. Only its Z phases may be symbols."""
     if not isinstance(op.gate, PhasedSqrtISwap | cirq.PhasedFSimGate):
         gate = identify(op)

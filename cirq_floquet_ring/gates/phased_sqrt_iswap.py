@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Set
+from collections.abc import Iterable, Iterator, Set
 from typing import TypeVar
 
 import attrs
@@ -76,11 +76,7 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
         return not self._is_parameterized_()
 
     def _unitary_(self) -> np.ndarray | None:
-        if self._is_parameterized_():
-            return None
-        matrix = np.diag([1, 0, 0, np.exp(-1j * (2 * self.gamma + self.phi))])
-        matrix[2:0:-1, 2:0:-1] = cycle.gate_block(self.theta, self.zeta, self.chi, self.gamma)
-        return matrix
+        return None if self._is_parameterized_() else cycle.gate_matrix(angles_of(self))
 
     def _decompose_(self, qubits: tuple[cirq.Qid, ...]) -> Iterator[cirq.Operation]:
         before, after = z_dressing(self.zeta, self.chi, self.gamma)
@@ -136,6 +132,16 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
             for name, angle in self._fields().items()
         )
         return f"PhasedSqrtISwap({angles})"
+
+
+def angles_of(gate: PhasedSqrtISwap) -> np.ndarray:
+    """Returns the five angles of a gate without symbols, in the order of `ANGLE_NAMES`."""
+    return np.array([gate.theta, gate.zeta, gate.chi, gate.gamma, gate.phi])
+
+
+def from_angles(angles: Iterable[float]) -> PhasedSqrtISwap:
+    """Returns the gate with these five angles."""
+    return PhasedSqrtISwap(**dict(zip(ANGLE_NAMES, angles, strict=True)))
 
 
 def sympy_source(expression: sympy.Expr) -> str:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.simulation.steps import PAULIS, Channel, Evolve, Instruction
+from cirq_floquet_ring.simulation.steps import Channel, Evolve, Instruction
+from cirq_floquet_ring.theory.matrices import PAULIS
 
 # Below this, a probability is the rounding error of zero.
 _ZERO = 1e-15

@@ -1,6 +1,5 @@
 """Evolving one cluster, with enough memory for circuits of growing depth to share work."""
 
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -20,6 +19,7 @@ from cirq_floquet_ring.simulation.steps import (
     share,
 )
 from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpace
+from cirq_floquet_ring.theory import cycle
 
 T = TypeVar("T")
 AnySpace = DenseSpace | ExcitationSpace | AmplitudeSpace
@@ -179,8 +179,7 @@ def _periodic(period: Period, count: int) -> Passes:
 
 
 def _rounded(phases: np.ndarray) -> tuple[float, ...]:
-    wrapped = (phases.ravel() + math.pi) % math.tau - math.pi
-    return tuple(np.round(wrapped, _PHASE_DECIMALS).tolist())
+    return tuple(np.round(cycle.wrap(phases.ravel()), _PHASE_DECIMALS).tolist())
 
 
 def _turns_with_frames(instruction: Instruction) -> bool:

@@ -8,11 +8,11 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring.noise.frames import Rule
+from cirq_floquet_ring.theory.matrices import PAULI_PRODUCTS, PAULIS
 
 T = TypeVar("T")
 
 ROUNDING = 1e-14
-PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _LONGEST_PERIOD = 64
 
 
@@ -32,7 +32,7 @@ class Channel:
     def transfer(self) -> np.ndarray:
         """The real matrix Tr(P E(Q)) / 2^n over the Pauli strings P and Q of one or two qubits."""
         size = self.kraus.shape[-1]
-        strings = _PAULI_STRINGS[size]
+        strings = (PAULIS if size == 2 else PAULI_PRODUCTS).reshape(size**2, -1)
         return np.ascontiguousarray((strings.conj() @ self.superoperator @ strings.T).real) / size
 
     @functools.cached_property
@@ -56,10 +56,6 @@ class Channel:
         return bool(np.abs(self.superoperator[mixes]).max() < ROUNDING)
 
 
-_PAULI_STRINGS = {
-    2: PAULIS.reshape(4, 4),
-    4: np.array([np.kron(first, second).ravel() for first in PAULIS for second in PAULIS]),
-}
 IDLE = Channel(np.eye(2, dtype=complex)[None])
 
 

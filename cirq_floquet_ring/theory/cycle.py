@@ -5,6 +5,7 @@ are exp(-i omega). `theta` lists one swap angle per link and so fixes the size; 
 argument is one number for all, or one per link or site.
 """
 
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,29 @@ class GaugeInvariants(NamedTuple):
     theta: np.ndarray
     potentials: np.ndarray
     flux: float
+
+
+class HoppingLayer(NamedTuple):
+    """A layer of gates on one excitation, in a form that takes O(N) to apply.
+
+    Attributes:
+        stay: Shape (..., N): the amplitude to stay on each site.
+        hop: Shape (..., N): the amplitude to arrive on each site from its partner.
+        partner: Shape (N,): the other site of each site's gate, or itself if it has none.
+    """
+
+    stay: np.ndarray
+    hop: np.ndarray
+    partner: np.ndarray
+
+    def apply(self, state: np.ndarray) -> np.ndarray:
+        """Returns the amplitudes after the layer, from those before it."""
+        return self.stay * state + self.hop * state[..., self.partner]
+
+    def matrix(self) -> np.ndarray:
+        """Returns the layer with shape (..., N, N)."""
+        identity = np.eye(len(self.partner))
+        return self.stay[..., None] * identity + self.hop[..., None] * identity[self.partner]
 
 
 def wrap(angle: ArrayLike) -> np.ndarray:
@@ -41,6 +65,15 @@ def gate_block(
     hop = np.sin(theta) * np.exp(1j * chi)
     block = np.stack([stay, -1j * hop.conj(), -1j * hop, stay.conj()], axis=-1)
     return (np.exp(-1j * gamma)[..., None] * block).reshape(*theta.shape, 2, 2)
+
+
+def gate_matrix(angles: np.ndarray) -> np.ndarray:
+    """Returns the gate on 00, 01, 10 and 11, from the five angles along the last axis."""
+    theta, zeta, chi, gamma, phi = np.moveaxis(angles, -1, 0)
+    matrix = np.zeros((*theta.shape, 4, 4), dtype=complex)
+    matrix[..., 0, 0], matrix[..., 3, 3] = 1, np.exp(-1j * (2 * gamma + phi))
+    matrix[..., 2:0:-1, 2:0:-1] = gate_block(theta, zeta, chi, gamma)
+    return matrix
 
 
 def nearest_angles(angles: ArrayLike, ideal_theta: float) -> np.ndarray:
@@ -69,6 +102,39 @@ def site_count(theta: ArrayLike, closed: bool) -> int:
     return _checks.whole_number(links + 1, "The chain size", 2, _checks.MAX_RING_SIZE)
 
 
+def hopping_layers(blocks: np.ndarray, potentials: np.ndarray) -> list[HoppingLayer]:
+    """Returns the even and the odd layer of many rings or chains at once.
+
+    Args:
+        blocks: Shape (..., links, 2, 2), from `gate_block`.
+        potentials: Shape (..., sites), per cycle. Half of each acts before each layer. An
+            imaginary part -G is a damping G.
+    """
+    *batch, links = blocks.shape[:-2]
+    size, phases = potentials.shape[-1], np.exp(-0.5j * potentials)
+    layers = []
+    for parity in (0, 1):
+        a = np.arange(parity, links, 2)
+        b = (a + 1) % size
+        stay, hop = np.ones((*batch, size), complex), np.zeros((*batch, size), complex)
+        stay[..., a], stay[..., b] = blocks[..., a, 0, 0], blocks[..., a, 1, 1]
+        hop[..., a], hop[..., b] = blocks[..., a, 0, 1], blocks[..., a, 1, 0]
+        partner = np.arange(size)
+        partner[a], partner[b] = b, a
+        layers.append(HoppingLayer(stay * phases, hop * phases[..., partner], partner))
+    return layers
+
+
+def evolve(
+    state: np.ndarray, steps: Sequence[Callable[[np.ndarray], np.ndarray]], depths: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yields the state at each of the ascending depths, where a cycle is `steps` in order."""
+    for cycles in np.diff(depths, prepend=0):
+        for step in list(steps) * cycles:
+            state = step(state)
+        yield state
+
+
 def layer_unitaries(
     theta: ArrayLike,
     *,
@@ -82,11 +148,8 @@ def layer_unitaries(
     size, links = site_count(theta, closed), np.size(theta)
     angles = {"theta": theta, "zeta": zeta, "chi": chi, "gamma": gamma}
     blocks = gate_block(*(_checks.per_item(v, name, links) for name, v in angles.items()))
-    layers = np.array([np.eye(size, dtype=complex)] * 2)
-    link = np.arange(links)
-    ends = np.stack([link, (link + 1) % size], axis=1)
-    layers[(link % 2)[:, None, None], ends[:, :, None], ends[:, None, :]] = blocks
-    return layers * np.exp(-0.5j * _checks.per_item(potentials, "potentials", size))
+    layers = hopping_layers(blocks, _checks.per_item(potentials, "potentials", size))
+    return np.array([layer.matrix() for layer in layers])
 
 
 def cycle_unitary(

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.theory import cycle
+from cirq_floquet_ring.theory.matrices import dagger
 
 
 class SecularRates(NamedTuple):
@@ -46,8 +47,7 @@ def coherences(
     """
     g1, g2 = _rates(layers, decay, dephasing)
     even, odd = np.exp(-(g2 + g1 / 2) / 2)[:, None] * layers
-    step = odd @ even
-    return _sample(np.eye(len(g1), dtype=complex)[source], step.dot, depths)
+    return _at_depths(np.eye(len(g1), dtype=complex)[source], (odd @ even).dot, depths)
 
 
 def populations(
@@ -59,22 +59,33 @@ def populations(
     source: int = 0,
 ) -> np.ndarray:
     """Exact site populations with shape (depths, sites), when site `source` starts in |1>."""
-    survival = layer_survival(*_rates(layers, decay, dephasing))
+    step = noisy_cycle(layers, *_rates(layers, decay, dephasing))
+    start = np.diag(np.eye(layers.shape[-1], dtype=complex)[source])
+    return np.einsum("dii->di", _at_depths(start, step, depths)).real
+
+
+def noisy_cycle(
+    layers: np.ndarray, decay: np.ndarray, dephasing: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Returns the map of one cycle on density matrices. It broadcasts over the axes "...".
+
+    Each layer takes rho to L rho L^dagger, and half a cycle of noise then scales each element.
+
+    Args:
+        layers: Shape (2, ..., N, N).
+        decay: Shape (..., N).
+        dephasing: Shape (..., N).
+    """
+    loss = dephasing + decay / 2
+    exponent = loss[..., :, None] + loss[..., None, :]
+    survival = np.exp(-(exponent - 2 * dephasing[..., None] * np.eye(decay.shape[-1])) / 2)
 
     def step(state: np.ndarray) -> np.ndarray:
         for layer in layers:
-            state = survival * (layer @ state @ layer.conj().T)
+            state = survival * (layer @ state @ dagger(layer))
         return state
 
-    start = np.diag(np.eye(len(survival), dtype=complex)[source])
-    return np.einsum("dii->di", _sample(start, step, depths)).real
-
-
-def layer_survival(decay: np.ndarray, dephasing: np.ndarray) -> np.ndarray:
-    """The factor by which half a cycle of noise multiplies each rho_ij, with shape (..., N, N)."""
-    loss = dephasing + decay / 2
-    exponent = loss[..., :, None] + loss[..., None, :]
-    return np.exp(-(exponent - 2 * dephasing[..., None] * np.eye(decay.shape[-1])) / 2)
+    return step
 
 
 def secular_rates(
@@ -161,15 +172,11 @@ def _rates(
     return rates
 
 
-def _sample(
+def _at_depths(
     state: np.ndarray, step: Callable[[np.ndarray], np.ndarray], depths: ArrayLike
 ) -> np.ndarray:
     wanted = [
         _checks.whole_number(d, "Each depth", 0, _checks.MAX_DEPTH) for d in np.atleast_1d(depths)
     ]
-    reached, states = 0, {}
-    for depth in sorted(set(wanted)):
-        for _ in range(depth - reached):
-            state = step(state)
-        reached, states[depth] = depth, state
-    return np.array([states[depth] for depth in wanted])
+    ascending, positions = np.unique(wanted, return_inverse=True)
+    return np.array(list(cycle.evolve(state, [step], ascending)))[positions]

@@ -105,7 +105,7 @@ class _Compensator(dressing.Dresser):
         self.unlowered = layers.LeftOut()
 
     def replace(self, op: cirq.Operation, place: rewriting.Place) -> dressing.Dressing | None:
-        wanted, gate = matching.angles_of(op), asked.identify(op)
+        wanted, gate = matching.sorted_angles(op), asked.identify(op)
         if wanted is None:
             self.leave(op, place, layers.why_unidentified(op))
             return None

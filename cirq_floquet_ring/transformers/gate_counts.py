@@ -10,6 +10,7 @@ import numpy as np
 from cirq_floquet_ring.gates import matching, moments
 from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate, z_dressing
+from cirq_floquet_ring.theory.matrices import phase_gates
 from cirq_floquet_ring.transformers import two_qubit
 
 
@@ -102,17 +103,12 @@ def _without_pulses(target: np.ndarray, gate: PhasedSqrtISwap) -> list[two_qubit
     swap = abs(math.sin(wanted.theta))
     angle = math.acos(swap / reach) if swap < reach else 0.0
     undone = np.sum(z_dressing(-gate.zeta, -gate.chi, -gate.gamma), axis=0)
-    between = _z_layers(undone + np.array([angle, -angle]))
+    between = phase_gates(undone + np.array([angle, -angle]))
     solutions = []
     for inner, core in [([], matrix), ([between], matrix @ np.kron(*between) @ matrix)]:
         actual = as_phased_gate(cirq.MatrixGate(core, unitary_check=False))
         _, zeta, chi, gamma, phi = matching.angle_errors(actual, wanted)
-        first, last = _z_layers(np.array(z_dressing(-zeta, -chi, -gamma - phi / 2)))
+        first, last = phase_gates(np.array(z_dressing(-zeta, -chi, -gamma - phi / 2)))
         error = two_qubit.infidelity(target, np.kron(*last) @ core @ np.kron(*first))
         solutions.append(two_qubit.Solution(np.array([first, *inner, last]), float(error)))
     return solutions
-
-
-def _z_layers(phases: np.ndarray) -> np.ndarray:
-    """diag(1, e^{ix}) for each phase x: from shape (...) to (..., 2, 2)."""
-    return np.eye(2) * np.exp(1j * phases[..., None, None] * np.arange(2))

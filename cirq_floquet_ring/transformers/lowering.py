@@ -67,7 +67,7 @@ class _Lowerer(dressing.Dresser):
         if tags and isinstance(op.gate, cirq.FSimGate):
             return None
         is_model = isinstance(op.gate, PhasedSqrtISwap | cirq.PhasedFSimGate)
-        wanted = matching.angles_of(op)
+        wanted = matching.sorted_angles(op)
         if wanted is None:
             if is_model and not place.is_conditional:
                 raise ValueError(f"Cannot lower {op}: hardware cannot sweep theta or phi.")

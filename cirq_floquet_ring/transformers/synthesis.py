@@ -10,6 +10,7 @@ import numpy as np
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, z_dressing
 from cirq_floquet_ring.theory import cycle
+from cirq_floquet_ring.theory.matrices import phase_gates
 from cirq_floquet_ring.transformers import two_qubit
 from cirq_floquet_ring.transformers.known_gates import KnownGate
 
@@ -68,7 +69,7 @@ def link_matrices(link: KnownGate, theta: float | None) -> np.ndarray:
     """
     if link.asked is Native.CZ:
         return _around_two_cz(relied_on(link), math.pi / 4 if theta is None else theta)
-    return _phase_matrices(link_phases(link.actual, chi=np.zeros(1), theta=theta)[:, 0])
+    return phase_gates(link_phases(link.actual, chi=np.zeros(1), theta=theta)[:, 0])
 
 
 def over_rotation(links: Sequence[KnownGate], theta_error: float) -> float:
@@ -90,11 +91,6 @@ def relied_on(link: KnownGate) -> PhasedSqrtISwap:
     return link.dependable_gate()[0] if link.asked is Native.CZ else link.actual
 
 
-def _phase_matrices(phases: np.ndarray) -> np.ndarray:
-    """diag(1, e^{ix}) for each phase x, with shape (..., 2, 2)."""
-    return np.exp(1j * np.multiply.outer(phases, [0, 1]))[..., None] * np.eye(2)
-
-
 @functools.lru_cache(maxsize=4096)
 def _around_two_cz(actual: PhasedSqrtISwap, theta: float) -> np.ndarray:
     """Of many exact solutions, the one whose middle pulses are weakest.
@@ -105,7 +101,7 @@ def _around_two_cz(actual: PhasedSqrtISwap, theta: float) -> np.ndarray:
         raise ValueError(f"two CZs reach at most {math.pi / 2:.4f}, not {theta:.4f}")
     target, gate = cirq.unitary(PhasedSqrtISwap(theta=theta)), cirq.unitary(actual)
     # Z gates after the CZ change nothing but which solution the search finds.
-    turns = _phase_matrices(np.outer(np.arange(_SOLUTIONS), [1, 2**0.5]))
+    turns = phase_gates(np.outer(np.arange(_SOLUTIONS), [1, 2**0.5]))
     solutions = two_qubit.solve_all([(target, np.kron(*turn) @ gate) for turn in turns], 2)
     exact = [
         np.array([layers[0], *layers[1:] @ turn])

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import cirq
 import numpy as np
 
+from cirq_floquet_ring.theory.matrices import PAULI_PRODUCTS, PAULIS, dagger, on_both
+
 # An infidelity below this is exact.
 EXACT = 1e-11
 
-_PAULIS = np.array([cirq.unitary(gate) for gate in (cirq.I, cirq.X, cirq.Y, cirq.Z)])
-_PRODUCTS = np.array([np.kron(a, b) for a in _PAULIS for b in _PAULIS])
-_GENERATORS = _PRODUCTS[[4, 8, 12, 1, 2, 3]]  # X, Y and Z on a, then on b.
-_COMPONENTS = _PRODUCTS[1:].conj().reshape(15, 16).T / 4
+_GENERATORS = PAULI_PRODUCTS[[4, 8, 12, 1, 2, 3]]  # X, Y and Z on a, then on b.
+_COMPONENTS = PAULI_PRODUCTS[1:].conj().reshape(15, 16).T / 4
 _CONVERGED = 1e-24
 _MOST_STEPS = 300
 _BATCH = 2_000
@@ -77,7 +77,7 @@ def infidelity(target: np.ndarray, actual: np.ndarray) -> np.ndarray:
 
 def _mismatch(target: np.ndarray, actual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """E = T^+ U with its trace made real, and 4/5 of the weight that it has off the identity."""
-    error = _dagger(target) @ actual
+    error = dagger(target) @ actual
     trace = np.einsum("...ii", error)[..., None, None]
     weight = (np.abs(error - trace / 4 * np.eye(4)) ** 2).sum(axis=(-2, -1)) / 4
     return error * np.exp(-1j * np.angle(trace)), 0.8 * weight
@@ -99,18 +99,18 @@ def _kak(elements: bytes) -> _Form:
         np.array, (kak.single_qubit_operations_before, kak.single_qubit_operations_after)
     )
     # Taking the core from the matrix itself keeps KAK's rounding out of the result.
-    return _Form(before, _dagger(_kron(after)) @ matrix @ _dagger(_kron(before)), after)
+    return _Form(before, dagger(on_both(after)) @ matrix @ dagger(on_both(before)), after)
 
 
 def _one_use(target: _Form, gate: np.ndarray) -> np.ndarray:
     """Layers that bring the gate's core, or its mirror image in x = pi/4, to the target's."""
     own = _kak(gate.tobytes())
-    i, x, y, _ = _PAULIS
+    i, x, y, _ = PAULIS
     # Y on a negates x and z, and XX then adds pi/2 to x.
     options = np.array([[(i, i), (i, i)], [(y, i), (x @ y, x)]])
     errors = infidelity(target.core, _prefixes(options, own.core)[:, -1])
     first, last = options[int(errors[1] < errors[0] - 1e-15)]
-    return np.array([_dagger(own.before) @ first, last @ _dagger(own.after)])
+    return np.array([dagger(own.before) @ first, last @ dagger(own.after)])
 
 
 def _search(targets: np.ndarray, gates: np.ndarray, count: int) -> np.ndarray:
@@ -146,7 +146,7 @@ def _descend(
     for step in range(1, _MOST_STEPS + 1):
         size, before = len(live), prefixes[live, :-1]
         turned = (_GENERATORS.reshape(24, 4) @ before).reshape(size, -1, 6, 4, 4)
-        turned = _dagger(before) @ turned.swapaxes(2, 3).reshape(size, -1, 4, 24)
+        turned = dagger(before) @ turned.swapaxes(2, 3).reshape(size, -1, 4, 24)
         turned = turned.reshape(size, -1, 4, 6, 4).swapaxes(2, 3).reshape(-1, 16)
         slopes = (turned @ _COMPONENTS).real.reshape(size, -1, 15).copy()
         residual = (mismatch[live].reshape(size, 16) @ _COMPONENTS).imag[..., None]
@@ -170,7 +170,7 @@ def _descend(
 
 def _prefixes(layers: np.ndarray, gates: np.ndarray) -> np.ndarray:
     """R_0 = 1, R_k = G L_{k-1} R_{k-1}, and last the product: shape (B, n + 2, 4, 4)."""
-    krons = _kron(layers).swapaxes(0, 1)
+    krons = on_both(layers).swapaxes(0, 1)
     steps = [*(gates @ krons[:-1]), krons[-1]]
     products = itertools.accumulate(steps, lambda earlier, step: step @ earlier)
     return np.stack([np.broadcast_to(np.eye(4), steps[0].shape), *products], axis=1)
@@ -180,14 +180,4 @@ def _rotations(turns: np.ndarray) -> np.ndarray:
     """exp(-i d . sigma): from shape (..., 3) to (..., 2, 2)."""
     angle = np.linalg.norm(turns, axis=-1, keepdims=True)
     weights = np.concatenate([np.cos(angle), -1j * np.sinc(angle / math.pi) * turns], axis=-1)
-    return (weights.reshape(-1, 4) @ _PAULIS.reshape(4, 4)).reshape(*turns.shape[:-1], 2, 2)
-
-
-def _kron(layers: np.ndarray) -> np.ndarray:
-    """a (x) b: from shape (..., 2, 2, 2) to (..., 4, 4)."""
-    product = layers[..., 0, :, None, :, None] * layers[..., 1, None, :, None, :]
-    return product.reshape(*layers.shape[:-3], 4, 4)
-
-
-def _dagger(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-2, -1)
+    return (weights.reshape(-1, 4) @ PAULIS.reshape(4, 4)).reshape(*turns.shape[:-1], 2, 2)

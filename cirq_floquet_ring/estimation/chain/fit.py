@@ -87,7 +87,7 @@ def fit_chain(design: ChainDesign, chunked_counts: np.ndarray, times: np.ndarray
     estimate, size, of_wander = _with_wander(model, estimate, counts, times)
     dynamics = slice(model.variances.start)
     values = estimate.values[dynamics]
-    (jet,) = propagation.jets(lambda rows: (_quantities(model, rows),), values, True)
+    jet = propagation.jet(lambda rows: _quantities(model, rows), values)
     spread = estimate.covariance[dynamics, dynamics]
     of_wander = jet[1:].T @ of_wander[dynamics, dynamics] @ jet[1:]
     covariance = jet[1:].T @ spread @ jet[1:] * estimate.goodness.widening**2 + of_wander
@@ -156,15 +156,17 @@ def _with_wander(
     # A detuning of each site, as a change of the N - 1 free potentials.
     by_site = np.zeros((model.size, len(width)))
     by_site[:, model.potentials] = np.eye(model.size, model.size - 1) - 1 / model.size
-    patterns = wander.modes(times)[:, None, :, None] * np.tensordot(by_site, estimate.jet[1:], 1)
+    patterns = wander.modes(times, len(times))[:, None, :, None] * np.tensordot(
+        by_site, estimate.jet[1:], 1
+    )
     problem = effects.Linearized(counts, estimate.jet[0], estimate.jet[1:] * width[:, None, None])
     variance = estimate.values[model.variances].sum() / model.size
-    posterior = effects.Posterior(problem, [wander.effect(np.vstack(patterns), variance**0.5)])
+    posterior = wander.posterior(problem, np.vstack(patterns), variance**0.5)
     (weights,) = posterior.weights
     if not model.is_gaussian and weights[0] > 1 / (1 + _WANDER_ODDS):
         return estimate, 0.0, np.zeros_like(estimate.covariance)
     shift, added, _ = posterior.correction
-    square = float(weights @ wander.SIZES**2)
+    square = float(weights @ wander.CYCLE_SIZES**2)
     added = (
         added * np.outer(width, width)
         + square * wander.correlations(times).mean() * by_site.T @ by_site

@@ -13,8 +13,6 @@ from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 from cirq_floquet_ring.theory import cycle, open_system
 
-_STEP = 1e-7
-
 
 class ChainDesign(NamedTuple):
     """What was run.
@@ -82,7 +80,7 @@ class ChainModel:
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
         """The jet of the probabilities of the outcome classes."""
         populations = self.populations(values, rows, derivatives)
-        (readout,) = propagation.jets(self._readout, values[self.dynamics :], derivatives)
+        readout = propagation.jet(self._readout, values[self.dynamics :], derivatives)
         jet = np.concatenate([populations @ readout[0], populations[0] @ readout[1:]])
         if self.design.post_select:
             jet = self.used(jet)
@@ -94,7 +92,7 @@ class ChainModel:
     def populations(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
         """The jet, over the dynamical parameters, of the vacuum's and the sites' populations."""
         size, design = self.size, self.design
-        (maps,) = propagation.jets(self._cycle_maps, values[: self.dynamics], derivatives)
+        maps = propagation.jet(self._cycle_maps, values[: self.dynamics], derivatives)
         start = np.zeros((len(maps), 1, size**2))
         start[0, 0, design.source * (size + 1)] = 1
         depths = design.depths[: (rows - self.reference_rows) // len(design.biases)]
@@ -111,48 +109,50 @@ class ChainModel:
 
     def _averaged(self, values: np.ndarray, states: np.ndarray, depths: np.ndarray) -> np.ndarray:
         """The jet of the populations from that of the states, each (jet, biases, depths, ...)."""
-        rows = values[: self.dynamics] + _STEP * np.eye(len(states), self.dynamics, k=-1)
+        center = values[: self.dynamics]
+
+        def populations(rows: np.ndarray) -> np.ndarray:
+            shifts = (rows - center)[:, : len(states) - 1]
+            moved = states[0] + np.tensordot(shifts, states[1:], 1)
+            rates = rows[:, self.decay] + 2 * (1 - 1 / self.size) * rows[:, self.dephasing]
+            return blur.averaged_populations(
+                self._layers(rows),
+                self._density(moved),
+                rows[:, None, self.variances],
+                rates.mean(axis=1, keepdims=True),
+                depths,
+                self.design.source,
+            )
+
+        return propagation.jet(populations, center, derivatives=len(states) > 1)
+
+    def _density(self, states: np.ndarray) -> np.ndarray:
+        """Returns density matrices from their flat real form."""
         real = states.reshape(*states.shape[:-1], self.size, self.size)
-        real = np.concatenate([real[:1], real[0] + _STEP * real[1:]])
-        density = (real * (1 + 1j) + real.swapaxes(-1, -2) * (1 - 1j)) / 2
-        rates = rows[:, self.decay] + 2 * (1 - 1 / self.size) * rows[:, self.dephasing]
-        jet = blur.averaged_populations(
-            self._layers(rows),
-            density,
-            rows[:, None, self.variances],
-            rates.mean(axis=1, keepdims=True),
-            depths,
-            self.design.source,
-        )
-        jet[1:] = (jet[1:] - jet[0]) / _STEP
-        return jet
+        return (real * (1 + 1j) + real.mT * (1 - 1j)) / 2
 
     def _layers(self, values: np.ndarray) -> np.ndarray:
         """The even and the odd one, with shape (2, rows of values, biases, N, N)."""
-        phases = np.exp(-0.5j * (self.all_potentials(values)[:, None] + self.design.biases))
-        hops = np.array([cycle.layer_unitaries(row[self.theta], closed=False) for row in values])
-        return hops.swapaxes(0, 1)[:, :, None] * phases[:, :, None, :]
+        potentials = self.all_potentials(values)[:, None] + self.design.biases
+        layers = cycle.hopping_layers(cycle.gate_block(values[:, None, self.theta]), potentials)
+        return np.array([layer.matrix() for layer in layers])
 
-    def _cycle_maps(self, values: np.ndarray) -> tuple[np.ndarray]:
-        """Each layer takes rho to survival x (L rho L^dagger). Shape (rows, biases, N^2, N^2)."""
-        size = self.size
-        survival = open_system.layer_survival(values[:, self.decay], values[:, self.dephasing])
-        halves = []
-        for layer in self._layers(values):
-            both = layer[..., :, None, :, None] * layer.conj()[..., None, :, None, :]
-            real = (both.real + both.imag.swapaxes(-1, -2)) * survival[:, None, :, :, None, None]
-            halves.append(real.reshape(*real.shape[:2], size**2, size**2))
-        return (halves[1] @ halves[0],)
+    def _cycle_maps(self, values: np.ndarray) -> np.ndarray:
+        """Returns the matrix of a noisy cycle, with shape (rows, biases, N^2, N^2)."""
+        rates = (values[:, None, None, kind] for kind in (self.decay, self.dephasing))
+        step = open_system.noisy_cycle(self._layers(values)[..., None, :, :], *rates)
+        images = step(self._density(np.eye(self.size**2)))
+        return (images.real + images.imag).reshape(*images.shape[:3], -1).mT
 
-    def _readout(self, values: np.ndarray) -> tuple[np.ndarray]:
+    def _readout(self, values: np.ndarray) -> np.ndarray:
         """Row m is the distribution of outcomes for the vacuum or for one excited site."""
         size = self.size
         correct = np.eye(size + 1, size + 2, dtype=bool)
         if self.design.has_references:
             odds = np.ones((len(values), size + 1, size + 2))
             odds[:, ~correct] = values
-            return (odds / odds.sum(axis=-1, keepdims=True),)
+            return odds / odds.sum(axis=-1, keepdims=True)
         excited = correct[:, 1:-1]
         reads_one = np.where(excited, 1 - values[:, None, size:], values[:, None, :size])
         lone = np.where(excited, reads_one[:, :, None], 1 - reads_one[:, :, None]).prod(axis=-1)
-        return (np.concatenate([lone, 1 - lone.sum(axis=-1, keepdims=True)], axis=-1),)
+        return np.concatenate([lone, 1 - lone.sum(axis=-1, keepdims=True)], axis=-1)

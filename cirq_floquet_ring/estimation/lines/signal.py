@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cirq_floquet_ring.theory import cycle
+
 # X and Y of one depth are consecutive circuits, so they see almost the same wander.
 _SHARED_WANDER = 0.95
 # The arithmetic that each stage of a search may spend on a short signal: about half a second.
@@ -83,14 +85,13 @@ class Signal:
 
     def folded(self, energy: float) -> float:
         """The smallest energy that looks the same."""
-        wrapped = (energy + np.pi) % (2 * np.pi) - np.pi if self.is_on_grid else energy
+        wrapped = float(cycle.wrap(energy)) if self.is_on_grid else energy
         return abs(wrapped) if self.is_real else wrapped
 
     def distances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """How far apart these depths show two sets of energies, with shape (first, second)."""
         apart = [first[:, None] - sign * second for sign in ((1, -1) if self.is_real else (1,))]
-        wrapped = (np.array(apart) + np.pi) % (2 * np.pi) - np.pi
-        return np.abs(wrapped if self.is_on_grid else apart).min(axis=0)
+        return np.abs(cycle.wrap(apart) if self.is_on_grid else apart).min(axis=0)
 
 
 class Noise(NamedTuple):

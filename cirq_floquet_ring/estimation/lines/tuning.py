@@ -7,6 +7,7 @@ import numpy as np
 from cirq_floquet_ring.estimation.lines import model
 from cirq_floquet_ring.estimation.lines.model import CHIRP, DAMPING, VARIANCE, Lines, Widths
 from cirq_floquet_ring.estimation.lines.signal import Noise, Signal, wander_scatter
+from cirq_floquet_ring.estimation.statistics.wander import independent_fits
 
 # A wider prior is preferred until the evidence is this much worse than the best, in -2 log.
 _WIDTH_ALLOWANCE = 0.7
@@ -159,23 +160,23 @@ def with_best_noise(fit: Lines) -> Lines:
         return with_best_level(fit)
     # The fit has absorbed some of the noise.
     misses = (signal.values - fit.curve) * np.sqrt(signal.size / fit.freedom)
-    x, y = misses.real, misses.imag
+    quadratures = slice(1 if signal.is_real else 2)
+    residuals = np.column_stack([misses.real, misses.imag])[:, quadratures]
 
-    def scores(amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        xx, yy, xy = np.moveaxis(white + np.tensordot(amounts, kinds, 1), 1, 0)
-        determinants = xx if signal.is_real else xx * yy - xy**2
-        squares = x**2 if signal.is_real else yy * x**2 - 2 * xy * x * y + xx * y**2
-        mean = np.sum(squares / determinants, axis=1) / signal.size
-        squared_levels = np.maximum(mean, signal.least_level**2)
-        own = signal.size * (np.log(squared_levels) + mean / squared_levels)
-        return np.log(determinants).sum(axis=1) + own, np.sqrt(squared_levels)
+    def matrices(entries: np.ndarray) -> np.ndarray:
+        return entries.T[:, [[0, 2], [2, 1]]][:, quadratures, quadratures]
 
-    amounts, without = np.zeros(2), scores(np.zeros((1, 2)))[0][0]
-    for kind in (0, 1, 0, 1):
-        trials = np.tile(amounts, (len(_WANDER_LADDER), 1))
-        trials[:, kind] = _WANDER_LADDER / sizes[kind]
-        found, levels = scores(trials)
-        amounts, level = trials[found.argmin()], levels[found.argmin()]
+    amounts = np.zeros(2)
+    for attempt, kind in enumerate((0, 1, 0, 1)):
+        trials, noise = _WANDER_LADDER / sizes[kind], white + amounts[1 - kind] * kinds[1 - kind]
+        chi_squares, found = independent_fits(
+            residuals, matrices(noise), matrices(kinds[kind]), trials
+        )
+        squared_levels = np.maximum(chi_squares / signal.size, signal.least_level**2)
+        found += signal.size * np.log(squared_levels) + chi_squares / squared_levels
+        if not attempt:
+            without = found[0]
+        amounts[kind], level = trials[found.argmin()], np.sqrt(squared_levels[found.argmin()])
         if kind and found.min() > without - _PENALTY_FOR_WANDER:
             return with_best_level(fit)
     amounts = amounts * level**2

@@ -8,6 +8,7 @@ from cirq_floquet_ring.estimation.pair.fit import angle_covariance
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.statistics import likelihood
+from cirq_floquet_ring.estimation.statistics.wander import MEMORY
 
 
 class Bound:
@@ -19,7 +20,7 @@ class Bound:
         jet = model.predict(self._values, len(model.row_depths), True)
         patterns = faults.Patterns(model, self._values, jet, run)
         # Each mode of the wander is one more parameter, whose prior is its size.
-        modes = patterns.wander(faults.MEMORY, (0, 1))[: None if wander else 0]
+        modes = patterns.wander(MEMORY, (0, 1))[: None if wander else 0]
         self._jet = np.vstack([patterns.jet, modes])
         self._width = np.append(model.parameters.width, np.full(len(modes), wander))
 

@@ -8,9 +8,10 @@ import numpy as np
 from cirq_floquet_ring.estimation.pair.design import Run
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
-from cirq_floquet_ring.estimation.statistics import effects, likelihood
+from cirq_floquet_ring.estimation.statistics import effects, likelihood, wander
 from cirq_floquet_ring.estimation.statistics.effects import Effect, Linearized, Posterior
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
+from cirq_floquet_ring.estimation.statistics.wander import MEMORY
 
 LEAKAGE = "the phase of |11> depends on the sequence, as with leakage to |20>"
 STATE_SHIFT = "the frequencies depend on the prepared state, as with a stray ZZ to another pair"
@@ -19,7 +20,6 @@ ENVELOPE = "dephasing is not Gaussian, as when a qubit jumps between two frequen
 ENTANGLING_DRIFT = "theta or phi changed in the course of the run"
 FRAMES = "the first and last pulses are offset in phase"
 
-MEMORY = 30.0
 # (memory in circuits, the qubits that wander, prior probability).
 _WANDERS = (
     (MEMORY, (0, 1), 0.56),
@@ -29,9 +29,6 @@ _WANDERS = (
     (MEMORY, (1,), 0.07),
 )
 _SIZES = np.append(0, np.geomspace(1e-5, 0.05, 32))
-# Few depths are deep enough to feel wander, so its prior matters. Both it and T2* come from
-# low-frequency noise, which makes this share of the detuning's spread typical.
-_TYPICAL_WANDER, _WANDER_SPREAD = 0.07, 0.9
 _FAULT_PRIOR, _NAMED_FROM = 0.1, 0.55
 _MOST_SCATTERED = 120
 
@@ -117,7 +114,7 @@ class Patterns:
         return float(np.sqrt(np.sum(self._modes(memory) ** 2) / len(self._run.times)))
 
     def _modes(self, memory: float) -> np.ndarray:
-        return effects.wander_modes(self._run.times, self._run.length, memory)[..., None]
+        return wander.modes(self._run.times, self._run.length, memory)[..., None]
 
 
 def offset_frames(model: PairModel) -> list[int]:
@@ -149,7 +146,9 @@ def explain(
     seen[p.ECHO_VARIANCE] *= seen[p.ECHO_VARIANCE] > 2.5 * estimate.spread[p.ECHO_VARIANCE]
     patterns = Patterns(model, seen, jet, run)
     problem, scale = linearized(model, estimate.values, patterns.jet, counts)
-    prior = _wander_prior(np.sqrt(estimate.values[p.VARIANCE].mean()))
+    # A pair measures T2* well, so where it finds no detuning, the least wander is the likeliest.
+    detuning = max(np.sqrt(estimate.values[p.VARIANCE].mean()), _SIZES[1] / wander.TYPICAL_SHARE)
+    prior = wander.prior(_SIZES, detuning)
     wanders = [
         Effect(patterns.wander(m, qubits), _SIZES, odds * prior) for m, qubits, odds in _WANDERS
     ]
@@ -176,7 +175,7 @@ def explain(
 
     shift, added, residuals = posterior.correction
     sizes = [_SIZES * np.sqrt(spectrum.scales) for spectrum in posterior.spectra]
-    wander, squares = np.array(
+    means, squares = np.array(
         [
             [
                 posterior.mean([s**power * (q in w[1]) for s, w in zip(sizes, _WANDERS)])
@@ -201,20 +200,13 @@ def explain(
         covariance=estimate.covariance * posterior.goodness.widening**2 + scale.T @ added @ scale,
         goodness=posterior.goodness,
         misfit=np.sum(residuals.reshape(-1, 4) ** 2, axis=1),
-        wander=wander * is_seen,
-        wander_stderr=np.sqrt(np.maximum(squares - wander**2 * is_seen, 0)),
+        wander=means * is_seen,
+        wander_stderr=np.sqrt(np.maximum(squares - means**2 * is_seen, 0)),
         variation=max(posterior.mean(moved), drift),
         lone_qubit=alone.index(True) if any(alone) else None,
         faults=tuple(found),
         scatter=np.vstack([typical, *(shape for shape, _ in found.values())]),
     )
-
-
-def _wander_prior(detuning: float) -> np.ndarray:
-    """No wander, any size alike on a logarithmic scale, or one that suits this T2*."""
-    typical = max(_TYPICAL_WANDER * detuning, _SIZES[1])
-    bump = np.exp(-((np.log(_SIZES[1:] / typical) / _WANDER_SPREAD) ** 2) / 2)
-    return np.append(0.15, 0.15 / len(bump) + 0.7 * bump / bump.sum())
 
 
 def _clearest(

@@ -8,11 +8,14 @@ import scipy.optimize
 from numpy.typing import ArrayLike
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
 
 MIN_FLUX_COUNT = 4
 _OPEN_SIGMAS = 4
 _CENTRE_WIDTH = 0.3
+# This makes a finite-difference step 1e-4 standard errors long.
+_ERRORS_PER_UNIT = 1e3
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -93,13 +96,15 @@ class AvoidedCrossing(_records.Report):
         return np.abs(np.subtract(flux, np.mean(self.window))) <= np.ptp(self.window) / 2 + 1e-9
 
     def _propagated(self, function: Callable[[np.ndarray], np.ndarray | float]) -> Measured:
-        steps = 1e-4 * np.sqrt(self.covariance.diagonal())
-        value = function(self.parameters)
-        slopes = np.array(
-            [(function(self.parameters + shift) - value) / shift.max() for shift in np.diag(steps)]
+        # The parameters differ widely in size, so each is varied in units of its own error.
+        units = _ERRORS_PER_UNIT * np.sqrt(self.covariance.diagonal())
+        jet = propagation.jet(
+            lambda rows: np.array([function(self.parameters + row * units) for row in rows]),
+            np.zeros(len(units)),
         )
+        covariance = self.covariance / np.outer(units, units)
         return Measured(
-            value, np.sqrt(np.einsum("i...,ij,j...->...", slopes, self.covariance, slopes))
+            jet[0], np.sqrt(np.einsum("i...,ij,j...->...", jet[1:], covariance, jet[1:]))
         )
 
     def _headline(self) -> str:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
-from cirq_floquet_ring.estimation.statistics import effects, likelihood, wander
+from cirq_floquet_ring.estimation.statistics import effects, likelihood, propagation, wander
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
+from cirq_floquet_ring.theory import cycle
 
 FLUX, THETA, POTENTIAL, DAMPING, VARIANCE, GAIN, PHASE, X_OFFSET, Y_OFFSET, TILT, SITES = range(11)
 
@@ -22,7 +23,6 @@ _VARIANCE_SCATTER, _SELF_AVERAGING = 0.5, 24
 # Excitations that errors create move the fitted flux by about this share of the damping.
 _HEATING = 0.04
 _MOST_DRAWS = 160
-_STEP = 1e-7
 _AGREEMENT_SIGMAS = 3.5
 
 
@@ -120,20 +120,11 @@ def return_signals(
         depths: Ascending.
     """
     size = theta.shape[1]
-    site, layers = np.arange(size), []
-    for parity in (0, 1):
-        step = np.where(site % 2 == parity, 1, -1)
-        angle, factor = theta[:, site - (step < 0)], np.exp(-0.5j * potentials)
-        hop = -1j * np.sin(angle) * np.exp(-1j * np.outer(flux, step) / size)
-        layers.append((factor * np.cos(angle), factor * hop, (site + step) % size))
-    state = np.zeros(potentials.shape, dtype=complex)
-    state[:, source] = 1
-    signals = np.empty((len(state), len(depths)), dtype=complex)
-    for index, cycles in enumerate(np.diff(depths, prepend=0)):
-        for stay, hop, partner in layers * cycles:
-            state = stay * state + hop * state[:, partner]
-        signals[:, index] = state[:, source]
-    return signals
+    layers = cycle.hopping_layers(cycle.gate_block(theta, chi=flux[:, None] / size), potentials)
+    start = np.zeros(potentials.shape, dtype=complex)
+    start[:, source] = 1
+    states = cycle.evolve(start, [layer.apply for layer in layers], depths)
+    return np.column_stack([state[:, source].copy() for state in states])
 
 
 class _FluxModel:
@@ -171,15 +162,16 @@ class _FluxModel:
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
         """The value is averaged over detunings. For the slopes, a Gaussian envelope will do."""
         depths = self.run.depths[: rows // 2]
-        jet = self._averaged(values, depths)[None]
+        jet = propagation.jets_along(
+            lambda moved: (np.array([self._averaged(row, depths) for row in moved]),),
+            values,
+            [VARIANCE] * derivatives,
+        )[0]
         if derivatives:
-            rows_moved = values + _STEP * np.eye(len(values) + 1, len(values), -1)
+            averaged = jet
             envelope = np.exp(-values[VARIANCE] * depths**2 / (2 * len(self.run.theta)))
-            moved = self.signals(rows_moved, depths, envelope)
-            slopes = (moved[1:] - moved[0]) / _STEP
-            wider = self._averaged(values + _STEP * np.eye(len(values))[VARIANCE], depths)
-            slopes[VARIANCE] = (wider - jet[0]) / _STEP
-            jet = np.vstack([jet, slopes])
+            jet = propagation.jet(lambda moved: self.signals(moved, depths, envelope), values)
+            jet[[0, 1 + VARIANCE]] = averaged
         return _outcomes(jet.view(float), np.eye(len(jet), 1))
 
     def signals(
@@ -252,9 +244,7 @@ def _with_wander(
     patterns = _outcomes(2 * (shapes * np.sqrt(np.maximum(powers, 0))).T, 0)
     problem = effects.Linearized(counts, estimate.jet[0], estimate.jet[1:] * width[:, None, None])
     problem = problem.allowing(model.unequal_detunings(estimate.values))
-    posterior = effects.Posterior(
-        problem, [wander.effect(patterns, np.sqrt(estimate.values[VARIANCE]))]
-    )
+    posterior = wander.posterior(problem, patterns, np.sqrt(estimate.values[VARIANCE]))
     shift, added, _ = posterior.correction
     # Sites that had to move far beyond their priors are a misfit too.
     moved = ((estimate.values - centre) / width + shift)[SITES:]

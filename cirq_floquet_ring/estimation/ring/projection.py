@@ -10,6 +10,7 @@ import scipy.optimize
 
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, pooled
+from cirq_floquet_ring.estimation.statistics.wander import independent_fits
 from cirq_floquet_ring.theory import cycle
 
 _ENERGY, _DAMPING, _VARIANCE, _PHASE, _WEIGHT = range(5)
@@ -125,8 +126,9 @@ def _wander(channels: Sequence[Channel], lines: Sequence[_Line]) -> float:
         scale = max(np.sqrt(np.mean(turned.real**2)), 1)
         across.append(turned.imag / scale)
         levers.append(channel.depths * np.abs(curve) / scale)
-    variances = 1 + np.outer(_WANDERS, levers) ** 2
-    costs = np.sum(np.ravel(across) ** 2 / variances + np.log(variances), axis=1)
+    scatter = np.reshape(levers, (-1, 1, 1)) ** 2
+    residuals, noise = np.reshape(across, (-1, 1)), np.ones_like(scatter)
+    costs = np.add(*independent_fits(residuals, noise, scatter, _WANDERS**2))
     return float(_WANDERS[costs.argmin()]) if costs[0] - costs.min() > _WANDER_GAIN else 0.0
 
 

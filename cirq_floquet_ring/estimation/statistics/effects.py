@@ -22,8 +22,13 @@ import scipy.special
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 
-_MOST_WAVES, _MOST_MODES = 400, 64
-_NEGLIGIBLE_POWER = 0.015
+
+def evidence_terms(
+    squares: np.ndarray, strengths: np.ndarray, components: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the fall in chi-square and the log determinant, for each s^2 given all k and q."""
+    stiffness = 1 + np.outer(squares, strengths)
+    return squares * np.sum(components**2 / stiffness, axis=1), np.log(stiffness).sum(axis=1)
 
 
 class Effect(NamedTuple):
@@ -97,17 +102,18 @@ class Spectrum:
         self._mimicry = problem.inverse @ overlap
         gram = self._columns @ self._columns.T - overlap.T @ self._mimicry
         strengths, self._modes = np.linalg.eigh(gram)
-        pull = self._columns @ problem.residuals @ self._modes
+        strengths = np.maximum(strengths, 0)
+        components = self._columns @ problem.residuals @ self._modes
         squares = effect.sizes[:, None] ** 2
-        stiffness = 1 + squares * np.maximum(strengths, 0)
-        self._variances = squares / stiffness  # (sizes, modes), of s u
-        self._means = self._variances * pull
+        self._variances = squares / (1 + squares * strengths)  # (sizes, modes), of s u
+        self._means = self._variances * components
         goodness = problem.goodness
-        self.chi_squares = np.maximum(goodness.chi_square - self._means @ pull, 0)
+        fall, log_determinant = evidence_terms(effect.sizes**2, strengths, components)
+        self.chi_squares = np.maximum(goodness.chi_square - fall, 0)
         # Noise beyond that of the shots is allowed for, so that it is not taken for this effect.
         self.scales = np.maximum(self.chi_squares / max(goodness.degrees_of_freedom, 1), 1)
         misfit = self.chi_squares / self.scales + goodness.degrees_of_freedom * np.log(self.scales)
-        self.log_evidence = -(misfit + np.log(stiffness).sum(axis=1)) / 2
+        self.log_evidence = -(misfit + log_determinant) / 2
 
     def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Weighted sums over the sizes: the shift, its second moment, and the residuals' fall."""
@@ -152,21 +158,3 @@ class Posterior:
         added = (second - np.outer(shift, shift))[own, own]
         added += problem.covariance * self.goodness.widening**2
         return problem.shift + shift[own], added, problem.residuals - change
-
-
-def wander_modes(times: np.ndarray, length: int, memory: float) -> np.ndarray:
-    """Patterns, with shape (modes, times), of a process of size 1 about its mean over a run.
-
-    Its correlation falls as e^{-t / memory}. Over `length` circuits it is a sum of the waves
-    cos(w (t + 1/2)) with w = pi k / length, of variance 4 memory / length (1 + w^2 memory^2).
-    """
-    return _wander_modes(tuple(times.tolist()), length, memory)
-
-
-@functools.lru_cache(maxsize=32)
-def _wander_modes(times: tuple[int, ...], length: int, memory: float) -> np.ndarray:
-    w = np.pi * np.arange(1, min(length, _MOST_WAVES))[:, None] / length
-    waves = np.sqrt(4 * memory / length / (1 + (w * memory) ** 2)) * np.cos(w * np.add(times, 0.5))
-    powers, mixtures = np.linalg.eigh(waves @ waves.T)
-    kept = min(int(np.sum(powers.cumsum() > _NEGLIGIBLE_POWER * powers.sum())), _MOST_MODES)
-    return mixtures[:, : -kept - 1 : -1].T @ waves

@@ -1,4 +1,4 @@
-"""Powers of a linear map, with their derivatives.
+"""Derivatives by finite differences, and their way through the powers of a linear map.
 
 A "jet" stacks a value and its derivatives with respect to each parameter along axis 0.
 """
@@ -10,11 +10,12 @@ import numpy as np
 _STEP = 1e-7
 
 
-def jets(
-    build: Callable[[np.ndarray], tuple[np.ndarray, ...]], values: np.ndarray, derivatives: bool
-) -> list[np.ndarray]:
-    """`jets_along` every parameter, or none."""
-    return jets_along(build, values, range(len(values) * derivatives))
+def jet(
+    function: Callable[[np.ndarray], np.ndarray], values: np.ndarray, derivatives: bool = True
+) -> np.ndarray:
+    """Returns the jet, over every parameter or none, of a function of rows of values."""
+    varied = range(len(values) * derivatives)
+    return jets_along(lambda rows: (function(rows),), values, varied)[0]
 
 
 def jets_along(
@@ -22,8 +23,8 @@ def jets_along(
 ) -> list[np.ndarray]:
     """The jets, over the `varied` parameters, of what `build` makes from each row of values.
 
-    Finite differences are accurate here because they only touch one cycle; `evolve` carries
-    them through any depth exactly.
+    These are forward differences, for parameters of order 1 or less. They are most accurate on
+    a single cycle, whose jet `evolve` then carries through any depth exactly.
     """
     rows = np.tile(np.asarray(values, dtype=float), (1 + len(varied), 1))
     rows[range(1, len(rows)), varied] += _STEP

@@ -1,37 +1,88 @@
-"""What the fits of rings and chains assume of the wander of the qubits' frequencies."""
+"""Wander: the drift of the qubits' frequencies between circuits, as a random effect.
+
+Every fit weighs the sizes of wander by the evidence that `effects` works out. Fits of counts know
+when each circuit ran, and average over the sizes. Fits of lines take the depths as independent.
+"""
+
+import functools
 
 import numpy as np
 
 from cirq_floquet_ring.estimation.statistics import effects
 
+# In circuits: the time over which its correlation is taken to fall to 1 / e.
+MEMORY = 30.0
 # The mean of the wander over one run has this share of its variance, and the rest shows within
 # the run. That holds for a memory of a fifth of the run, and about so for 1/f noise at any length.
 RUN_SHARE = 0.3
-_MEMORY = 30.0
 # Wander is typically this share of the spread from shot to shot, give or take a factor e^0.9.
 TYPICAL_SHARE, _SPREAD = 0.07, 0.9
-# In rad per cycle. Beyond these, a run is refused.
-SIZES = np.append(0, np.geomspace(3e-5, 0.03, 28))
+# The sizes that are tried for a ring or chain, in rad per cycle. Beyond them, a run is refused.
+CYCLE_SIZES = np.append(0, np.geomspace(3e-5, 0.03, 28))
+_MOST_WAVES, _MOST_MODES = 400, 64
+_NEGLIGIBLE_POWER = 0.015
 
 
-def modes(times: np.ndarray) -> np.ndarray:
-    """Patterns of a wander of size 1 about its mean, with shape (modes, circuits)."""
-    return effects.wander_modes(times, int(times.max()) + 1, _MEMORY)
+def prior(sizes: np.ndarray, detuning: float) -> np.ndarray:
+    """Returns the probability of each size, of which the first is 0, before the data are seen.
 
-
-def effect(patterns: np.ndarray, detuning: float) -> effects.Effect:
-    """Wander of any size, or none; but likeliest of a size that suits the detuning's spread.
-
-    Both come from low-frequency noise. Few circuits are deep enough to feel wander, so without
-    that link it would often go unseen and leave the error bars too small.
+    Any size is possible, but the likeliest suit the detuning's spread from shot to shot, for both
+    come from low-frequency noise. Few circuits are deep enough to feel wander, so without that
+    link it would often go unseen and leave the error bars too small.
     """
-    prior = np.append(len(SIZES) - 1, np.ones(len(SIZES) - 1)) / (2 * len(SIZES) - 2)
-    if detuning:
-        bump = np.exp(-((np.log(SIZES[1:] / (TYPICAL_SHARE * detuning)) / _SPREAD) ** 2) / 2) + 1e-9
-        prior = 0.3 * prior + 0.7 * np.append(0, bump / bump.sum())
-    return effects.Effect(patterns, SIZES, prior)
+    count = len(sizes) - 1
+    vague = np.append(0.5, np.full(count, 0.5 / count))
+    if not detuning:
+        return vague
+    bump = np.exp(-((np.log(sizes[1:] / (TYPICAL_SHARE * detuning)) / _SPREAD) ** 2) / 2) + 1e-9
+    return 0.3 * vague + 0.7 * np.append(0, bump / bump.sum())
+
+
+def posterior(
+    problem: effects.Linearized, patterns: np.ndarray, detuning: float
+) -> effects.Posterior:
+    """Returns the fit of a ring or chain, averaged over `CYCLE_SIZES`."""
+    effect = effects.Effect(patterns, CYCLE_SIZES, prior(CYCLE_SIZES, detuning))
+    return effects.Posterior(problem, [effect])
+
+
+def independent_fits(
+    residuals: np.ndarray, noise: np.ndarray, scatter: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns chi-square and the log determinant of the covariance, for each variance of wander.
+
+    Args:
+        residuals: Shape (blocks, n). Each block, such as X and Y at one depth, wanders by itself.
+        noise: Shape (blocks, n, n): their covariance without wander.
+        scatter: Shape (blocks, n, n): what a wander of variance 1 adds to that.
+        variances: Those to try.
+    """
+    whiten = np.linalg.inv(np.linalg.cholesky(noise))
+    strengths, directions = np.linalg.eigh(whiten @ scatter @ whiten.mT)
+    strengths = np.maximum(strengths.ravel(), 0)
+    white = (directions.mT @ whiten @ residuals[..., None]).ravel()
+    fall, log_determinant = effects.evidence_terms(variances, strengths, np.sqrt(strengths) * white)
+    return white @ white - fall, log_determinant - 2 * np.log(whiten.diagonal(0, 1, 2)).sum()
 
 
 def correlations(times: np.ndarray) -> np.ndarray:
-    """The covariance between these circuits of a wander of size 1."""
-    return np.exp(-np.abs(times[:, None] - times) / _MEMORY)
+    """Returns the covariance between these circuits of a wander of size 1."""
+    return np.exp(-np.abs(times[:, None] - times) / MEMORY)
+
+
+def modes(times: np.ndarray, length: int, memory: float = MEMORY) -> np.ndarray:
+    """Returns patterns, with shape (modes, times), of a wander of size 1 about its mean.
+
+    Its correlation falls as e^{-t / memory}. Over `length` circuits it is a sum of the waves
+    cos(w (t + 1/2)) with w = pi k / length, of variance 4 memory / length (1 + w^2 memory^2).
+    """
+    return _modes(tuple(times.tolist()), length, memory)
+
+
+@functools.lru_cache(maxsize=32)
+def _modes(times: tuple[int, ...], length: int, memory: float) -> np.ndarray:
+    w = np.pi * np.arange(1, min(length, _MOST_WAVES))[:, None] / length
+    waves = np.sqrt(4 * memory / length / (1 + (w * memory) ** 2)) * np.cos(w * np.add(times, 0.5))
+    powers, mixtures = np.linalg.eigh(waves @ waves.T)
+    kept = min(int(np.sum(powers.cumsum() > _NEGLIGIBLE_POWER * powers.sum())), _MOST_MODES)
+    return mixtures[:, : -kept - 1 : -1].T @ waves

@@ -9,13 +9,13 @@ import numpy as np
 
 from cirq_floquet_ring.estimation.ring.budget import LinkErrors
 from cirq_floquet_ring.estimation.ring.flux import Deviations
+from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, angles_of
 from cirq_floquet_ring.theory import cycle
 from cirq_floquet_ring.transformers import synthesis
 from cirq_floquet_ring.transformers.known_gates import KnownGate
 
-_STEP = 1e-6
 _EXCITATIONS = np.array([np.diag([0, 0, 1, 1]), np.diag([0, 1, 0, 1])])
 # The pulses are corrected for the mean deviation of theta, but for about this share.
 _UNCORRECTED = 0.1
@@ -125,10 +125,6 @@ def _angle_operators(link: KnownGate, gate: PhasedSqrtISwap) -> np.ndarray:
     if covariance is None:
         covariance = np.diag(np.nan_to_num(link.stderr, posinf=0) ** 2)
     variances, directions = np.linalg.eigh(covariance)
-    angles = np.array([getattr(gate, name) for name in ANGLE_NAMES])
-    moved = [
-        cirq.unitary(PhasedSqrtISwap(**dict(zip(ANGLE_NAMES, angles + _STEP * direction))))
-        for direction in directions.T
-    ]
-    slopes = 1j * (moved @ cirq.unitary(gate).conj().T - np.eye(4)) / _STEP
-    return np.sqrt(np.maximum(variances, 0))[:, None, None] * slopes
+    jet = propagation.jet(cycle.gate_matrix, angles_of(gate))
+    deviations = (directions * np.sqrt(np.maximum(variances, 0))).T
+    return 1j * np.tensordot(deviations, jet[1:], 1) @ jet[0].conj().T

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.special
 
 from cirq_floquet_ring.theory import cycle
+from cirq_floquet_ring.theory.matrices import PAULI_PRODUCTS, kron, on_both
 
-_PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-_TO_PAULI = np.einsum("aij,bkl->abikjl", _PAULIS, _PAULIS).reshape(16, 16).conj() / 2
+_TO_PAULI = PAULI_PRODUCTS.reshape(16, 16).conj() / 2
 # The generators of rotations about x, y and z.
 _TURNS = np.zeros((3, 4, 4))
 _TURNS[[0, 1, 2], [3, 1, 2], [2, 3, 1]], _TURNS[[0, 1, 2], [2, 3, 1], [3, 1, 2]] = 1, -1
@@ -27,23 +27,9 @@ _QUADRATURE_ERROR = 2e-5
 _MOST_NODES = 121
 
 
-def kron(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The Kronecker product of the last two axes."""
-    blocks = left[..., :, None, :, None] * right[..., None, :, None, :]
-    return blocks.reshape(*blocks.shape[:-4], left.shape[-2] * right.shape[-2], -1)
-
-
-def on_both(matrices: np.ndarray) -> np.ndarray:
-    """From one matrix for each qubit, (..., 2, n, m), to one for the pair."""
-    return kron(matrices[..., 0, :, :], matrices[..., 1, :, :])
-
-
 def gate(angles: np.ndarray) -> np.ndarray:
     """From (count, 5) angles to (count, 16, 16): rho -> U rho U^dag."""
-    theta, zeta, chi, gamma, phi = angles.T
-    unitary = np.zeros((len(angles), 4, 4), dtype=complex)
-    unitary[:, 0, 0], unitary[:, 3, 3] = 1, np.exp(-1j * (2 * gamma + phi))
-    unitary[:, 2:0:-1, 2:0:-1] = cycle.gate_block(theta, zeta, chi, gamma)
+    unitary = cycle.gate_matrix(angles)
     return (_TO_PAULI @ kron(unitary, unitary.conj()) @ _TO_PAULI.conj().T).real
 
 

@@ -16,6 +16,7 @@ from cirq_floquet_ring.estimation.pair.design import PairDesign, Sweep
 from cirq_floquet_ring.estimation.pair.model import channels
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.statistics import propagation
+from cirq_floquet_ring.theory.matrices import on_both
 from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
 
 _PULSE_PER_GATE_TIME = 25 / 32
@@ -172,7 +173,7 @@ class SweepModel:
     def _ingredients(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
         """For each row of parameters: the noisy gate, what follows it (c, l), and the states."""
         rates = np.array([values[:, kind] for kind in (p.DECAY, p.HEATING, p.DEPHASING)])
-        noise = channels.on_both(channels.relaxation(*rates))
+        noise = on_both(channels.relaxation(*rates))
         noise[:, 1:] *= np.exp(-values[:, p.DEPOLARIZING, None, None])
         gate = noise @ channels.gate(self._chart.angles(values))
         if self._is_echoed:
@@ -195,7 +196,7 @@ class SweepModel:
         prepared[..., 2] += np.sin(tilt)
         prepared[..., 1:] *= 1 - values[:, None, p.IMPURITY, None]
         prepared = channels.relaxation(*_PULSE_PER_GATE_TIME * rates)[:, None] @ prepared[..., None]
-        return gate, after, channels.on_both(prepared)[..., 0].swapaxes(1, 2)
+        return gate, after, on_both(prepared)[..., 0].swapaxes(1, 2)
 
     def _echo_pulses(self, values: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Shape (rows, c, l, 16, 16): stretched and detuned pulses, then their decoherence."""
@@ -205,7 +206,7 @@ class SweepModel:
         pulses = channels.rotation(np.stack([size * np.cos(axis), size * np.sin(axis), tilt], -1))
         noise = channels.relaxation(*rates * values[:, [p.ECHO_DURATION]])
         noise[..., 1:, :] *= np.exp(-values[:, p.ECHO_DEPOLARIZING, None, None, None])
-        return channels.on_both(noise[:, None, None] @ pulses)
+        return on_both(noise[:, None, None] @ pulses)
 
     def _effects(self, values: np.ndarray) -> tuple[np.ndarray]:
         """For each row of parameters, (s, 16, 4): the probabilities as functions of the state."""
@@ -215,7 +216,7 @@ class SweepModel:
         signed = channels.direction(self._bases, stretch, turn)
         signed[..., 0] = down - up
         signed[..., 1:] *= (1 - up - down)[..., None]
-        return (channels.on_both((np.eye(4)[:, :1] + signed[..., None] * _OPPOSITE) / 2),)
+        return (on_both((np.eye(4)[:, :1] + signed[..., None] * _OPPOSITE) / 2),)
 
 
 def _gate_by_gate(
