@@ -11,13 +11,14 @@ from cirq_floquet_ring.execution.limits import JobLimits, RunCost
 from cirq_floquet_ring.execution.qiskit_sampler import QiskitSampler
 from cirq_floquet_ring.execution.schedule import Job
 from cirq_floquet_ring.experiments.base import PartialRun
-from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
-from cirq_floquet_ring.experiments.calibration.merged import MergedCalibration, merge_calibrations
-from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
-from cirq_floquet_ring.experiments.chain.experiment import ChainCalibration
+from cirq_floquet_ring.experiments.calibration.experiment import (
+    FloquetCalibration,
+    FloquetCalibrationResult,
+)
+from cirq_floquet_ring.experiments.chain.experiment import ChainCalibration, ChainCalibrationResult
 from cirq_floquet_ring.experiments.chain.readout import ReadoutCalibration, ReadoutCalibrationResult
-from cirq_floquet_ring.experiments.chain.result import ChainCalibrationResult
 from cirq_floquet_ring.experiments.drift import DriftReport, check_drift
+from cirq_floquet_ring.experiments.merging import MergedCalibration, merge_calibrations
 from cirq_floquet_ring.experiments.planning import RunPlan, plan_calibration, plan_spectroscopy
 from cirq_floquet_ring.experiments.ring.band_structure import BandStructure, BandStructureResult
 from cirq_floquet_ring.experiments.ring.calibration import RingCalibration, calibrate_ring

@@ -53,6 +53,14 @@ def positive_number(value: object, name: str) -> float:
     return number
 
 
+def non_negative(value: object, name: str, below: float = math.inf) -> float:
+    """Returns a rate or a probability."""
+    if not 0 <= (number := real_number(value, name)) < below:
+        allowed = "cannot be negative" if number < 0 else f"must be below {below:g}"
+        raise ValueError(f"{name} {allowed}, got {value}.")
+    return number
+
+
 def bounded_tuple(values: Iterable[T], name: str, most: int) -> tuple[T, ...]:
     """Reads an iterable, giving up as soon as it proves too long."""
     if isinstance(values, str) or not isinstance(values, Iterable):

@@ -4,6 +4,7 @@ Cirq's JSON protocol is duck-typed, so nothing here imports Cirq.
 """
 
 import abc
+import functools
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -14,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 NAMESPACE = "cirq_floquet_ring"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 STORED_TYPES: dict[str, type] = {}
 _ARRAY_TYPES = ("bool", "int64", "float64", "complex128")
@@ -49,10 +50,11 @@ class FrozenMap(Mapping[K, V]):
 
 
 def frozen_array(values: ArrayLike) -> np.ndarray:
-    """Returns a read-only copy."""
-    array = np.array(values)
-    array.flags.writeable = False
-    return array
+    """Returns a read-only copy. It lives in immutable bytes, so no flag can make it writable."""
+    array = np.asarray(values)
+    if array.dtype.hasobject:
+        raise TypeError(f"Expected an array of numbers, got {values!r}.")
+    return np.ndarray(array.shape, array.dtype, array.tobytes())
 
 
 def checked_field(check: Callable[[Any, str], Any], default: Any = attrs.NOTHING) -> Any:
@@ -76,6 +78,11 @@ def dependent_field(check: Callable[[Any, Any, str], Any], default: Any) -> Any:
 def array_field() -> Any:
     """An attrs field that holds a read-only copy of an array."""
     return attrs.field(converter=frozen_array)
+
+
+def optional_array_field() -> Any:
+    """Like `array_field`, but None by default."""
+    return attrs.field(default=None, converter=attrs.converters.optional(frozen_array))
 
 
 def adding(**fields: object) -> Upgrade:
@@ -120,9 +127,25 @@ class Record:
         plain = (v for v in self._fields().values() if isinstance(v, int | str))
         return hash((type(self).__name__, *plain))
 
+    def __getstate__(self) -> Stored:
+        """Copies and other processes get the fields, and work out what was cached afresh."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), functools.cached_property)
+        }
+
+    def __setstate__(self, state: Stored) -> None:
+        for name, value in state.items():
+            is_array = isinstance(value, np.ndarray)
+            object.__setattr__(self, name, frozen_array(value) if is_array else value)
+
     def __repr__(self) -> str:
-        defaults = {name: _default(f, self) for name, f in _init_fields(type(self)).items()}
-        given = {name: v for name, v in self._fields().items() if not _equal(v, defaults[name])}
+        given = self._fields()
+        for name, field in _init_fields(type(self)).items():
+            default = _default(field, self)
+            if _equal(given[name], default) or getattr(self, field.name) is default:
+                del given[name]
         arguments = ", ".join(f"{name}={_source(value)}" for name, value in given.items())
         return f"{_dotted_name(type(self))}({arguments})"
 

@@ -1,6 +1,7 @@
 """Oracles built from Cirq alone, and samplers that misbehave."""
 
 import functools
+import itertools
 
 import cirq
 import cirq_google
@@ -157,3 +158,21 @@ def small_experiments():
         cfr.ChainCalibration(ring.qubits[:3], correct_readout=True, **shallow),
         cfr.ReadoutCalibration(ring.qubits, repetitions=np.int32(100)),
     ]
+
+
+def broken(sampler, fault):
+    """A sampler whose readout gives "zeros", "ones" or "noise", or is "stuck" for two jobs."""
+    rng, jobs = np.random.default_rng(0), itertools.count()
+
+    def tamper(results):
+        if fault == "stuck" and next(jobs) not in (0, 3):
+            return results
+        chance = {"ones": 1, "noise": 0.5}.get(fault, 0)
+        return [
+            cirq.ResultDict(
+                params=r.params, records={"m": rng.random(r.records["m"].shape) < chance}
+            )
+            for r in results
+        ]
+
+    return Spy(sampler, tamper=tamper)

@@ -15,7 +15,8 @@ import sympy
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring.gates import asked, layers
-from cirq_floquet_ring.transformers.known_gates import KnownGate
+from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.table import GateTable
 
 PI = np.pi
 *DATA, FLAG = QUBITS = cirq.LineQubit.range(5)  # FLAG stays classical, so outcomes are certain.
@@ -211,10 +212,10 @@ class Chip:
             self.entries.append((pair, gate(*pair).with_tags(*tags), cirq.unitary(gate), actual))
 
     def measured_gates(self):
-        return [
+        return GateTable(
             KnownGate(pair, asked.identify(op), cfr.PhasedSqrtISwap.from_phased_fsim(actual))
             for pair, op, _, actual in self.entries
-        ]
+        )
 
     def _candidates(self, op):
         wanted = tuple(sorted(op.qubits)), pulse_of(op)

@@ -102,7 +102,7 @@ def _rescue(run: base.PartialRun, path: pathlib.Path) -> None:
         with checkpoint.open_checkpoint(spare) as file:
             nothing = Ledger.empty(run.experiment.schedule)
             file.begin(run.experiment, nothing)
-            file.catch_up(nothing, Ledger(run.counts, run.shots, run.provenance))
+            file.catch_up(nothing, run._ledger())
     except OSError:
         tell(f"The last jobs could not be saved in {path} or elsewhere, and will run again.")
     else:

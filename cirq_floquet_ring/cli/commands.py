@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring import _checks
+from cirq_floquet_ring import _checks, _diagnostics
 from cirq_floquet_ring.cli import gate_text
 from cirq_floquet_ring.cli.backend import Backend, job_limits
 from cirq_floquet_ring.cli.messages import tell
@@ -91,9 +91,9 @@ def spectrum(options: argparse.Namespace) -> None:
             output.save(value, name)
 
     _print_stages(results)
-    runs = calibration, *results.values()
-    if provenance.is_mixed(parts := [part for run in runs for part in _provenance_of(run) or ()]):
-        print("", *provenance.summary(parts), sep="\n")
+    runs: list[cfr.RingCalibration | cfr.RingSpectroscopyResult] = [calibration, *results.values()]
+    if provenance.is_mixed(parts := [part for run in runs for part in run.provenance]):
+        print("", *provenance.summary(parts), provenance.diagnostics(parts), sep="\n")
     output.save_figure(_plot_stages(results), "spectrum.png", backend.title)
     print(f"\nSaved the figure and the results in {output.folder}")
 
@@ -118,9 +118,11 @@ def _print_stages(results: dict[str, cfr.RingSpectroscopyResult]) -> None:
             f"{stage:16}{result.rms_error:12.5f} rad{typical:11.5f} rad"
             f"{len(result.energies):7}{result.goodness_of_fit.reduced:10.2f}"
         )
-    for stage, result in results.items():
-        if result.fit.problem:
-            print(f"The {stage} spectrum is doubtful: {result.fit.problem}.")
+    problems = _diagnostics.collected(
+        "In the stage", ((stage, result.diagnostics) for stage, result in results.items())
+    ).problems
+    if problems:
+        print(_diagnostics.Diagnostics(problems=problems))
 
 
 def _plot_stages(results: dict[str, cfr.RingSpectroscopyResult]) -> "Axes":
@@ -130,7 +132,7 @@ def _plot_stages(results: dict[str, cfr.RingSpectroscopyResult]) -> "Axes":
     k = np.linspace(-np.pi, np.pi, 201)
     band = cfr.theory.dispersion(k - last.experiment.flux / len(last.experiment.device.qubits))
     levels = {stage: result.levels() for stage, result in results.items()}
-    return spectra.corrections(last.fit, levels, (k, band))
+    return spectra.corrections(last.fit._drawing(), levels, (k, band))
 
 
 def calibrate(options: argparse.Namespace) -> None:
@@ -175,7 +177,7 @@ def show(options: argparse.Namespace) -> None:
         if isinstance(value, cfr.PartialRun) and value.is_complete:
             value = value.analyze()
         print(f"[{', '.join(keys)}]\n" * bool(keys) + str(value))
-        parts = _provenance_of(value)
+        parts = getattr(value, "provenance", None)
         for part in parts or ():
             if part.is_simulated and part.started:  # A result prints only a measurement's times.
                 print(f"Simulated from {part.started} to {part.finished}.")
@@ -200,10 +202,3 @@ def _flattened(value: object, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str
         return
     for key, item in value.items() if isinstance(value, dict) else enumerate(value):
         yield from _flattened(item, (*keys, str(key)))
-
-
-def _provenance_of(value: object) -> tuple[provenance.Provenance, ...] | None:
-    """None for a value that holds no counts."""
-    if isinstance(value, cfr.RingCalibration):
-        return value.links.provenance + value.spectroscopy.provenance
-    return getattr(value, "provenance", None)

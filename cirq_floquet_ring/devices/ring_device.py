@@ -11,8 +11,8 @@ import networkx as nx
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices import drawing, placement, processors
-from cirq_floquet_ring.gates import blocks, moments
-from cirq_floquet_ring.gates.native import Native, recognise, require_native
+from cirq_floquet_ring.gates import asked, blocks, moments
+from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import Pair, distinct_qubits, pair_label, sorted_pair
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def _are_neighbours(a: cirq.Qid, b: cirq.Qid) -> bool:
 
 
 def _natives(gates: Iterable[cirq.Gate | str]) -> tuple[Native, ...]:
-    given = {require_native(gate) for gate in gates}
+    given = {asked.require_native(gate) for gate in gates}
     return tuple(native for native in Native if native in given)
 
 
@@ -166,13 +166,13 @@ class RingDevice(_records.Record, cirq.Device):
                 raise ValueError(f"{qubit} is not on the ring, in {operation}.")
         gate = operation.gate
         if isinstance(operation.untagged, cirq.CircuitOperation):
-            for moment, _ in blocks.distinct_moments(blocks.block_body(operation.untagged)):
+            for moment in blocks.distinct_moments(blocks.block_body(operation.untagged)):
                 for inner in moment:
                     self._validate(inner)
         elif not isinstance(gate, (*_MICROWAVE_GATES, *_INSTANT_GATES, cirq.ZPowGate)):
             if len(operation.qubits) == 2 and not self._graph.has_edge(*operation.qubits):
                 raise ValueError(f"No link of the ring joins the qubits of {operation}.")
-            if recognise(gate) not in self._natives:
+            if asked.native_of(gate) not in self._natives:
                 raise ValueError(
                     f"{operation} is not a native gate of this device. lower_to_native rewrites "
                     "gates that differ from a native one by Z phases."
@@ -180,7 +180,7 @@ class RingDevice(_records.Record, cirq.Device):
 
     def validate_circuit(self, circuit: cirq.AbstractCircuit) -> None:
         """Checks every operation. See `validate_operation`."""
-        for moment, _ in blocks.distinct_moments(circuit):
+        for moment in blocks.distinct_moments(circuit):
             self.validate_moment(moment)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -22,6 +22,7 @@ import numpy as np
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.execution.provenance import Provenance
 from cirq_floquet_ring.execution.schedule import Ledger, Schedule
+from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.storage import files
 
 _MAGIC = '{"cirq_floquet_ring_checkpoint":'
@@ -75,6 +76,10 @@ def _add_job(ledger: Ledger, entry: _records.Stored, schedule: Schedule) -> None
     if ledger.shots[rows.start : rows.stop].max() > schedule.repetitions:
         raise ValueError("it repeats an earlier job")
     ledger.provenance += [Provenance(**part) for part in entry.get("provenance", [])]
+    if "durations" in entry:
+        ledger.durations = cirq.read_json(json_text=json.dumps(entry["durations"]))
+        if not isinstance(ledger.durations, GateDurations):
+            raise ValueError("its durations are something else")
     if "finished" in entry:
         ledger.provenance[-1] = attrs.evolve(ledger.provenance[-1], finished=entry["finished"])
     elif not ledger.provenance or ledger.provenance[-1].version:  # Version 1 recorded nothing.
@@ -128,11 +133,14 @@ class Checkpoint:
         self._has_begun = True
         self.flush()
 
-    def add(self, rows: range, shots: int, counts: np.ndarray, parts: list[Provenance]) -> None:
-        """Saves a job, with those parts of the run's provenance that the file lacks."""
+    def add(self, rows: range, shots: int, counts: np.ndarray, ledger: Ledger) -> None:
+        """Saves a job, with what the file lacks of the ledger's provenance and durations."""
+        parts = ledger.provenance
         entry = {"row": rows.start, "shots": shots, "counts": _records.encode(counts)}
         if new := parts[self._described :]:
             entry["provenance"] = [attrs.asdict(part) for part in new]
+            if ledger.durations:
+                entry["durations"] = json.loads(cirq.to_json(ledger.durations))
         if parts:
             entry["finished"] = parts[-1].finished
         self._pending += json.dumps(entry).encode() + b"\n"
@@ -146,7 +154,7 @@ class Checkpoint:
                 ahead.shots[row] - stored.shots[row],
                 ahead.counts[row] - stored.counts[row],
             )
-            self.add(range(row, row + 1), int(shots), counts[None], ahead.provenance)
+            self.add(range(row, row + 1), int(shots), counts[None], ahead)
 
     def flush(self) -> None:
         """Writes what is pending. After a failure, the same bytes go to the same place again."""

@@ -26,7 +26,8 @@ class JobLimits(_records.Record):
         max_moments: Of one circuit, Z layers included.
         max_duration: Of one circuit.
         durations: The gate times that make up a circuit's duration. By default those of the
-            experiment's `RingDevice`, or else Google's published ones.
+            experiment's `RingDevice`, or else Google's published ones. If you give them, they
+            also become the `durations` of the result.
     """
 
     max_shots: int = _records.checked_field(_count, 5_000_000)
@@ -36,9 +37,20 @@ class JobLimits(_records.Record):
     max_duration: cirq.Duration = _records.checked_field(
         moments.checked_duration, cirq.Duration(micros=40)
     )
-    durations: moments.GateDurations = processors.published_durations_field()
+    _durations: moments.GateDurations | None = attrs.field(
+        default=None,
+        validator=attrs.validators.optional(attrs.validators.instance_of(moments.GateDurations)),
+    )
 
     _upgrades = {2: processors.upgrade_durations}
+
+    @property
+    def durations(self) -> moments.GateDurations:
+        """Those that were given, or else Google's published ones."""
+        return self._durations or moments.PUBLISHED_DURATIONS
+
+    def _fields(self) -> _records.Stored:
+        return super()._fields() | {"durations": self.durations}
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)

@@ -3,14 +3,17 @@
 import datetime
 import hashlib
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol, runtime_checkable
 
 import attrs
 import cirq
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring._version import __version__
+from cirq_floquet_ring.gates.moments import PUBLISHED_DURATIONS, GateDurations
+from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 
 _MOST_WRAPPERS = 8
@@ -138,24 +141,43 @@ def captions(parts: Sequence[Provenance]) -> list[str]:
 
 def summary(parts: Sequence[Provenance]) -> list[str]:
     """The lines that a result prints."""
-    lines = list(dict.fromkeys(part._brief() for part in parts))
-    if is_mixed(parts):
-        lines.append("Mixed data: the error bars do not cover what differs between these places.")
-    return lines
+    return list(dict.fromkeys(part._brief() for part in parts))
+
+
+def diagnostics(parts: Sequence[Provenance]) -> Diagnostics:
+    """Returns a note if the parts of a run come from different places."""
+    note = "Mixed data: the error bars do not cover what differs between the places of this run."
+    return Diagnostics(notes=[note] if is_mixed(parts) else [])
 
 
 def describe(sampler: object) -> Provenance:
     """Where a sampler runs. One that merely wraps another is seen through."""
-    inner = sampler
+    places = filter(None, map(_recognize, _wrapped_samplers(sampler)))
+    return next(places, Provenance(sampler=type(sampler).__name__))
+
+
+def durations_of(sampler: object) -> GateDurations | None:
+    """Returns how long a sampler's gates take, or None if it does not tell."""
+    for inner in _wrapped_samplers(sampler):
+        noise = getattr(inner, "noise", None)
+        if isinstance(noise, DecoherenceNoiseModel):
+            return noise.durations
+        if type(noise).__module__.startswith("cirq_google."):
+            return PUBLISHED_DURATIONS
+        if hasattr(inner, "device_config_name"):  # Engine, which may be a local simulation.
+            return durations_of(getattr(inner, "processor", None)) or PUBLISHED_DURATIONS
+    return None
+
+
+def _wrapped_samplers(sampler: object) -> Iterator[object]:
+    """Yields the sampler, then the only sampler that it holds, and so on."""
     for _ in range(_MOST_WRAPPERS):
-        if found := _recognize(inner):
-            return found
-        held = {id(v): v for v in getattr(inner, "__dict__", {}).values()}.values()
+        yield sampler
+        held = {id(v): v for v in getattr(sampler, "__dict__", {}).values()}.values()
         samplers = [value for value in held if isinstance(value, cirq.Sampler)]
         if len(samplers) != 1:
-            break
-        (inner,) = samplers
-    return Provenance(sampler=type(sampler).__name__)
+            return
+        (sampler,) = samplers
 
 
 def _recognize(sampler: object) -> Provenance | None:

@@ -39,7 +39,7 @@ class Translator:
         self, moments: Sequence[cirq.Moment], resolver: cirq.ParamResolver
     ) -> tuple[qk.QuantumCircuit, list[cirq.MeasurementGate]]:
         """The circuit, and its measurements. Measurement i writes the register "m{i}"."""
-        distinct = [moment for moment, _ in blocks.distinct_moments(moments)]
+        distinct = blocks.distinct_moments(moments)
         qubits = sorted({qubit for moment in distinct for qubit in moment.qubits})
         if unplaced := [str(qubit) for qubit in qubits if qubit not in self._layout]:
             raise ValueError(f"The layout has no physical index for {', '.join(unplaced)}.")

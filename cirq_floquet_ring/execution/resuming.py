@@ -14,8 +14,8 @@ def same_request(stored: object, asked: object) -> bool:
     """Whether one call, made under two releases, could have built both experiments.
 
     They may differ in the estimates of a result that they embed, if its counts are the same,
-    for another release fits differently. They may differ in durations, and in the qubits that
-    a noise model lists, which alter no circuit.
+    for another release fits and merges differently. They may differ in durations, and in the
+    qubits that a noise model lists, which alter no circuit.
     """
     if isinstance(stored, _records.Record) and type(stored) is type(asked):
         assert isinstance(asked, _records.Record)
@@ -36,6 +36,8 @@ def _inputs(record: _records.Record) -> _records.Stored:
     fields = record._fields()
     if isinstance(record, ProcessorNoiseModel):
         return fields | {"qubits": None}
+    if "parts" in fields:
+        return {"parts": fields["parts"]}
     if _is_result(record):
         return {name: fields[name] for name in ("experiment", "counts")}
     results = {name: value for name, value in fields.items() if _is_result(value)}

@@ -38,7 +38,7 @@ def collect(
         ledger.add(piece.rows, piece.shots, counts)
         ledger.provenance = [*earlier, attrs.evolve(here, finished=provenance.now())]
         if checkpoint:
-            checkpoint.add(piece.rows, piece.shots, counts, ledger.provenance)
+            checkpoint.add(piece.rows, piece.shots, counts, ledger)
 
     _submit(sampler, schedule.pieces(limits, ledger.shots), record, progress=progress, title=title)
 

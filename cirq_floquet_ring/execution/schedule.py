@@ -12,6 +12,7 @@ import numpy as np
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
 from cirq_floquet_ring.execution.provenance import Provenance
+from cirq_floquet_ring.gates.moments import GateDurations
 
 MEASUREMENT_KEY = "m"
 
@@ -295,13 +296,17 @@ def count_ones(bits: np.ndarray) -> np.ndarray:
 
 
 class Ledger:
-    """The counts so far, how many shots of each row they hold, and where they were taken."""
+    """The counts so far, how many shots of each row they hold, and how they were taken."""
 
     def __init__(
-        self, counts: np.ndarray, shots: np.ndarray, provenance: Sequence[Provenance] = ()
+        self,
+        counts: np.ndarray,
+        shots: np.ndarray,
+        provenance: Sequence[Provenance] = (),
+        durations: GateDurations | None = None,
     ) -> None:
         self.counts, self.shots = np.array(counts), np.array(shots)
-        self.provenance = list(provenance)
+        self.provenance, self.durations = list(provenance), durations
 
     @classmethod
     def empty(cls, schedule: Schedule) -> "Ledger":

@@ -14,7 +14,8 @@ import cirq
 import numpy as np
 import pandas as pd
 
-from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring import _checks, _diagnostics, _records
+from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.execution import checkpoint as checkpoints
 from cirq_floquet_ring.execution import provenance, resuming, runner
@@ -113,6 +114,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             ValueError: The number or the shape of the results is not that of the jobs.
         """
         pieces, ledger = self.schedule.pieces(self._limits(limits)), Ledger.empty(self.schedule)
+        ledger.durations = run_durations(limits, self._device)
         if len(results) != len(pieces):
             raise ValueError(f"There are {len(pieces)} jobs, but results for {len(results)}.")
         for piece, job_results in zip(pieces, results):
@@ -120,7 +122,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
                 piece.rows, piece.shots, self.schedule.reduce(piece, job_results, ledger.shots)
             )
         with _keeping(self, ledger):
-            return self._analyze(ledger.counts, executor)
+            return self._result(ledger, executor)
 
     def run(
         self,
@@ -158,7 +160,6 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         if not isinstance(resume, PartialRun | None):
             raise TypeError("resume must be a PartialRun; cfr.load reads one from a file.")
         self._check_before_run(limits, checkpoint)
-        limits = self._limits(limits)
         here = provenance.starting_now(sampler)
         with contextlib.ExitStack() as stack:
             file = None
@@ -172,7 +173,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
                 experiment = self._continuing(begun, f"The checkpoint {checkpoint}", is_old)
             ledger = stored
             if resume is not None:
-                resumed = Ledger(resume.counts, resume.shots, resume.provenance)
+                resumed = resume._ledger()
                 is_old = _began_unrecorded(resumed) and not (file and file.contents.experiment)
                 experiment = experiment._continuing(resume.experiment, "The partial run", is_old)
                 if not stored.shots.any():
@@ -181,6 +182,10 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             if not resume_elsewhere:
                 subject = f"The checkpoint {checkpoint}" if file else "The partial run"
                 provenance.check_same_place(ledger.provenance, here, subject)
+            known = ledger.durations if ledger.shots.any() else None
+            ledger.durations = run_durations(
+                limits, self._device, known or provenance.durations_of(sampler)
+            )
             with _keeping(experiment, ledger):
                 if file:
                     file.begin(experiment, stored)
@@ -188,7 +193,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
                 runner.collect(
                     sampler,
                     experiment.schedule,
-                    limits,
+                    self._limits(limits),
                     ledger,
                     here,
                     file,
@@ -196,7 +201,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
                     title=type(self).__name__,
                 )
         with _keeping(experiment, ledger):
-            return experiment._result(ledger.counts, ledger.provenance, executor)
+            return experiment._result(ledger, executor)
 
     def _check_before_run(
         self, limits: JobLimits | None, checkpoint: files.PathLike | None
@@ -236,15 +241,20 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             "call that began it, or start a new run under another path."
         )
 
+    @property
+    def _device(self) -> RingDevice | None:
+        return None
+
     def _limits(self, limits: JobLimits | None) -> JobLimits:
         """A ring's own durations apply, unless the limits name others."""
-        limits, device = limits or JobLimits(), getattr(self, "device", None)
-        if isinstance(device, RingDevice) and limits.durations == moments.PUBLISHED_DURATIONS:
-            return attrs.evolve(limits, durations=device.durations)
+        limits = limits or JobLimits()
+        if self._device and limits.durations == moments.PUBLISHED_DURATIONS:
+            return attrs.evolve(limits, durations=self._device.durations)
         return limits
 
-    def _result(self, counts: np.ndarray, parts: Sequence[Provenance], executor: Executor) -> R:
-        return attrs.evolve(self._analyze(counts, executor), provenance=tuple(parts))
+    def _result(self, ledger: Ledger, executor: Executor) -> R:
+        result = self._analyze(ledger.counts, executor)
+        return attrs.evolve(result, provenance=ledger.provenance, durations=_recorded(ledger))
 
     def _check_counts(self, counts: np.ndarray) -> None:
         if counts.shape != self.schedule.shape or counts.min() < 0:
@@ -262,14 +272,18 @@ class Released(NamedTuple):
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class _Counted(_records.Report, Generic[E]):
-    """An experiment and its counts. Where and when they were taken does not enter `==`."""
+class _Counted(_diagnostics.Result, Generic[E]):
+    """An experiment and its counts. The circumstances of the run do not enter `==`."""
 
-    _upgrades = {2: _records.adding(provenance=())}
+    _upgrades = {
+        2: _records.adding(provenance=()),
+        3: _records.adding(durations=moments.PUBLISHED_DURATIONS),
+    }
 
     experiment: E
     counts: np.ndarray = _records.array_field()
-    provenance: tuple[Provenance, ...] = ()
+    provenance: tuple[Provenance, ...] = attrs.field(default=(), converter=tuple[Provenance, ...])
+    durations: moments.GateDurations = moments.durations_field()
 
     def __attrs_post_init__(self) -> None:
         self.experiment._check_counts(self.counts)
@@ -277,13 +291,28 @@ class _Counted(_records.Report, Generic[E]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Counted) or type(other) is not type(self):
             return NotImplemented
-        left, right = (item._fields() | {"provenance": ()} for item in (self, other))
+        left, right = (
+            item._fields() | {"provenance": (), "durations": None} for item in (self, other)
+        )
         return self is other or _records._equal(left, right)
 
     __hash__ = _records.Record.__hash__
 
-    def _origin_lines(self) -> list[str]:
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The problems and notes of this result and of all its parts."""
+        return self._findings() + provenance.diagnostics(self.provenance)
+
+    @abc.abstractmethod
+    def _findings(self) -> Diagnostics:
+        """What the counts show to be wrong."""
+
+    def _origin(self) -> list[str]:
         return provenance.summary(self.provenance)
+
+    def _ledger(self) -> Ledger:
+        shots = np.full(len(self.counts), self.experiment.schedule.repetitions)
+        return Ledger(self.counts, shots, self.provenance, self.durations)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -295,11 +324,14 @@ class ExperimentResult(_Counted[E], abc.ABC):
         counts: Shape (circuits, chunks in time, outcomes); the file formats page has the layout.
         provenance: Where and when the counts were taken, with one entry for each part of a run
             that was resumed. It is empty if that is unknown, and does not enter `==`.
+        durations: How long the gates took, which turns rates per gate into times. They are those
+            of `limits` if you gave any, or else the sampler's or the ring's, or else the
+            defaults of `GateDurations`. They do not enter `==` either.
     """
 
     def reanalyze(self, *, executor: Executor = None) -> Self:
         """Analyses the raw counts again, with this release's methods."""
-        return self.experiment._result(self.counts, self.provenance, executor)
+        return self.experiment._result(self._ledger(), executor)
 
     @abc.abstractmethod
     def to_dataframe(self) -> pd.DataFrame:
@@ -309,15 +341,8 @@ class ExperimentResult(_Counted[E], abc.ABC):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draws the main panel on `ax`, or every panel in a new figure. Returns the main one."""
 
-    def _table(self) -> pd.DataFrame:
-        return self.to_dataframe()
-
-    def _notes(self) -> list[str]:
-        return []
-
-    def __str__(self) -> str:
-        table = format_table(self._table())
-        return "\n".join([self._headline(), table, *self._notes(), *self._origin_lines()])
+    def _details(self) -> list[str]:
+        return [format_table(self.to_dataframe())]
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -331,6 +356,7 @@ class PartialRun(_Counted[Experiment[R]]):
         counts: As in a result.
         shots: How many shots each row of the counts holds.
         provenance: As in a result.
+        durations: As in a result.
     """
 
     shots: np.ndarray = _records.array_field()
@@ -348,14 +374,18 @@ class PartialRun(_Counted[Experiment[R]]):
         """
         if not self.is_complete:
             raise ValueError(f"Cannot analyse {self._headline()}. Resume the run first.")
-        return self.experiment._result(self.counts, self.provenance, executor)
+        return self.experiment._result(self._ledger(), executor)
 
     def _headline(self) -> str:
         wanted = len(self.shots) * self.experiment.schedule.repetitions
         return f"{self.shots.sum():,} of {wanted:,} shots of a {type(self.experiment).__name__}"
 
-    def __str__(self) -> str:
-        return "\n".join([self._headline(), *self._origin_lines()])
+    def _findings(self) -> Diagnostics:
+        unfinished = "Not every job finished, so the run must be resumed."
+        return Diagnostics(problems=[] if self.is_complete else [unfinished])
+
+    def _ledger(self) -> Ledger:
+        return Ledger(self.counts, self.shots, self.provenance, self.durations)
 
 
 def partial_run_of(experiment: Experiment[R], ledger: Ledger) -> PartialRun[R]:
@@ -364,8 +394,30 @@ def partial_run_of(experiment: Experiment[R], ledger: Ledger) -> PartialRun[R]:
         experiment=experiment,
         counts=ledger.counts,
         shots=ledger.shots,
-        provenance=tuple(ledger.provenance),
+        provenance=ledger.provenance,
+        durations=_recorded(ledger),
     )
+
+
+def run_durations(
+    limits: JobLimits | None,
+    device: RingDevice | None,
+    of_sampler: moments.GateDurations | None = None,
+) -> moments.GateDurations:
+    """Returns how long the gates of a run take: as the user says, or else the sampler or the ring.
+
+    What limits and rings assume by default serves only to check a circuit's length for Engine.
+    If nobody says, gates take as long as they do in a noise model that was not told either.
+    """
+    of_ring = (
+        device.durations if device and device.durations != moments.PUBLISHED_DURATIONS else None
+    )
+    return (limits and limits._durations) or of_sampler or of_ring or moments.GateDurations()
+
+
+def _recorded(ledger: Ledger) -> moments.GateDurations:
+    """Releases that recorded no durations assumed the published ones."""
+    return ledger.durations or moments.PUBLISHED_DURATIONS
 
 
 def stored_experiment(checkpoint: files.PathLike | None) -> Experiment | None:
@@ -396,8 +448,7 @@ def _keeping(experiment: Experiment[R], ledger: Ledger) -> Iterator[None]:
 
 def keeping_counts_of(result: ExperimentResult) -> contextlib.AbstractContextManager[None]:
     """For work that builds on a finished run, and must not lose it by failing."""
-    shots = np.full(len(result.counts), result.experiment.schedule.repetitions)
-    return _keeping(result.experiment, Ledger(result.counts, shots, result.provenance))
+    return _keeping(result.experiment, result._ledger())
 
 
 def format_table(table: pd.DataFrame) -> str:

@@ -8,7 +8,7 @@ import cirq
 import numpy as np
 import pandas as pd
 
-from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring import _checks, _diagnostics, _records
 from cirq_floquet_ring.estimation.statistics import drift
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ Results: TypeAlias = "cirq.Result | Iterable[Results]"
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class DriftReport(_records.Report):
+class DriftReport(_diagnostics.Result):
     """The p-values of two tests on each circuit, and the verdict over all of them.
 
     Attributes:
@@ -45,6 +45,15 @@ class DriftReport(_records.Report):
     def drifted(self) -> bool:
         """The verdict."""
         return self.p_value < self.significance
+
+    @property
+    def diagnostics(self) -> _diagnostics.Diagnostics:
+        """The verdict, in the form that every result has."""
+        drift = "The outcomes changed between the early and the late shots."
+        untested = "No circuit's outcome ever varied, so there was nothing to test."
+        return _diagnostics.Diagnostics(
+            problems=[drift] if self.drifted else [], notes=[] if self.tested.any() else [untested]
+        )
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each circuit."""

@@ -1,18 +1,26 @@
-"""The cycle of a ring or chain as native moments, for one setting or a sweep over several."""
+"""How the links of a ring or chain are built and read, and the cycle that they make."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
+import attrs
 import cirq
 import numpy as np
 import sympy
 
-from cirq_floquet_ring.devices.ring_device import RingDevice
+from cirq_floquet_ring import _records
+from cirq_floquet_ring.estimation.ring.flux import Deviations
+from cirq_floquet_ring.execution.schedule import count_ones
 from cirq_floquet_ring.gates import moments, pairs
+from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.transformers import known_gates, synthesis
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.gates.table import RingCorrection
+from cirq_floquet_ring.theory.matrices import phase_gates
+from cirq_floquet_ring.transformers import calibrations, synthesis
 
-GATE = Native.SQRT_ISWAP_INV
+IDEAL_THETA = math.pi / 4
 
 
 class Setting(NamedTuple):
@@ -34,124 +42,202 @@ class Cycle(NamedTuple):
     values: dict[str, np.ndarray]
 
 
-def ring_gate(device: RingDevice) -> Native:
-    """The gate that a ring's links are built from: sqrt-iSWAP, or else CZ."""
-    for gate in (GATE, Native.CZ):
-        if gate.gate in device.two_qubit_gates:
-            return gate
-    raise ValueError("Ring experiments need sqrt-iSWAP or CZ, and this device has neither.")
-
-
 def optional_calibration(
-    calibration: known_gates.Calibration | None,
-) -> known_gates.Calibration | None:
+    calibration: calibrations.Calibration | None,
+) -> calibrations.Calibration | None:
     """Checks anything that `compensate` takes as a calibration."""
-    return None if calibration is None else known_gates.checked_calibration(calibration)
+    return None if calibration is None else calibrations.checked_calibration(calibration)
 
 
-def known_links(
-    links: Sequence[pairs.Pair], calibration: known_gates.Calibration | None, gate: Native = GATE
-) -> list[known_gates.KnownGate]:
-    """What is known of each link's coupler. Unlike elsewhere, pairs run along the link."""
-    if calibration is None:
-        return [known_gates.KnownGate(link, gate, gate.ideal) for link in links]
-    known = known_gates.KnownGates(calibration)
-    layers = [frozenset(map(pairs.sorted_pair, links[parity::2])) for parity in (0, 1)]
-    try:
-        entries = [known.entry(link, gate, [layers[j % 2]]) for j, link in enumerate(links)]
-    except known_gates.UncalibratedPairError as error:
-        raise ValueError(f"Cannot use this calibration: {error}.") from None
-    return [
-        entry if entry.pair == link else _reversed(entry) for entry, link in zip(entries, links)
-    ]
+def upgrade_calibration(stored: _records.Stored) -> _records.Stored:
+    """Keeps the circuits of an experiment that was stored with version 2's rule for merging."""
+    as_it_was = getattr(stored["calibration"], "_as_in_version_2", None)
+    return stored | {"calibration": as_it_was()} if as_it_was else stored
 
 
-def _reversed(entry: known_gates.KnownGate) -> known_gates.KnownGate:
-    signs = np.array([1, -1, -1, 1, 1])
-    return entry._replace(
-        pair=entry.pair[::-1],
-        actual=entry.actual.with_qubits_swapped(),
-        covariance=None if entry.covariance is None else entry.covariance * np.outer(signs, signs),
-        detuning=entry.detuning[::-1],
-        wander=entry.wander[::-1],
-    )
+@attrs.frozen(eq=False, slots=False)
+class Links:
+    """Links of sqrt-iSWAP between Z gates: one gate each or, with `swap_angles`, two.
 
+    Whatever depends on how links are made is here, and `CZLinks` overrides it.
 
-def build_cycle(
-    qubits: Sequence[cirq.Qid],
-    links: Sequence[known_gates.KnownGate],
-    settings: Sequence[Setting],
-    swap_angles: Sequence[float] | np.ndarray | None = None,
-    pulse_strength: float = 1.0,
-) -> Cycle:
-    """Even links, then odd links. With `swap_angles`, or from CZ, each link takes two gates.
-
-    Every phase is computed here and swept as a plain wrapped number. Expressions in a swept
-    flux would lose digits in Engine's float32.
-
-    Args:
-        qubits: The sites, in order.
-        links: From `known_links`.
-        settings: One for each point of the sweep.
-        swap_angles: One for each link.
-        pulse_strength: Multiplies the angle of each pulse in a link from CZ.
+    Attributes:
+        gates: What is known of each link's coupler. Unlike in a table, pairs run along the link.
+        swap_angles: One for each link, or None to keep those that the gates have.
+        correction: What a run of this whole ring showed, if the calibration has one.
     """
-    size, is_from_cz = len(qubits), links[0].asked is Native.CZ
-    chi = np.array([setting.flux for setting in settings]) / size
-    # A link from CZ is one step, of fixed pulses and gates. Otherwise each gate is a step.
-    steps = 1 if swap_angles is None or is_from_cz else 2
-    # Z layer i comes before step i, and the last one ends the cycle.
-    phases = np.zeros((2 * steps + 1, len(settings), size))
-    phases[[0, steps]] -= np.array([setting.potentials for setting in settings]) / 2
-    pulses: list[list[cirq.Operation]] = [[] for _ in range(6)]
-    for j, link in enumerate(links):
-        theta = None if swap_angles is None else swap_angles[j]
-        try:
-            if is_from_cz:
-                own = synthesis.flux_phases(chi)
-                for index, matrices in enumerate(synthesis.link_matrices(link, theta)):
-                    pulses[j % 2 * 3 + index] += _pulses(matrices, link.pair, pulse_strength)
-            else:
-                own = synthesis.link_phases(link.actual, chi=chi, theta=theta)
-        except ValueError as error:
-            raise ValueError(f"On link {j}, {pairs.pair_label(link.pair)}, {error}.") from None
-        first = j % 2 * steps
-        phases[first : first + steps + 1, :, [j, (j + 1) % size]] += own
 
-    values: dict[str, np.ndarray] = {}
+    GATE: ClassVar[Native] = Native.SQRT_ISWAP_INV
+    # Whether the number of excitations is conserved at every moment.
+    CONSERVES: ClassVar[bool] = True
+    # Whether the gates' calibration needs the echo.
+    NEEDS_ECHO: ClassVar[bool] = False
+    # The circuits add this to the potential of every site, and the analysis takes it off.
+    POTENTIAL: ClassVar[float] = 0.0
+    # Created excitations shift a line by this share of its damping, in the signal of the source
+    # and in that of all sites.
+    RETURN_SHIFT: ClassVar[float] = 0.0
+    ALL_SITE_SHIFT: ClassVar[float] = 0.0
+    # The source is read along this many of X, Y, -X and -Y, and each circuit gives so many counts.
+    AXES: ClassVar[int] = 2
+    OUTCOMES: ClassVar[int] = 1
+    MISFIT_CAUSE: ClassVar[str] = "disorder mixes the momenta, so each energy is a mean over levels"
 
-    def z_layer(name: str, layer: np.ndarray) -> list[cirq.Moment]:
-        exponents: dict[cirq.Qid, cirq.TParamVal] = {}
-        for site, column in enumerate(layer.T / np.pi):
-            exponents[qubits[site]] = float(column[0])
-            if np.ptp(column) > 0:
-                values[f"{name}_{site}"] = column - 2 * np.round(column / 2)
-                exponents[qubits[site]] = sympy.Symbol(f"{name}_{site}")
-        return [moment for moment in [moments.z_moment(exponents)] if moment]
+    gates: Sequence[KnownGate]
+    swap_angles: Sequence[float] | None = None
+    correction: RingCorrection | None = None
 
-    # One Z layer both ends a cycle and begins the next, so the closing takes that part back.
-    phases[-1] += phases[0]
-    body: list[cirq.Moment] = []
-    for parity in (0, 1):
-        layer = cirq.Moment(
-            link.asked.on(*pairs.sorted_pair(link.pair)) for link in links[parity::2]
+    @classmethod
+    def of(
+        cls,
+        links: Sequence[pairs.Pair],
+        calibration: calibrations.Calibration | None,
+        swap_angles: Sequence[float] | None = None,
+    ) -> Self:
+        """Returns the links on these pairs, built for what the calibration knows of them.
+
+        Raises:
+            ValueError: The calibration has no usable result for a link.
+        """
+        if calibration is None:
+            return cls([KnownGate(link, cls.GATE, cls.GATE.ideal) for link in links], swap_angles)
+        table = calibrations.table_of(calibration)
+        corrections = (ring for ring in table.rings if ring.is_for(links, cls.GATE))
+        return cls(table.along(links, cls.GATE), swap_angles, next(corrections, None))
+
+    @property
+    def expected_theta(self) -> np.ndarray:
+        """The swap angles that the links have, as far as is known."""
+        return np.array(self.swap_angles or [gate.actual.theta for gate in self.gates])
+
+    def relied_on(self, gate: KnownGate) -> PhasedSqrtISwap:
+        """Returns the gate that a link is built for."""
+        return gate.actual
+
+    def matrices(self, gate: KnownGate, theta: float | None) -> np.ndarray:
+        """Returns the one-qubit matrices that turn uses of a gate into a link without flux.
+
+        They are those on (a, b) before, between and after the gates: shape (gates + 1, 2, 2, 2).
+        Without `theta`, it is the plainest link that these gates make.
+        """
+        return phase_gates(synthesis.link_phases(gate.actual, chi=np.zeros(1), theta=theta)[:, 0])
+
+    def absorbing(self, flux: float) -> list[KnownGate]:
+        """Returns the gates with a residual flux of the ring shared among their chi."""
+        share = flux / len(self.gates)
+        return [
+            gate._replace(actual=attrs.evolve(gate.actual, chi=gate.actual.chi + share))
+            for gate in self.gates
+        ]
+
+    @property
+    def pulse_errors(self) -> Deviations:
+        """What the ring showed of errors that no pair measures, less what is corrected."""
+        return Deviations()
+
+    def flux_stderr(self, of_gates: float) -> float | None:
+        """Returns the error of the flux, given the gates' own, or None if no ring measured it."""
+        if self.correction is None:
+            return None
+        return math.hypot(
+            self.correction.flux_stderr, 0 if self.correction.is_current else of_gates
         )
-        # Pulses of neighbouring links stay apart. Merged, their errors would act as potentials
-        # that change with the flux.
-        before, between, after = map(cirq.Moment, pulses[3 * parity : 3 * parity + 3])
-        step = [m for m in (before, layer, between, layer, after) if m] if is_from_cz else [layer]
-        for index in range(parity * steps + 1, (parity + 1) * steps + 1):
-            body += [*step, *z_layer(f"z{index}", phases[index])]
-    return Cycle(z_layer("z0", phases[0]), body, z_layer("z_end", -phases[0]), values)
 
+    def measured(self, qubits: Sequence[cirq.Qid], source: int) -> list[cirq.Qid]:
+        """Returns the qubits to measure for the signal that returns to the source."""
+        return [qubits[source]]
 
-def _pulses(matrices: np.ndarray, pair: pairs.Pair, strength: float) -> Iterator[cirq.Operation]:
-    for gate, qubit in zip(map(moments.one_qubit_gate, matrices), pair):
-        if isinstance(gate, cirq.PhasedXZGate):
-            gate = cirq.PhasedXZGate(
-                x_exponent=gate.x_exponent * strength,
-                z_exponent=gate.z_exponent,
-                axis_phase_exponent=gate.axis_phase_exponent,
-            )
-        if gate:
-            yield gate.on(qubit)
+    @staticmethod
+    def tally(bits: np.ndarray) -> np.ndarray:
+        """Returns the counts of the `measured` bits."""
+        return count_ones(bits)
+
+    def signals(self, counts: np.ndarray, repetitions: int) -> tuple[np.ndarray, np.ndarray]:
+        """Returns X + iY as measured, and the plain shots that would be as precise.
+
+        `counts` has shape (outcomes, axes, ...), and both results have shape (...).
+        """
+        x, y = 1 - 2 * counts[0] / repetitions
+        return x + 1j * y, np.full(x.shape, repetitions)
+
+    def captions(self, removed_shift: float) -> list[str]:
+        """Returns what a printed result says about the shifts of its levels."""
+        caption = (
+            f"The shift of up to {removed_shift:.1e} rad that the calibration's T2* predicts was "
+            "removed."
+        )
+        return [caption] if removed_shift else []
+
+    def notes(self, unremoved_shift: float) -> list[str]:
+        """Returns what the levels could not be corrected for."""
+        note = (
+            f"Gaussian envelopes suggest that slow noise shifts the levels by up to "
+            f"{unremoved_shift:.1e} rad. Without a calibration that measured T2*, that is in the "
+            "errors, and was not removed."
+        )
+        return [note] if unremoved_shift else []
+
+    def cycle(self, qubits: Sequence[cirq.Qid], settings: Sequence[Setting]) -> Cycle:
+        """Returns the moments of the even links and then the odd ones, swept over the settings.
+
+        Every phase is computed here and swept as a plain wrapped number. Expressions in a swept
+        flux would lose digits in Engine's float32.
+
+        Raises:
+            ValueError: A link's gates cannot reach its swap angle.
+        """
+        size = len(qubits)
+        chi = np.array([setting.flux - self._flux_offset for setting in settings]) / size
+        own_phases = self._for_each_link(lambda gate, theta: self._phases(gate, theta, chi))
+        # A link has one step or two. Z layer i comes before step i, and the last ends the cycle.
+        steps = len(own_phases[0]) - 1
+        phases = np.zeros((2 * steps + 1, len(settings), size))
+        phases[[0, steps]] -= (np.array([s.potentials for s in settings]) + self.POTENTIAL) / 2
+        for j, own in enumerate(own_phases):
+            first = j % 2 * steps
+            phases[first : first + steps + 1, :, [j, (j + 1) % size]] += own
+
+        values: dict[str, np.ndarray] = {}
+
+        def z_layer(name: str, layer: np.ndarray) -> list[cirq.Moment]:
+            exponents: dict[cirq.Qid, cirq.TParamVal] = {}
+            for site, column in enumerate(layer.T / np.pi):
+                exponents[qubits[site]] = float(column[0])
+                if np.ptp(column) > 0:
+                    values[f"{name}_{site}"] = column - 2 * np.round(column / 2)
+                    exponents[qubits[site]] = sympy.Symbol(f"{name}_{site}")
+            return [moment for moment in [moments.z_moment(exponents)] if moment]
+
+        # One Z layer both ends a cycle and begins the next, so the closing takes that part back.
+        phases[-1] += phases[0]
+        body: list[cirq.Moment] = []
+        for parity in (0, 1):
+            step = self._step(parity)
+            for index in range(parity * steps + 1, (parity + 1) * steps + 1):
+                body += [*step, *z_layer(f"z{index}", phases[index])]
+        return Cycle(z_layer("z0", phases[0]), body, z_layer("z_end", -phases[0]), values)
+
+    @property
+    def _flux_offset(self) -> float:
+        """The residual flux that the gates have not absorbed."""
+        return 0.0
+
+    def _phases(self, gate: KnownGate, theta: float | None, chi: np.ndarray) -> np.ndarray:
+        """The Z phases around a link's steps, as `synthesis.link_phases` gives them."""
+        return synthesis.link_phases(gate.actual, chi=chi, theta=theta)
+
+    def _step(self, parity: int) -> list[cirq.Moment]:
+        """The moments of one step of the even links, or of the odd ones."""
+        sorted_pairs = (pairs.sorted_pair(gate.pair) for gate in self.gates[parity::2])
+        return [cirq.Moment(self.GATE.on(*pair) for pair in sorted_pairs)]
+
+    def _for_each_link(
+        self, build: Callable[[KnownGate, float | None], np.ndarray]
+    ) -> list[np.ndarray]:
+        built = []
+        for j, gate in enumerate(self.gates):
+            try:
+                built.append(build(gate, self.swap_angles[j] if self.swap_angles else None))
+            except ValueError as error:
+                raise ValueError(f"On link {j}, {gate.label}, {error}.") from None
+        return built

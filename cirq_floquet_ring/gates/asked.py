@@ -1,16 +1,27 @@
-"""Any gate that a coupler can be asked for: a matrix, and the tags that choose its pulse."""
+"""Recognizing what a coupler is asked for: a matrix, and the tags that choose its pulse.
+
+`identify` turns an operation into an `Asked`, and `same_pulse` is the one test of whether two of
+those are the same gate.
+"""
 
 import functools
 import math
 from collections.abc import Hashable, Iterable
+from typing import NamedTuple, TypeVar
 
 import attrs
 import cirq
-import numpy as np
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring.gates import blocks, native
-from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate
+from cirq_floquet_ring.gates import blocks
+from cirq_floquet_ring.gates.native import Native
+from cirq_floquet_ring.gates.phased_sqrt_iswap import (
+    ANGLE_TOLERANCE,
+    SPELLING_TOLERANCE,
+    PhasedSqrtISwap,
+    as_phased_gate,
+    distance,
+)
 
 # Matching by name spares the import of cirq_google. Engine reads the last two on FSimGate alone.
 _PULSE_TAGS = ("CalibrationTag", "FSimViaModelTag", "TwoPulseFSimTag")
@@ -53,7 +64,8 @@ class OtherGate(_records.Record):
         )
 
 
-Asked = native.Native | OtherGate
+Asked = Native | OtherGate
+AnyAsked = TypeVar("AnyAsked", bound=Asked)
 # What a user may pass as a gate. An operation brings its tags; its qubits do not matter.
 GateLike = cirq.Gate | cirq.Operation | Asked | str
 
@@ -97,29 +109,73 @@ def identify(op: cirq.Operation) -> Asked | None:
         return None
     bare = blocks.uncontrolled(op)
     gate = bare.gate
-    if gate is None or isinstance(gate, IDLE_GATES) or cirq.qid_shape(gate) != (2, 2):
+    if gate is None:
         return None
-    question = gate, pulse_tags(gate, bare.tags), op.qubits[1] < op.qubits[0]
+    return _identified(gate, pulse_tags(gate, bare.tags), op.qubits[1] < op.qubits[0])
+
+
+def _identified(gate: cirq.Gate, tags: tuple[Hashable, ...], is_reversed: bool) -> Asked | None:
     try:
-        return _identify_cached(*question)
+        kind = _cached_kind(gate)
     except TypeError:  # The gate is unhashable.
-        return _identify(*question)
+        kind = _kind(gate)
+    if kind is None:
+        return None
+    if kind.native and not tags:
+        return kind.native
+    return OtherGate(gate, tags, is_reversed and not kind.is_symmetric)
 
 
-def _identify(gate: cirq.Gate, tags: tuple[Hashable, ...], is_reversed: bool) -> Asked | None:
-    if not tags and (known := native.recognise(gate)):
-        return known
+class _Kind(NamedTuple):
+    """What follows from a gate's matrix. It holds no spelling, for equal gates share it."""
+
+    native: Native | None
+    is_symmetric: bool
+
+
+def _kind(gate: cirq.Gate) -> _Kind | None:
+    if isinstance(gate, IDLE_GATES) or cirq.qid_shape(gate) != (2, 2):
+        return None
     try:
         angles = as_phased_gate(gate)
     except ValueError:
         return None
     if cirq.is_parameterized(angles):
         return None
-    is_symmetric = _same_matrix(angles, angles.with_qubits_swapped())
-    return OtherGate(gate, tags, is_reversed and not is_symmetric)
+    is_symmetric = distance(angles, angles.with_qubits_swapped()) < ANGLE_TOLERANCE
+    return _Kind(same_pulse(Native, OtherGate(gate), ANGLE_TOLERANCE), is_symmetric)
 
 
-_identify_cached = functools.lru_cache(maxsize=1024, typed=True)(_identify)
+_cached_kind = functools.lru_cache(maxsize=1024, typed=True)(_kind)
+
+
+def same_pulse(
+    options: Iterable[AnyAsked], asked: Asked, tolerance: float = SPELLING_TOLERANCE
+) -> AnyAsked | None:
+    """Returns the nearest option with the same tags and, within `tolerance`, the same matrix."""
+    tagged_alike = (option for option in options if option.tags == asked.tags)
+    nearest = min(
+        tagged_alike, key=lambda option: distance(option.ideal, asked.ideal), default=None
+    )
+    return nearest if nearest and distance(nearest.ideal, asked.ideal) < tolerance else None
+
+
+def native_of(gate: cirq.Gate | None) -> Native | None:
+    """Returns the native gate with this unitary, up to a global phase, or None."""
+    found = None if gate is None else _identified(gate, (), False)
+    return found if isinstance(found, Native) else None
+
+
+def require_native(gate: cirq.Gate | str) -> Native:
+    """Like `native_of`, but raises for other gates. It also takes the stored names."""
+    if isinstance(gate, str):
+        return Native(gate)
+    if not (isinstance(gate, cirq.Gate) and (found := native_of(gate))):
+        raise ValueError(
+            f"{gate!r} is not a native gate. Use cirq.SQRT_ISWAP_INV, cirq.SQRT_ISWAP, "
+            "cirq_google.SYC or cirq.CZ."
+        )
+    return found
 
 
 def require_gate(gate: GateLike) -> Asked:
@@ -127,38 +183,11 @@ def require_gate(gate: GateLike) -> Asked:
     if isinstance(gate, OtherGate):
         return gate
     if isinstance(gate, str):
-        return native.Native(gate)
+        return Native(gate)
     bare, tags = (gate.gate, gate.tags) if isinstance(gate, cirq.Operation) else (gate, ())
-    is_pairwise = isinstance(bare, cirq.Gate) and cirq.qid_shape(bare) == (2, 2)
-    if (
-        bare
-        and is_pairwise
-        and (found := identify(bare(*cirq.LineQubit.range(2)).with_tags(*tags)))
-    ):
+    if isinstance(bare, cirq.Gate) and (found := _identified(bare, pulse_tags(bare, tags), False)):
         return found
     raise ValueError(
         f"{gate!r} is not a native gate: that is a two-qubit gate without symbols that conserves "
         "excitations, such as cirq.SQRT_ISWAP_INV, cirq.CZ or cirq.FSimGate."
     )
-
-
-def same_gate(first: Asked, second: Asked) -> bool:
-    """Whether the two have the same matrix and the same pulse, however they are spelled."""
-    return first.tags == second.tags and _same_matrix(first.ideal, second.ideal)
-
-
-class FirstSpellings:
-    """Remembers how each gate was first spelled."""
-
-    def __init__(self) -> None:
-        self._first: dict[Hashable, Asked] = {}
-
-    def of(self, gate: Asked) -> Asked:
-        """The first gate seen with this matrix and pulse."""
-        elements = np.round(cirq.unitary(gate.ideal), 7) + 0.0  # No negative zeros.
-        key = gate if isinstance(gate, native.Native) else (gate.tags, elements.tobytes())
-        return self._first.setdefault(key, gate)
-
-
-def _same_matrix(first: PhasedSqrtISwap, second: PhasedSqrtISwap) -> bool:
-    return bool(np.abs(cirq.unitary(first) - cirq.unitary(second)).max() < native.ANGLE_TOLERANCE)

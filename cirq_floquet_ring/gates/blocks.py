@@ -2,19 +2,34 @@
 
 import collections
 import contextlib
-from collections.abc import Collection, Hashable, Iterable, Iterator
+import functools
+import itertools
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from typing import TypeVar
 
 import cirq
 import sympy
 
+T = TypeVar("T")
+R = TypeVar("R")
+
 _MAX_UNROLLED_MOMENTS = 10_000_000
 
 
-def distinct_moments(moments: Iterable[cirq.Moment]) -> list[tuple[cirq.Moment, int]]:
-    """Each moment object, and how often it occurs. Deep circuits repeat a few objects."""
-    listed = list(moments)
-    objects = dict(zip(map(id, listed), listed))
-    return [(objects[key], count) for key, count in collections.Counter(map(id, listed)).items()]
+def walk(moments: Iterable[T], visit: Callable[[T], R]) -> list[R]:
+    """Returns `visit` of each moment, and calls it once for each distinct object.
+
+    Deep circuits repeat a few objects, and so do the results.
+    """
+    listed, visited = list(moments), {}
+    for key, moment in dict(zip(map(id, listed), listed)).items():
+        visited[key] = visit(moment)
+    return list(map(visited.__getitem__, map(id, listed)))
+
+
+def distinct_moments(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
+    """Returns each moment object once, in the order of first use."""
+    return list({id(moment): moment for moment in moments}.values())
 
 
 def is_z_layer(moment: Iterable[cirq.Operation]) -> bool:
@@ -77,11 +92,7 @@ def block_body(block: cirq.CircuitOperation, kept_tags: Collection[Hashable] = (
             op = cirq.inverse(op).with_tags(*(tag for tag in op.tags if tag in kept_tags))
         return cirq.resolve_parameters(op, block.param_resolver, recursive=False)
 
-    rewritten = {
-        id(moment): cirq.Moment.from_ops(*map(rewrite, moment), tags=moment.tags)
-        for moment, _ in distinct_moments(block.circuit)
-    }
-    body = [rewritten[id(moment)] for moment in block.circuit]
+    body = walk(block.circuit, lambda m: cirq.Moment.from_ops(*map(rewrite, m), tags=m.tags))
     return cirq.Circuit.from_moments(*body[:: -1 if backwards else 1], tags=block.circuit.tags)
 
 
@@ -107,35 +118,60 @@ def unrolled(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
         ValueError: A block's length is unknown, or it is too long or too deeply nested.
     """
     with refusing_deep_nesting():
-        return _unrolled(moments)
+        return Unroller().circuit(moments)
 
 
-def _unrolled(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
-    listed = list(moments)
-    expansions = {}
-    for key, moment in dict(zip(map(id, listed), listed)).items():
-        if any(map(block_of, moment)):
-            expansions[key] = _expand(moment)
-    if not expansions:
-        return listed
-    _check_length(sum(len(expansions.get(id(moment), ())) for moment in listed))
-    return [inner for moment in listed for inner in expansions.get(id(moment), (moment,))]
+class Unroller:
+    """Does the work of `unrolled`. A subclass may simplify moments, and shorten blocks."""
+
+    def circuit(
+        self, moments: Iterable[cirq.Moment], has_company: bool = False
+    ) -> list[cirq.Moment]:
+        """Returns flat moments. `has_company` says that other operations run beside them."""
+        parts = walk(moments, functools.partial(self._moment, has_company=has_company))
+        _check_length(sum(map(len, parts)) - len(parts))
+        return list(itertools.chain.from_iterable(parts))
+
+    def simplified(self, moment: cirq.Moment) -> cirq.Moment:
+        """Returns what is to be unrolled in the place of a moment."""
+        return moment
+
+    def block(self, block: cirq.CircuitOperation, has_company: bool) -> list[cirq.Moment]:
+        """Returns the flat moments of all repetitions of a block."""
+        if cirq.is_parameterized(block.repetitions) or block.repeat_until is not None:
+            raise ValueError(
+                f"Cannot unroll a CircuitOperation whose repetitions are not a number:\n{block}"
+            )
+        repetitions = abs(int(block.repetitions))
+        if not repetitions:
+            return []
+        body = block_body(block)
+        if not _has_keys(body):
+            return repeated(self.circuit(body), repetitions)
+        # Only Cirq knows how each repetition's keys are named, but it drops the moments' tags.
+        originals = repeated(list(body), repetitions)
+        mapped = list(block.mapped_circuit())
+        if any(moment.tags for moment in body):
+            mapped = [_tagged_like(old, new) for old, new in zip(originals, mapped, strict=True)]
+        return self.circuit(mapped)
+
+    def _moment(self, moment: cirq.Moment, has_company: bool) -> list[cirq.Moment]:
+        moment, tracks = self.simplified(moment), []
+        for op in moment:
+            if block := block_of(op):
+                tracks.append(_controlled(op, self.block(block, has_company or len(moment) > 1)))
+        if not tracks:
+            return [moment]
+        if others := [op for op in moment if not block_of(op)]:
+            tracks.append([cirq.Moment(others)])
+        flat = tracks[0] if len(tracks) == 1 else list(_side_by_side(tracks))
+        return walk(flat, functools.partial(_tagged_like, moment)) if moment.tags else flat
 
 
-def _expand(moment: cirq.Moment) -> list[cirq.Moment]:
-    tracks, others = [], []
-    for op in moment:
-        if block := block_of(op):
-            tracks.append(_controlled(op, _block_moments(block)))
-        else:
-            others.append(op)
-    if others:
-        tracks.append([cirq.Moment(others)])
-    flat = tracks[0] if len(tracks) == 1 else list(_side_by_side(tracks))
-    if not moment.tags:
-        return flat
-    tagged = {id(inner): _tagged_like(moment, inner) for inner, _ in distinct_moments(flat)}
-    return [tagged[id(inner)] for inner in flat]
+def repeated(moments: list[cirq.Moment], count: int) -> list[cirq.Moment]:
+    """Returns the moments `count` times, unless that would be too long."""
+    _check_length(len(moments) * count)
+    return moments * count
 
 
 def _tagged_like(original: cirq.Moment, moment: cirq.Moment) -> cirq.Moment:
@@ -143,44 +179,18 @@ def _tagged_like(original: cirq.Moment, moment: cirq.Moment) -> cirq.Moment:
 
 
 def _controlled(original: cirq.Operation, track: list[cirq.Moment]) -> list[cirq.Moment]:
-    if not original.classical_controls:
-        return track
-    controlled = {
-        id(moment): cirq.Moment.from_ops(
-            *(controlled_like(original, op) for op in moment), tags=moment.tags
-        )
-        for moment, _ in distinct_moments(track)
-    }
-    return [controlled[id(moment)] for moment in track]
+    def controlled(moment: cirq.Moment) -> cirq.Moment:
+        operations = (controlled_like(original, op) for op in moment)
+        return cirq.Moment.from_ops(*operations, tags=moment.tags)
 
-
-def _block_moments(block: cirq.CircuitOperation) -> list[cirq.Moment]:
-    if cirq.is_parameterized(block.repetitions) or block.repeat_until is not None:
-        raise ValueError(
-            f"Cannot unroll a CircuitOperation whose repetitions are not a number:\n{block}"
-        )
-    repetitions = abs(int(block.repetitions))
-    if not repetitions:
-        return []
-    body = block_body(block)
-    if _has_keys(body):
-        # Only Cirq knows how each repetition's keys are named, but it drops the moments' tags.
-        _check_length(len(body) * repetitions)
-        mapped = list(block.mapped_circuit())
-        if any(moment.tags for moment in body):
-            pairs = zip(mapped, list(body) * repetitions, strict=True)
-            mapped = [_tagged_like(old, new) for new, old in pairs]
-        return _unrolled(mapped)
-    once = _unrolled(body)
-    _check_length(len(once) * repetitions)
-    return once * repetitions
+    return walk(track, controlled) if original.classical_controls else track
 
 
 def _has_keys(circuit: cirq.AbstractCircuit) -> bool:
     """Whether it measures or reads a key. Cirq's own protocols run out of stack far sooner."""
     waiting, seen = [circuit], set()
     while waiting:
-        for op in (op for moment, _ in distinct_moments(waiting.pop()) for op in moment):
+        for op in (op for moment in distinct_moments(waiting.pop()) for op in moment):
             block = block_of(op)
             if op.classical_controls or (block is None and cirq.is_measurement(op)):
                 return True

@@ -1,11 +1,14 @@
 """Which two-qubit gates a circuit runs at the same time, and which cannot be calibrated."""
 
+import functools
 from collections.abc import Collection, Hashable, Iterable
 
+import attrs
 import cirq
 
-from cirq_floquet_ring.gates import asked, blocks, moments, native
+from cirq_floquet_ring.gates import asked, blocks, moments
 from cirq_floquet_ring.gates.pairs import sorted_pair
+from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_TOLERANCE
 
 # A sorted pair and its gate.
 Coupling = tuple[cirq.Qid, cirq.Qid, asked.Asked]
@@ -75,12 +78,18 @@ def layers_of(
         left_out: Receives every other entangling operation that is in no layer.
     """
     found: dict[Layer, None] = {}
-    spellings = asked.FirstSpellings()
+    spellings: list[asked.Asked] = []
+
+    @functools.cache
+    def first_spelling(gate: asked.Asked) -> asked.Asked:
+        spellings.append(asked.same_pulse(spellings, gate, ANGLE_TOLERANCE) or gate)
+        return spellings[-1]
+
     for moment in bare_moments(circuit, tags_to_ignore):
         layer = []
         for op in moment:
             if gate := asked.identify(op):
-                layer.append((*sorted_pair(op.qubits), spellings.of(gate)))
+                layer.append((*sorted_pair(op.qubits), first_spelling(gate)))
             elif left_out is not None and is_entangling(op):
                 left_out.add(op, why_unidentified(op))
         found[tuple(sorted(layer))] = None
@@ -93,7 +102,7 @@ def released_layers_of(
     """The layers that release 1.0 found: of native gates, blind to pulse tags, never controlled."""
     found: dict[Layer, None] = {}
     for moment in bare_moments(circuit, tags_to_ignore, as_released=True):
-        gates = [(op, native.recognise(op.gate)) for op in moment]
+        gates = [(op, asked.native_of(op.gate)) for op in moment]
         found[tuple(sorted((*sorted_pair(op.qubits), gate) for op, gate in gates if gate))] = None
     return tuple(layer for layer in found if layer)
 
@@ -109,35 +118,29 @@ def bare_moments(
 ) -> list[cirq.Moment]:
     """The distinct moments that run, without blocks, classical controls or ignored operations."""
     with blocks.refusing_deep_nesting():
-        flat = blocks.unrolled(_simplified(circuit, tags_to_ignore, as_released, has_company=False))
-    return [moment for moment, _ in blocks.distinct_moments(flat)]
+        return blocks.distinct_moments(_Outliner(tags_to_ignore, as_released).circuit(circuit))
 
 
-def _simplified(
-    circuit: Iterable[cirq.Moment],
-    ignored: Collection[Hashable],
-    as_released: bool,
-    has_company: bool,
-) -> list[cirq.Moment]:
-    """Without ignored operations and keys, and with one pass through a block where that will do."""
+@attrs.frozen
+class _Outliner(blocks.Unroller):
+    """Unrolls only as far as it takes to see which gates run together."""
 
-    def simplify(op: cirq.Operation, has_company: bool) -> cirq.Operation:
-        block = blocks.block_of(op)
-        if (as_released and op.classical_controls) or (block is None and cirq.is_measurement(op)):
-            return cirq.IdentityGate(qid_shape=cirq.qid_shape(op)).on(*op.qubits)
-        if block is None:
-            return blocks.uncontrolled(op)
-        once = blocks.block_body(block, () if as_released else ignored)
-        body = _simplified(once, ignored, as_released, has_company)
-        count = 1 if cirq.is_parameterized(block.repetitions) else abs(int(block.repetitions))
-        return cirq.CircuitOperation(
-            cirq.FrozenCircuit.from_moments(*body),
-            repetitions=count if has_company else min(count, 1),
+    ignored: Collection[Hashable]
+    as_released: bool
+
+    def simplified(self, moment: cirq.Moment) -> cirq.Moment:
+        return cirq.Moment.from_ops(
+            *(self._bare(op) for op in moment if not is_ignored(op, self.ignored))
         )
 
-    listed, kept = list(circuit), {}
-    for moment, _ in blocks.distinct_moments(listed):
-        operations = [op for op in moment if not is_ignored(op, ignored)]
-        is_shared = has_company or len(operations) > 1
-        kept[id(moment)] = cirq.Moment([simplify(op, is_shared) for op in operations])
-    return [kept[id(moment)] for moment in listed]
+    def block(self, block: cirq.CircuitOperation, has_company: bool) -> list[cirq.Moment]:
+        body = blocks.block_body(block, () if self.as_released else self.ignored)
+        count = 1 if cirq.is_parameterized(block.repetitions) else abs(int(block.repetitions))
+        # A block that runs alone meets nothing new after its first pass.
+        passes = count if has_company else min(count, 1)
+        return blocks.repeated(self.circuit(body, has_company), passes) if passes else []
+
+    def _bare(self, op: cirq.Operation) -> cirq.Operation:
+        if self.as_released and op.classical_controls:
+            return cirq.IdentityGate(qid_shape=cirq.qid_shape(op)).on(*op.qubits)
+        return blocks.uncontrolled(op)

@@ -1,4 +1,4 @@
-"""Which known gate answers for an operation: one rule for transformers and noise models."""
+"""How gates are related: as signs of one pulse, as near misses, or through Z gates."""
 
 import functools
 import math
@@ -7,15 +7,19 @@ from typing import NamedTuple
 
 import attrs
 import cirq
-import numpy as np
 
-from cirq_floquet_ring.gates import native, pairs
-from cirq_floquet_ring.gates.asked import Asked, fsim_tags, identify
-from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate
+from cirq_floquet_ring.gates import pairs
+from cirq_floquet_ring.gates.asked import Asked, fsim_tags, identify, same_pulse
+from cirq_floquet_ring.gates.native import Native, with_sign_of
+from cirq_floquet_ring.gates.phased_sqrt_iswap import (
+    SPELLING_TOLERANCE,
+    PhasedSqrtISwap,
+    angles_of,
+    as_phased_gate,
+    distance,
+)
 from cirq_floquet_ring.theory import cycle
 
-# Angles typed with three decimals, as in FSimGate(0.785, 0), still name the gate.
-SPELLING_TOLERANCE = 1e-3
 # The errors in theta and phi that a working coupler can have; Sycamore's reach 0.15 and 0.27.
 _PLAUSIBLE_ERRORS = 0.2, 0.5
 # A swap below this is a leftover, and no part of what the gate is for.
@@ -34,60 +38,51 @@ def best_match(known: Iterable[Asked], asked: Asked) -> Asked | None:
     That is the nearest with the same tags whose matrix is within `SPELLING_TOLERANCE`, or else
     the other sign of an untagged sqrt-iSWAP.
     """
-    options = [option for option in known if option.tags == asked.tags]
-    nearest = min(options, key=lambda option: distance(option.ideal, asked.ideal), default=None)
-    if nearest is None or distance(nearest.ideal, asked.ideal) < SPELLING_TOLERANCE:
-        return nearest
-    return next((option for option in options if is_other_sign(option, asked)), None)
+    options = list(known)
+    other_signs = (option for option in options if is_other_sign(option, asked))
+    return same_pulse(options, asked) or next(other_signs, None)
 
 
 def is_other_sign(known: Asked, asked: Asked) -> bool:
     """Whether these are the two signs of sqrt-iSWAP, which are one pulse between Z gates."""
-    signs = {spelled_native(known), spelled_native(asked)}
-    both = {native.Native.SQRT_ISWAP, native.Native.SQRT_ISWAP_INV}
-    return signs == both and not known.tags and not asked.tags
+    signs = {same_pulse(Native, known), same_pulse(Native, asked)}
+    return signs == {Native.SQRT_ISWAP, Native.SQRT_ISWAP_INV}
 
 
-def spelled_native(asked: Asked) -> native.Native | None:
+def spelled_native(asked: Asked) -> Native | None:
     """The native gate whose matrix this one spells, whatever its tags."""
-    if isinstance(asked, native.Native):
-        return asked
-    near = (n for n in native.Native if distance(n.ideal, asked.ideal) < SPELLING_TOLERANCE)
-    return next(near, None)
+    return asked if isinstance(asked, Native) else same_pulse(Native, attrs.evolve(asked, tags=()))
+
+
+def commutes_with_z(gate: Asked) -> bool:
+    """Whether the gate is diagonal, as CZ and its powers are."""
+    return abs(math.sin(gate.ideal.theta)) < SPELLING_TOLERANCE
 
 
 @functools.lru_cache(maxsize=4096)
-def table_gate(entry: PhasedSqrtISwap, named: Asked | None, asked: Asked) -> PhasedSqrtISwap | None:
-    """What a coupler applies for `asked`, given its entry in a table of true gates.
-
-    Args:
-        entry: As it acts on the sorted pair. One sign of sqrt-iSWAP stands for both.
-        named: The gate that the table describes. With None, the entry describes the nearest
-            native gate and any other gate that it resembles more, whatever their tags.
-        asked: What the operation asks for.
-
-    Returns:
-        The gate on the sorted pair, or None if the entry says nothing about `asked`.
-    """
-    spelled = spelled_native(asked)
-    if named is not None:
-        if best_match([named], asked) is None:
-            return None
-        return native.with_sign_of(entry, spelled) if spelled else entry
-    if spelled:
-        is_nearest = spelled.family == native.nearest_family(entry)
-        return native.with_sign_of(entry, spelled) if is_nearest else None
-    return entry if _resembles(entry, asked.ideal) else None
+def nearest_native(actual: PhasedSqrtISwap) -> Native:
+    """Returns the native gate that Z gates bring closest to `actual`, with its sign."""
+    family = min(Native, key=lambda option: _entangling_error(actual, option.ideal)).family
+    signs = (option for option in Native if option.family == family)
+    return next(sign for sign in signs if with_sign_of(actual, sign) is actual)
 
 
-def _resembles(entry: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> bool:
-    """Whether an entry that names no gate is best read as this one, which is not native."""
+def _entangling_error(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> float:
+    theta, *_, phi = angle_errors(actual, ideal)
+    return math.hypot(theta, phi)
+
+
+def resembles(entry: PhasedSqrtISwap, asked: Asked) -> bool:
+    """Whether a true gate that comes without a name is best read as `asked`, whatever its tags."""
+    if spelled := spelled_native(asked):
+        return spelled.family == nearest_native(entry).family
+    ideal = asked.ideal
     theta, *_, phi = angle_errors(entry, ideal)
     if abs(theta) > _PLAUSIBLE_ERRORS[0] or abs(phi) > _PLAUSIBLE_ERRORS[1]:
         return False
     # SYC is no rival: WILLOW's phi varies by chip, and no chip offers both.
-    for rival in (native.Native.SQRT_ISWAP_INV, native.Native.CZ):
-        if math.hypot(*native.entangling_errors(entry, rival)) < math.hypot(theta, phi) - 1e-9:
+    for rival in (Native.SQRT_ISWAP_INV, Native.CZ):
+        if _entangling_error(entry, rival.ideal) < math.hypot(theta, phi) - 1e-9:
             return False
     # Gates that Z gates turn into each other are different requests.
     bare = PhasedSqrtISwap(theta=ideal.theta, phi=ideal.phi)
@@ -141,24 +136,16 @@ def nearest_by_z(wanted: PhasedSqrtISwap, options: Iterable[Asked]) -> ZFit | No
 
 def needs_lowering(gate: Asked) -> bool:
     """Whether it is a native gate between Z gates, in a spelling that Engine refuses."""
-    if isinstance(gate, native.Native) or fsim_tags(gate.tags):
+    if isinstance(gate, Native) or fsim_tags(gate.tags):
         return False
     if isinstance(gate.gate, SERIALIZABLE) and spelled_native(gate):
         return False
-    fit = nearest_by_z(gate.ideal, native.Native)
+    fit = nearest_by_z(gate.ideal, Native)
     return fit is not None and fit.shortfall < SPELLING_TOLERANCE
 
 
 @functools.lru_cache(maxsize=4096)
 def angle_errors(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> tuple[float, ...]:
     """The five angles of `actual` minus those of `ideal`, on the branch where they are least."""
-    phases = actual.zeta - ideal.zeta, actual.chi - ideal.chi, actual.gamma - ideal.gamma
-    theta, zeta, chi, gamma = cycle.nearest_angles((actual.theta, *phases), ideal.theta)
-    errors = theta - ideal.theta, zeta, chi, gamma, actual.phi - ideal.phi
-    return tuple(cycle.wrap(errors).tolist())
-
-
-@functools.lru_cache(maxsize=4096)
-def distance(first: PhasedSqrtISwap, second: PhasedSqrtISwap) -> float:
-    """The largest difference between elements of the two matrices."""
-    return float(np.abs(cirq.unitary(first) - cirq.unitary(second)).max())
+    wanted = angles_of(ideal)
+    return tuple((cycle.nearest_branch(angles_of(actual), wanted) - wanted).tolist())

@@ -12,7 +12,7 @@ import numpy as np
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.gates import asked, matching
-from cirq_floquet_ring.gates.blocks import distinct_moments, uncontrolled, unrolled
+from cirq_floquet_ring.gates.blocks import uncontrolled, unrolled, walk
 from cirq_floquet_ring.gates.native import Native
 
 DurationLike = cirq.Duration | datetime.timedelta
@@ -82,8 +82,7 @@ class GateDurations(_records.Record):
 
     def of(self, moments: Iterable[cirq.Moment]) -> cirq.Duration:
         """The total duration of a circuit, or of any sequence of moments."""
-        repeats = distinct_moments(unrolled(moments))
-        return cirq.Duration(nanos=sum(self._moment_nanos(m) * count for m, count in repeats))
+        return cirq.Duration(nanos=math.fsum(walk(unrolled(moments), self._moment_nanos)))
 
     def _moment_nanos(self, moment: cirq.Moment) -> float:
         return max((self._operation_nanos(op) for op in moment), default=0.0)

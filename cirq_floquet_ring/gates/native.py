@@ -1,19 +1,13 @@
-"""The two-qubit gates that Google's processors offer, under all their spellings."""
+"""The two-qubit gates that Google's processors offer."""
 
 import enum
-import functools
 import math
 from collections.abc import Hashable
 
 import attrs
 import cirq
-import numpy as np
 
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
-from cirq_floquet_ring.theory import cycle
-
-# Wide enough for angles that crossed Engine's float32 wire, and no wider.
-ANGLE_TOLERANCE = 3e-7
 
 
 class Native(enum.StrEnum):
@@ -72,61 +66,6 @@ _IDEAL = {
     Native.SYC: PhasedSqrtISwap(theta=math.pi / 2, phi=math.pi / 6),
     Native.CZ: PhasedSqrtISwap(theta=0, phi=math.pi),
 }
-
-
-def recognise(gate: cirq.Gate | None) -> Native | None:
-    """The native gate with this unitary, up to a global phase, or None."""
-    if gate is None or cirq.qid_shape(gate) != (2, 2):
-        return None
-    try:
-        return _recognise_cached(gate)
-    except TypeError:  # The gate is unhashable.
-        return _recognise(gate)
-
-
-def _recognise(gate: cirq.Gate) -> Native | None:
-    matrix = None if cirq.is_parameterized(gate) else cirq.unitary(gate, None)
-    if matrix is None or abs(matrix[0, 0]) < 0.5:
-        return None
-    for native in Native:
-        if np.abs(matrix / matrix[0, 0] - cirq.unitary(native.ideal)).max() < ANGLE_TOLERANCE:
-            return native
-    return None
-
-
-_recognise_cached = functools.lru_cache(maxsize=1024)(_recognise)
-
-
-def require_native(gate: cirq.Gate | str) -> Native:
-    """Like `recognise`, but raises for other gates. It also takes the stored names."""
-    if isinstance(gate, str):
-        return Native(gate)
-    native = recognise(gate) if isinstance(gate, cirq.Gate) else None
-    if native is None:
-        raise ValueError(
-            f"{gate!r} is not a native gate. Use cirq.SQRT_ISWAP_INV, cirq.SQRT_ISWAP, "
-            "cirq_google.SYC or cirq.CZ."
-        )
-    return native
-
-
-def entangling_errors(actual: PhasedSqrtISwap, native: Native) -> tuple[float, float]:
-    """The errors in theta and phi, which no Z gate can cancel."""
-    aligned = nearest_branch(actual, native)
-    theta, phi = cycle.wrap([aligned.theta - native.ideal.theta, aligned.phi - native.ideal.phi])
-    return float(theta), float(phi)
-
-
-def nearest_family(actual: PhasedSqrtISwap) -> str:
-    """The family of the native gate that Z gates bring closest to `actual`."""
-    return min(Native, key=lambda native: math.hypot(*entangling_errors(actual, native))).family
-
-
-def nearest_branch(actual: PhasedSqrtISwap, native: Native) -> PhasedSqrtISwap:
-    """The same matrix, written with the angles that are nearest to those of `native`."""
-    angles = (actual.theta, actual.zeta, actual.chi, actual.gamma)
-    theta, zeta, chi, gamma = cycle.nearest_angles(angles, native.ideal.theta)
-    return PhasedSqrtISwap(theta=theta, zeta=zeta, chi=chi, gamma=gamma, phi=actual.phi)
 
 
 def with_sign_of(actual: PhasedSqrtISwap, native: Native) -> PhasedSqrtISwap:

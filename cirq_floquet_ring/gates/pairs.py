@@ -44,7 +44,7 @@ def oriented(gate: PhasedSqrtISwap, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap
     return gate if a < b else gate.with_qubits_swapped()
 
 
-def gate_table(gates: Mapping[Pair, cirq.Gate]) -> _records.FrozenMap[Pair, PhasedSqrtISwap]:
+def checked_gates(gates: Mapping[Pair, cirq.Gate]) -> _records.FrozenMap[Pair, PhasedSqrtISwap]:
     """Rewrites {(a, b): the gate as it acts on (a, b)} with sorted pairs and numeric angles."""
     if not isinstance(gates, Mapping):
         raise TypeError(f"Expected a map from qubit pairs to gates, got {gates!r}.")

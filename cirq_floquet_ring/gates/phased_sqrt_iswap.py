@@ -1,5 +1,6 @@
 """The five-angle model of an excitation-preserving two-qubit gate."""
 
+import functools
 import math
 import re
 from collections.abc import Iterable, Iterator, Set
@@ -15,6 +16,10 @@ from cirq_floquet_ring.theory import cycle
 
 ANGLE_NAMES = ("theta", "zeta", "chi", "gamma", "phi")
 
+# Wide enough for angles that crossed Engine's float32 wire, and no wider.
+ANGLE_TOLERANCE = 3e-7
+# Angles typed with three decimals, as in FSimGate(0.785, 0), still name the gate.
+SPELLING_TOLERANCE = 1e-3
 Phase = TypeVar("Phase", float, sympy.Expr, np.ndarray)
 
 
@@ -23,8 +28,12 @@ def _angle(value: cirq.TParamVal, name: str) -> cirq.TParamVal:
         if value.free_symbols:
             return value
         value = float(value)
-    number = _checks.real_number(value, name)
-    return number if -math.pi <= number < math.pi else float(cycle.wrap(number))
+    return _wrapped(_checks.real_number(value, name))
+
+
+def _wrapped(angle: cirq.TParamVal) -> cirq.TParamVal:
+    is_kept = isinstance(angle, sympy.Expr) or -math.pi <= angle < math.pi
+    return angle if is_kept else float(cycle.wrap(angle))
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -39,8 +48,10 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
         0   0                     0                     e(2 gamma + phi)
 
     That is the matrix of `cirq.PhasedFSimGate`, and the defaults give `cirq.SQRT_ISWAP_INV`.
-    Angles are radians or sympy expressions; numbers are wrapped into [-pi, pi). Engine cannot
-    take this gate: `lower_to_native` rewrites it.
+    Angles are radians or sympy expressions. The constructor wraps numbers into [-pi, pi). A gate
+    that a calibration or a noise model reports shows each angle within pi of its ideal value
+    instead, such as phi = 3.18 for a CZ, and equals the wrapped one. Engine cannot take this
+    gate: `lower_to_native` rewrites it.
 
     Attributes:
         theta: The swap angle.
@@ -68,6 +79,13 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
     def with_qubits_swapped(self) -> "PhasedSqrtISwap":
         """The gate that does on (b, a) what this one does on (a, b)."""
         return attrs.evolve(self, zeta=-self.zeta, chi=-self.chi)
+
+    def _fields(self) -> _records.Stored:
+        """Wrapped, so that equality and storage do not depend on what `shown_near` chose."""
+        return {name: _wrapped(getattr(self, name)) for name in ANGLE_NAMES}
+
+    def _shown(self) -> list[tuple[str, cirq.TParamVal]]:
+        return [(name, getattr(self, name)) for name in ANGLE_NAMES]
 
     def _num_qubits_(self) -> int:
         return 2
@@ -122,14 +140,14 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
     def __repr__(self) -> str:
         angles = ", ".join(
             f"{name}={sympy_source(angle) if isinstance(angle, sympy.Expr) else repr(angle)}"
-            for name, angle in self._fields().items()
+            for name, angle in self._shown()
         )
         return f"cirq_floquet_ring.PhasedSqrtISwap({angles})"
 
     def __str__(self) -> str:
         angles = ", ".join(
             f"{name}={angle if isinstance(angle, sympy.Expr) else format(angle, '.6g')}"
-            for name, angle in self._fields().items()
+            for name, angle in self._shown()
         )
         return f"PhasedSqrtISwap({angles})"
 
@@ -142,6 +160,24 @@ def angles_of(gate: PhasedSqrtISwap) -> np.ndarray:
 def from_angles(angles: Iterable[float]) -> PhasedSqrtISwap:
     """Returns the gate with these five angles."""
     return PhasedSqrtISwap(**dict(zip(ANGLE_NAMES, angles, strict=True)))
+
+
+def shown_near(gate: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> PhasedSqrtISwap:
+    """Returns an equal gate whose angles lie within pi of the ideal ones, and so do not jump.
+
+    An ideal angle of half a turn counts as +pi, however it was rounded.
+    """
+    center = cycle.unwrap(angles_of(ideal), SPELLING_TOLERANCE)
+    shown = attrs.evolve(gate)
+    for name, angle in zip(ANGLE_NAMES, cycle.unwrap(angles_of(gate), center).tolist()):
+        object.__setattr__(shown, name, angle)
+    return shown
+
+
+@functools.lru_cache(maxsize=4096)
+def distance(first: PhasedSqrtISwap, second: PhasedSqrtISwap) -> float:
+    """Returns the largest difference between elements of the two matrices."""
+    return float(np.abs(cirq.unitary(first) - cirq.unitary(second)).max())
 
 
 def sympy_source(expression: sympy.Expr) -> str:
@@ -189,6 +225,6 @@ def as_phased_gate(gate: cirq.Gate | None) -> PhasedSqrtISwap:
             gamma=gamma,
             phi=-np.angle(matrix[3, 3]) - 2 * gamma,
         )
-        if np.allclose(cirq.unitary(candidate), matrix, rtol=0, atol=1e-8):
+        if np.allclose(cirq.unitary(candidate), matrix, rtol=0, atol=ANGLE_TOLERANCE):
             return candidate
     raise ValueError(f"{gate!r} is not a two-qubit gate that preserves the number of excitations.")

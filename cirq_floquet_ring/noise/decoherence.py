@@ -1,6 +1,7 @@
 """T1 and T_phi over the real duration of each moment."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -110,12 +111,11 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
     def _noisy(
         self, moments: list[cirq.Moment], qubits: tuple[cirq.Qid, ...]
     ) -> list[list[cirq.Moment]]:
-        flats = {id(m): blocks.unrolled([m]) for m, _ in blocks.distinct_moments(moments)}
-        distinct = [m for m, _ in blocks.distinct_moments(m for f in flats.values() for m in f)]
-        operations.warn(*self.omissions(distinct))
-        parts = {id(moment): self.noisy_parts(moment, qubits) for moment in distinct}
-        noisy = {key: [part for m in flat for part in parts[id(m)]] for key, flat in flats.items()}
-        return [noisy[id(moment)] for moment in moments]
+        flats = blocks.walk(moments, lambda moment: blocks.unrolled([moment]))
+        flat = list(itertools.chain.from_iterable(flats))
+        operations.warn(*self.omissions(blocks.distinct_moments(flat)))
+        noisy = iter(blocks.walk(flat, lambda moment: self.noisy_parts(moment, qubits)))
+        return [[part for _ in own for part in next(noisy)] for own in flats]
 
     def _dephasing_time(self, qubit: cirq.Qid) -> float:
         return lifetime(self.t_phi, qubit)

@@ -13,8 +13,8 @@ from typing import Literal
 import attrs
 import cirq
 
-from cirq_floquet_ring.gates import blocks, matching
-from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate
+from cirq_floquet_ring.gates import blocks
+from cirq_floquet_ring.gates.phased_sqrt_iswap import as_phased_gate
 from cirq_floquet_ring.noise import pulses
 
 
@@ -31,11 +31,6 @@ class Rule:
 
     kind: Literal["turn", "slip", "play"]
     angle: cirq.TParamVal = 0.0
-
-
-def commutes_with_z(ideal: PhasedSqrtISwap) -> bool:
-    """Whether the gate is diagonal, as CZ and its powers are."""
-    return abs(math.sin(ideal.theta)) < matching.SPELLING_TOLERANCE
 
 
 def turn_of(op: cirq.Operation) -> Rule | None:

@@ -3,13 +3,14 @@
 import inspect
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.gates import asked, blocks, layers, moments, pairs
-from cirq_floquet_ring.noise import couplers, frames, pulses, settings
+from cirq_floquet_ring.gates import asked, blocks, layers, matching, moments, pairs
+from cirq_floquet_ring.gates.table import GateTable
+from cirq_floquet_ring.noise import frames, pulses, settings
 
 _MOST_NAMED_QUBITS = 8
 
@@ -17,7 +18,7 @@ _MOST_NAMED_QUBITS = 8
 class Hardware(NamedTuple):
     """The true gates, and the fields of `ProcessorNoiseModel` with the other names."""
 
-    truth: couplers.TrueGates
+    truth: GateTable
     over_rotation: settings.PerQubit
     depolarizing: settings.PerCoupler
     readout_errors: settings.FlipRates | Mapping[cirq.Qid, settings.FlipRates] | None
@@ -66,9 +67,7 @@ class Hardware(NamedTuple):
         for op in operations:
             if self.qubits is not None and not self.qubits.issuperset(op.qubits):
                 strangers |= set(op.qubits) - self.qubits
-            elif layers.is_entangling(op) and (
-                reason := self.truth.why_ideal(op, is_whole_chip=self.qubits is not None)
-            ):
+            elif layers.is_entangling(op) and (reason := self._why_ideal(op)):
                 left.add(op, reason)
         sentences = [f"The noise model applies these with ideal angles: {left}."] if left else []
         if strangers:
@@ -78,6 +77,18 @@ class Hardware(NamedTuple):
             sentences.append(f"The processor lacks {named}{rest}: none of its data apply there.")
         return sentences
 
+    def _why_ideal(self, op: cirq.Operation) -> str | None:
+        """Why an entangling operation stays ideal, if the user may expect otherwise."""
+        pair = cast(pairs.Pair, tuple(sorted(op.qubits)))
+        if not (entries := self.truth.entries_of(pair)):
+            return None if self.qubits is None else "the processor has no such coupler"
+        if (request := asked.identify(op)) is None:
+            return layers.why_unidentified(op)
+        if self.truth.answers(pair, request):
+            return None
+        described = entries[0].asked.label if entries[0].is_named else "other gates"
+        return f"the model describes {described} there; see native_gate and other_gates"
+
     def _pulse(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
         rule = frames.turn_of(op) if self.virtual_z else None
         if op.gate and (excess := settings.value_for(self.over_rotation, op.qubits[0])):
@@ -86,17 +97,17 @@ class Hardware(NamedTuple):
 
     def _coupling(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
         request = asked.identify(op)
-        is_diagonal = request is not None and frames.commutes_with_z(request.ideal)
+        is_diagonal = request is not None and matching.commutes_with_z(request)
         plays = self.virtual_z and not is_diagonal and layers.is_entangling(op)
         rule = frames.Rule("play") if plays else None
         if request is None:
             return op, rule
         pair = pairs.sorted_pair(op.qubits)
-        if (actual := self.truth.find(pair, request)) is None:
+        if not (answers := self.truth.answers(pair, request)):
             return op, rule
         if is_diagonal and self.has_frames:
             rule = frames.Rule("slip", settings.value_for(self.swap_slip, pair) or 0.0)
-        return actual.on(*pair).with_tags(*op.tags), rule
+        return answers[0].actual.on(*pair).with_tags(*op.tags), rule
 
 
 def warn(*sentences: str) -> None:

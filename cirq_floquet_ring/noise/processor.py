@@ -11,11 +11,17 @@ import numpy as np
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices import processors
-from cirq_floquet_ring.gates import asked, moments, native, pairs
-from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
+from cirq_floquet_ring.gates import asked, matching, moments, native, pairs
+from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.phased_sqrt_iswap import (
+    PhasedSqrtISwap,
+    angles_of,
+    from_angles,
+    shown_near,
+)
+from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.noise import (
     coherence,
-    couplers,
     decoherence,
     frames,
     operations,
@@ -28,7 +34,7 @@ from cirq_floquet_ring.noise.settings import FlipRates, PerCoupler, PerQubit
 
 
 def _gates(value: Mapping[pairs.Pair, cirq.Gate] | None) -> Mapping[pairs.Pair, PhasedSqrtISwap]:
-    return pairs.gate_table({} if value is None else value)
+    return pairs.checked_gates({} if value is None else value)
 
 
 def _native_gate(value: asked.GateLike | None) -> asked.Asked | None:
@@ -80,8 +86,8 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     _native: asked.Asked | None = attrs.field(
         default=None, converter=_native_gate, alias="native_gate"
     )
-    other_gates: couplers.OtherGates = attrs.field(
-        default=None, converter=couplers.checked_other_gates
+    other_gates: settings.OtherGates = attrs.field(
+        default=None, converter=settings.checked_other_gates
     )
     readout_errors: FlipRates | Mapping[cirq.Qid, FlipRates] | None = attrs.field(
         default=None, converter=settings.checked_readout_errors
@@ -90,7 +96,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     t2_star: Times = _records.checked_field(decoherence.checked_times, None)
     t2_ramsey: Times = _records.checked_field(decoherence.checked_times, None)
     wander: PerQubit = attrs.field(default=None, converter=settings.checked_wander)
-    wander_memory: float = _records.checked_field(settings.non_negative, 30.0)
+    wander_memory: float = _records.checked_field(_checks.non_negative, 30.0)
     depolarizing: PerCoupler = attrs.field(default=None, converter=settings.checked_depolarizing)
     over_rotation: PerQubit = attrs.field(default=None, converter=settings.checked_over_rotation)
     virtual_z: bool = attrs.field(default=False, validator=attrs.validators.instance_of(bool))
@@ -202,10 +208,10 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         widths = _checks.real_tuple((theta, zeta, chi, gamma, phi), "the widths")
         if min(widths) < 0:
             raise ValueError(f"Widths cannot be negative, got {widths}.")
-        center = [getattr(self._default_native.ideal, name) for name in ANGLE_NAMES]
+        center = angles_of(self._default_native.ideal)
         rng = np.random.default_rng(seed)
         drawn = {
-            pair: PhasedSqrtISwap(**dict(zip(ANGLE_NAMES, rng.normal(center, widths))))
+            pair: from_angles(rng.normal(center, widths))
             for pair in sorted(set(map(pairs.sorted_pair, couplers)))
         }
         return attrs.evolve(self, gates={**self.gates, **drawn})
@@ -259,27 +265,22 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         pair = pairs.sorted_pair((a, b))
         entry = pairs.oriented(self.gates.get(pair, self._default_native.ideal), a, b)
         nanos = self.gate_nanos(a, b) if first or second else 0.0
-        return slow.detuned(entry, first * nanos, second * nanos)
+        ideal = pairs.oriented(self._gate_of(pair).ideal, a, b)
+        return shown_near(slow.detuned(entry, first * nanos, second * nanos), ideal)
 
     def gate_nanos(self, a: cirq.Qid, b: cirq.Qid) -> float:
         """The duration of the gate that the coupler's entry describes.
 
         :meta private:
         """
-        request, entry = self._default_native, self.gates.get(pairs.sorted_pair((a, b)))
-        if self._native is None and entry is not None:
-            request = next(n for n in native.Native if n.family == native.nearest_family(entry))
-        return float(self.durations.of_gate(request).total_nanos())
+        return float(self.durations.of_gate(self._gate_of(pairs.sorted_pair((a, b)))).total_nanos())
 
     def gate_error(self, a: cirq.Qid, b: cirq.Qid) -> float:
         """The average infidelity that T1, T_phi and `depolarizing` add to one gate.
 
         :meta private:
         """
-        pair = pairs.sorted_pair((a, b))
-        depolarizing = settings.value_for(self.depolarizing, pair) or 0.0
-        fading = self._times.pauli_error(pair, self.gate_nanos(a, b))
-        return 0.8 * (1 - (1 - fading) * (1 - depolarizing))
+        return self._gate_error(pairs.sorted_pair((a, b)), self.gate_nanos(a, b))
 
     def spread(self, qubit: cirq.Qid) -> slow.Spread:
         """How the qubit's detuning varies. In a frozen model it does not.
@@ -302,7 +303,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     @functools.cached_property
     def _hardware(self) -> operations.Hardware:
         return operations.Hardware(
-            couplers.TrueGates.of(self.gates, self._native, self.other_gates),
+            self._true_gates,
             self.over_rotation,
             self.depolarizing,
             self.readout_errors,
@@ -310,6 +311,44 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
             self.swap_slip,
             None if self.qubits is None else frozenset(self.qubits),
         )
+
+    @functools.cached_property
+    def _true_gates(self) -> GateTable:
+        """What the couplers apply. Without `native_gate`, every entry replaces sqrt-iSWAP too."""
+        table = GateTable.of_given(self.gates, self._native, self.other_gates)
+        default = self._default_native
+        rest = {pair: gate for pair, gate in self.gates.items() if not table.answers(pair, default)}
+        return GateTable([*table, *GateTable.of_given(rest, default)])
+
+    @functools.cached_property
+    def _known_gates(self) -> GateTable:
+        """What a perfect calibration of this chip would find."""
+        gates = {pair: self.gate(*pair) for pair in self.gates}
+        table = GateTable.of_given(gates, self._native, self.other_gates)
+        return GateTable(map(self._with_noise, table))
+
+    def _with_noise(self, entry: KnownGate) -> KnownGate:
+        entry = entry._replace(durations=self.durations)
+        a, b = map(self.spread, entry.pair)
+        gate_error = self._gate_error(entry.pair, entry.nanos)
+        depolarizing = settings.value_for(self.depolarizing, entry.pair) or 0.0
+        return entry._replace(
+            detuning=(a.between_shots * entry.nanos, b.between_shots * entry.nanos),
+            wander=(a.between_circuits * entry.nanos, b.between_circuits * entry.nanos),
+            gate_error=gate_error,
+            idle_error=max(gate_error - 0.8 * depolarizing, 0.0),
+            swap_may_move=self.virtual_z or bool(settings.value_for(self.swap_slip, entry.pair)),
+        )
+
+    def _gate_error(self, pair: pairs.Pair, nanos: float) -> float:
+        depolarizing = settings.value_for(self.depolarizing, pair) or 0.0
+        return 0.8 * (1 - (1 - self._times.pauli_error(pair, nanos)) * (1 - depolarizing))
+
+    def _gate_of(self, pair: pairs.Pair) -> asked.Asked:
+        """The gate that the sorted pair's entry in `gates` describes."""
+        if self._native is None and pair in self.gates:
+            return matching.nearest_native(self.gates[pair])
+        return self._default_native
 
     @property
     def _default_native(self) -> asked.Asked:

@@ -6,7 +6,8 @@ from typing import TypeVar, cast
 import cirq
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.gates import pairs
+from cirq_floquet_ring.gates import asked, pairs
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 
 Given = TypeVar("Given")
 Place = TypeVar("Place")
@@ -16,6 +17,7 @@ _MOST_QUBITS = 100_000
 
 FlipRates = tuple[float, float]
 PerQubit = float | Mapping[cirq.Qid, float] | None
+OtherGates = Mapping[cirq.Operation, PhasedSqrtISwap]
 PerCoupler = float | Mapping[pairs.Pair, float] | None
 
 
@@ -60,13 +62,6 @@ def describe(setting: object, places: str = "qubits") -> str:
     return f"for {len(setting)} {places}" if isinstance(setting, Mapping) else f"= {setting}"
 
 
-def non_negative(value: float, name: str) -> float:
-    """Returns a finite float that is zero or more."""
-    if (number := _checks.real_number(value, name)) < 0:
-        raise ValueError(f"{name} cannot be negative, got {value}.")
-    return number
-
-
 def checked_flip_rates(value: Sequence[float], name: str) -> FlipRates:
     """Returns two probabilities."""
     up, down = _checks.real_tuple(value, name, 2)
@@ -82,7 +77,7 @@ def checked_readout_errors(
 
 
 def checked_wander(value: PerQubit) -> PerQubit:
-    return per_qubit(value, "wander", non_negative)
+    return per_qubit(value, "wander", _checks.non_negative)
 
 
 def checked_over_rotation(value: PerQubit) -> PerQubit:
@@ -118,3 +113,21 @@ def checked_qubits(value: Iterable[cirq.Qid] | None) -> tuple[cirq.Qid, ...] | N
 
 def checked_seed(value: int | None) -> int | None:
     return None if value is None else _checks.whole_number(value, "frozen_seed", 0, 2**63)
+
+
+def checked_other_gates(value: Mapping[cirq.Operation, cirq.Gate] | None) -> OtherGates:
+    """Rewrites {operation: its true gate} with both as they act on the sorted pair."""
+    if not isinstance(value, Mapping | None):
+        raise TypeError(f"other_gates must map operations to gates, got {value!r}.")
+    table: dict[cirq.Operation, PhasedSqrtISwap] = {}
+    for op, gate in (value or {}).items():
+        request = asked.identify(op) if isinstance(op, cirq.Operation) else None
+        if request is None:
+            raise ValueError(
+                "The keys of other_gates must be two-qubit operations that conserve excitations, "
+                f"such as cirq.CZ(a, b); got {op!r}."
+            )
+        [(pair, actual)] = pairs.checked_gates({(op.qubits[0], op.qubits[1]): gate}).items()
+        if table.setdefault(request.on(*pair), actual) != actual:
+            raise ValueError(f"other_gates lists {op} twice, with gates that disagree.")
+    return _records.FrozenMap(table)

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from cirq_floquet_ring import _canvas
 from cirq_floquet_ring.devices.drawing import label_grid, positions
 from cirq_floquet_ring.estimation.pair.curves import Curve
 from cirq_floquet_ring.gates.pairs import Pair
-from cirq_floquet_ring.plotting import canvas
 
 
 def chip_maps(
@@ -32,7 +32,7 @@ def chip_maps(
         edges = np.linspace(0.15, 0.85, pairs.count((a, b)) + 1)[pairs[:index].count((a, b)) :]
         segments.append(place[a] + np.outer(edges[:2], place[b] - place[a]))
     colours = mpl.colormaps["coolwarm"].with_extremes(bad="0.2")
-    axes = dict(zip(errors, canvas.panels(ax, len(errors), list(errors).index(main))))
+    axes = dict(zip(errors, _canvas.panels(ax, len(errors), list(errors).index(main))))
     for name, panel in axes.items():
         if panel is None:
             continue
@@ -46,22 +46,22 @@ def chip_maps(
         missing = " (dark: unknown)" if np.ma.is_masked(values) else ""
         panel.set(title=f"{name} error{missing}", aspect="equal", adjustable="datalim")
         label_grid(panel, place)
-    return canvas.required(axes[main])
+    return _canvas.required(axes[main])
 
 
 def pair_fit(ax: Axes | None, title: str, panels: Mapping[str, Sequence[Curve]]) -> Axes:
     """Each setting's data and fit against depth."""
-    axes = canvas.panels(ax, len(panels), columns=4 if len(panels) > 6 else 3)
+    axes = _canvas.panels(ax, len(panels), columns=4 if len(panels) > 6 else 3)
     for panel, (name, curves) in zip(axes, panels.items()):
         if panel is None:
             continue
         for index, (label, depths, measured, stderr, model_depths, model) in enumerate(curves):
-            canvas.fitted_curve(panel, model_depths, model, color=f"C{index}")
-            canvas.error_points(panel, depths, measured, stderr, color=f"C{index}", label=label)
-        canvas.depth_axis(panel, curves[0].depths[-1])
+            _canvas.fitted_curve(panel, model_depths, model, color=f"C{index}")
+            _canvas.error_points(panel, depths, measured, stderr, color=f"C{index}", label=label)
+        _canvas.depth_axis(panel, curves[0].depths[-1])
         panel.set(ylabel="P(first qubit reads 1)", title=name, ylim=(0, 1.15))
         panel.legend(loc="upper right", ncols=2, fontsize="small")
-    main = canvas.required(axes[0])
+    main = _canvas.required(axes[0])
     # Qubit names are the user's text, and must not be read as TeX.
     if ax:
         main.set_title(textwrap.fill(title, 60), parse_math=False)

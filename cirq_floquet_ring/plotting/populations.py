@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from cirq_floquet_ring import _canvas
 from cirq_floquet_ring.estimation.statistics.goodness import Measured
-from cirq_floquet_ring.plotting import canvas, legends
+from cirq_floquet_ring.plotting import legends
 
 
 def chain_fit(
@@ -20,22 +21,22 @@ def chain_fit(
 ) -> Axes:
     """Each site's population against depth, with the fit. Arrays have shape (depths, sites)."""
     size = model.shape[1]
-    axes = canvas.panels(ax, size, source, columns=2 if size == 4 else 3)
+    axes = _canvas.panels(ax, size, source, columns=2 if size == 4 else 3)
     for site, panel in enumerate(axes):
         if panel is not None:
-            canvas.fitted_curve(panel, model_depths, model[:, site], color="C1", label="fit")
+            _canvas.fitted_curve(panel, model_depths, model[:, site], color="C1", label="fit")
             value, stderr = measured.value[:, site], measured.stderr[:, site]
-            canvas.error_points(panel, depths, value, stderr, color="C0", label="measured")
-            canvas.depth_axis(panel, depths[-1])
+            _canvas.error_points(panel, depths, value, stderr, color="C0", label="measured")
+            _canvas.depth_axis(panel, depths[-1])
             panel.set(ylabel="population", title=f"Site {site}", ylim=(-0.03, 1.03))
-    main = canvas.required(axes[source])
+    main = _canvas.required(axes[source])
     legends.above_data(main)
     return main
 
 
 def readout_matrix(ax: Axes | None, matrix: np.ndarray, floor: float) -> Axes:
     """Outcomes against prepared states."""
-    ax = canvas.single(ax)
+    ax = _canvas.single(ax)
     image = ax.imshow(np.maximum(matrix, floor / 2), norm=LogNorm(floor / 2, 1))
     ax.figure.colorbar(image, ax=ax, label="probability")
     size = matrix.shape[1] - 1
@@ -49,8 +50,8 @@ def readout_matrix(ax: Axes | None, matrix: np.ndarray, floor: float) -> Axes:
 
 def p_values(ax: Axes | None, tests: Mapping[str, np.ndarray], title: str) -> Axes:
     """The cumulative distribution of each test's p-values, against the uniform one."""
-    ax = canvas.single(ax)
-    ax.plot([0, 1], [0, 1], label="without drift", **canvas.EXACT)
+    ax = _canvas.single(ax)
+    ax.plot([0, 1], [0, 1], label="without drift", **_canvas.EXACT)
     for name, values in tests.items():
         if len(values):
             ax.ecdf(values, label=name)

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from cirq_floquet_ring import _canvas
 from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing
-from cirq_floquet_ring.plotting import canvas, legends
+from cirq_floquet_ring.plotting import legends
 
 _FLUX = "flux (rad)"
 
@@ -14,10 +15,10 @@ def flux_spectrum(
     ax: Axes | None, table: pd.DataFrame, fluxes: np.ndarray, exact: np.ndarray
 ) -> Axes:
     """Measured levels over the exact ones, which have shape (fluxes, levels)."""
-    ax = canvas.single(ax)
-    ax.plot(fluxes, exact, **canvas.EXACT)[0].set_label("exact")
-    canvas.levels(ax, table.flux, table)
-    ax.set(xlabel=_FLUX, ylabel=canvas.ENERGY, title="Levels against flux")
+    ax = _canvas.single(ax)
+    ax.plot(fluxes, exact, **_canvas.EXACT)[0].set_label("exact")
+    _canvas.levels(ax, table.flux, table)
+    ax.set(xlabel=_FLUX, ylabel=_canvas.ENERGY, title="Levels against flux")
     legends.above_data(ax)
     return ax
 
@@ -30,17 +31,17 @@ def avoided_crossing(
     exact: np.ndarray,
 ) -> Axes:
     """Two levels with their fit, and their currents over the `exact` ones."""
-    level_ax, current_ax = canvas.panels(ax, 2, main=1)
+    level_ax, current_ax = _canvas.panels(ax, 2, main=1)
     if level_ax:
         level_ax.plot(fluxes, fit.energies(fluxes).value.T, color="C1", lw=1)[0].set_label("fit")
-        canvas.levels(level_ax, table.flux, table)
-        level_ax.set(xlabel=_FLUX, ylabel=canvas.ENERGY, title="Avoided crossing")
+        _canvas.levels(level_ax, table.flux, table)
+        level_ax.set(xlabel=_FLUX, ylabel=_canvas.ENERGY, title="Avoided crossing")
         legends.above_data(level_ax)
-    main = canvas.required(current_ax)
-    main.plot(fluxes, exact, **canvas.EXACT)[0].set_label("exact")
+    main = _canvas.required(current_ax)
+    main.plot(fluxes, exact, **_canvas.EXACT)[0].set_label("exact")
     measured = np.unique(table.flux)
     for name, value, stderr in zip(("lower level", "upper level"), *fit.currents(measured)):
-        canvas.error_points(main, measured, value, stderr, label=name)
+        _canvas.error_points(main, measured, value, stderr, label=name)
     main.set(xlabel=_FLUX, ylabel="d energy / d flux", title="Persistent current")
     legends.above_data(main)
     return main
@@ -50,13 +51,13 @@ def conductance(
     ax: Axes | None, table: pd.DataFrame, strengths: np.ndarray, exact: np.ndarray
 ) -> Axes:
     """One level's Thouless conductance against the strength of disorder."""
-    ax = canvas.single(ax)
+    ax = _canvas.single(ax)
     highest = table.conductance.max()
     # The exact curve diverges at zero disorder.
     ax.plot(
-        strengths, np.where(exact > 1.25 * highest, np.nan, exact), label="exact", **canvas.EXACT
+        strengths, np.where(exact > 1.25 * highest, np.nan, exact), label="exact", **_canvas.EXACT
     )
-    canvas.error_points(
+    _canvas.error_points(
         ax, table.strength, table.conductance, table.conductance_stderr, label="measured"
     )
     if highest > 0:

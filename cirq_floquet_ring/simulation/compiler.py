@@ -1,6 +1,7 @@
 """Applying a noise model to a circuit, and compiling the result, each distinct moment once."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import cirq
 import numpy as np
@@ -28,6 +29,7 @@ class Compiler:
         self._is_googles = f"{kind.__module__}.{kind.__name__}" == _GOOGLES_MODEL
         self._channels = Cache[Channel](20_000)
         self._steps = Cache[Step](4_000)
+        self._noisy_steps = Cache[_NoisyStep](4_000)
         self._surveys = Cache[_Survey](4_000)
 
     def compile(
@@ -45,7 +47,7 @@ class Compiler:
                     yield from self._compile(blocks.unrolled(resolved), [resolver], True)
             return
         has_blocks = not sees_inside and any(
-            blocks.block_of(op) for moment, _ in blocks.distinct_moments(flat) for op in moment
+            blocks.block_of(op) for moment in blocks.distinct_moments(flat) for op in moment
         )
         with blocks.refusing_deep_nesting():
             yield from self._compile(
@@ -55,15 +57,18 @@ class Compiler:
     def _compile(
         self, moments: list[cirq.Moment], resolvers: Sequence[cirq.ParamResolver], per_moment: bool
     ) -> Iterator[list[Run]]:
-        surveys = {id(m): self._survey(m) for m, _ in blocks.distinct_moments(moments)}
-        distinct = list(dict.fromkeys(surveys.values()))
+        sequence = blocks.walk(moments, self._survey)
+        distinct = list(dict.fromkeys(sequence))
         qubits = frozenset().union(*(survey.moment.qubits for survey in distinct))
-        sequence = [surveys[key] for key in map(id, moments)]
+        warned: set[str] = set()
         runs = find_runs(sequence) if per_moment else []
         for resolver in resolvers:
             if per_moment:
-                steps = self._noisy_steps(distinct, resolver, qubits)
-                yield [(tuple(steps[s] for s in period), count) for period, count in runs]
+                noisy = {survey: self._noisy_step(survey, resolver, qubits) for survey in distinct}
+                omissions = self._omissions(step.left_ideal for step in noisy.values())
+                operations.warn(*(sentence for sentence in omissions if sentence not in warned))
+                warned.update(omissions)
+                yield [(tuple(noisy[s].step for s in period), count) for period, count in runs]
             else:
                 resolved = {survey: survey.resolved(resolver) for survey in distinct}
                 listed = [resolved[survey] for survey in sequence]
@@ -72,23 +77,21 @@ class Compiler:
     def _survey(self, moment: cirq.Moment) -> "_Survey":
         return self._surveys.recall(_key(moment), lambda: _Survey(moment))
 
-    def _noisy_steps(
-        self, surveys: list["_Survey"], resolver: cirq.ParamResolver, qubits: frozenset[cirq.Qid]
-    ) -> dict["_Survey", Step]:
-        new: list[cirq.Moment] = []
+    def _noisy_step(
+        self, survey: "_Survey", resolver: cirq.ParamResolver, qubits: frozenset[cirq.Qid]
+    ) -> "_NoisyStep":
+        def build() -> _NoisyStep:
+            moment = survey.resolved(resolver)
+            parts = map(self._plain_step, self._noisy_parts(moment, tuple(sorted(qubits))))
+            step = Step(instruction for part in parts for instruction in part.instructions)
+            return _NoisyStep(step, moment if self._omissions([moment]) else None)
 
-        def step_of(survey: _Survey) -> Step:
-            def build() -> Step:
-                new.append(survey.resolved(resolver))
-                parts = map(self._plain_step, self._noisy_parts(new[-1], tuple(sorted(qubits))))
-                return Step(instruction for part in parts for instruction in part.instructions)
+        return self._noisy_steps.recall((survey, survey.values(resolver), qubits), build)
 
-            return self._steps.recall((survey, survey.values(resolver), qubits), build)
-
-        steps = {survey: step_of(survey) for survey in surveys}
-        if new and isinstance(self._noise, DecoherenceNoiseModel):
-            operations.warn(*self._noise.omissions(new))
-        return steps
+    def _omissions(self, moments: Iterable[cirq.Moment | None]) -> list[str]:
+        if not isinstance(self._noise, DecoherenceNoiseModel):
+            return []
+        return self._noise.omissions(filter(None, moments))
 
     def _noisy_parts(self, moment: cirq.Moment, qubits: tuple[cirq.Qid, ...]) -> list[cirq.Moment]:
         if isinstance(self._noise, DecoherenceNoiseModel):
@@ -109,9 +112,7 @@ class Compiler:
             part if isinstance(part, cirq.Moment) else cirq.Moment.from_ops(part)
             for part in cirq.ops.op_tree.flatten_to_ops_or_moments(trees)
         ]
-        flat = blocks.unrolled(parts)
-        steps = {id(m): self._plain_step(m) for m, _ in blocks.distinct_moments(flat)}
-        return [steps[key] for key in map(id, flat)]
+        return blocks.walk(blocks.unrolled(parts), self._plain_step)
 
     def _plain_step(self, moment: cirq.Moment) -> Step:
         return self._steps.recall(
@@ -152,6 +153,13 @@ def _key(moment: cirq.Moment) -> Hashable:
     """A cache key. Equal moments may differ in their tags, pulses or order of measurements."""
     ops = moment.operations
     return moment, moment.tags, *[op.qubits for op in ops], pulses.spelling(op.gate for op in ops)
+
+
+class _NoisyStep(NamedTuple):
+    """A moment's step, and that moment again if every call that runs it must warn of it."""
+
+    step: Step
+    left_ideal: cirq.Moment | None
 
 
 class _Survey:

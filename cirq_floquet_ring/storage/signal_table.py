@@ -248,10 +248,10 @@ class _Reader:
         # A lone fraction among numbers of cycles is a slip.
         if not is_timed and np.count_nonzero(numbers % 1) <= 1:
             whole = [cell.whole(self._decimal, 0, _checks.MAX_DEPTH) for cell in cells]
-            return np.array(whole), spectrum.CYCLE
+            return np.array(whole), samples.CYCLE
         if unit.startswith("cycle") or not is_timed:
-            return numbers, spectrum.CYCLE
-        return numbers, unit if re.search(r"[^\W\d]", unit) else spectrum.UNNAMED
+            return numbers, samples.CYCLE
+        return numbers, unit if re.search(r"[^\W\d]", unit) else samples.UNNAMED
 
     def _expectations(self, chances: np.ndarray, outcome: int | None) -> np.ndarray:
         parts = np.array([part for part in (chances.real, chances.imag) if part.any()])

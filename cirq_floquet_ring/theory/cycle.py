@@ -48,8 +48,13 @@ class HoppingLayer(NamedTuple):
 
 def wrap(angle: ArrayLike) -> np.ndarray:
     """Brings angles into [-pi, pi)."""
+    return unwrap(angle, 0.0)
+
+
+def unwrap(angle: ArrayLike, center: ArrayLike) -> np.ndarray:
+    """Brings angles into [center - pi, center + pi)."""
     angle = np.asarray(angle)
-    return angle - 2 * np.pi * np.floor(angle / (2 * np.pi) + 0.5)
+    return angle - 2 * np.pi * np.floor((angle - np.asarray(center)) / (2 * np.pi) + 0.5)
 
 
 def gate_block(
@@ -76,20 +81,20 @@ def gate_matrix(angles: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def nearest_angles(angles: ArrayLike, ideal_theta: float) -> np.ndarray:
-    """Of all (theta, zeta, chi, gamma) with the same block, those nearest (ideal_theta, 0, 0, 0).
+def nearest_branch(angles: ArrayLike, ideal: ArrayLike) -> np.ndarray:
+    """Returns, of all five angles that give the same matrix, those nearest to the `ideal` five.
 
-    The same block results from (-theta, chi + pi), from (pi - theta, zeta + pi), and from
-    adding pi to zeta, chi and gamma together.
+    The same matrix results from (-theta, chi + pi), from (pi - theta, zeta + pi), from adding pi
+    to zeta, chi and gamma together, and from adding 2 pi to any angle.
     """
     theta, *phases = np.asarray(angles, dtype=float)
     pi = np.pi
-    rows = [(theta, 0, 0, 0), (-theta, 0, pi, 0), (pi - theta, pi, 0, 0), (theta - pi, pi, pi, 0)]
-    branches = np.add(rows, [0, *phases])
-    branches = wrap(np.vstack([branches, np.add(branches, [0, pi, pi, pi])]))
-    errors = np.abs(wrap(np.subtract(branches, [ideal_theta, 0, 0, 0])))
+    rows = [(theta, 0, 0), (-theta, 0, pi), (pi - theta, pi, 0), (theta - pi, pi, pi)]
+    branches = np.pad(rows, [(0, 0), (0, 2)]) + np.array([0, *phases])
+    branches = unwrap(np.vstack([branches, np.add(branches, [0, pi, pi, pi, 0])]), ideal)
+    errors = np.abs(branches - ideal)
     closest = errors[:, 0] < errors[:, 0].min() + 1e-9
-    return branches[np.argmin(np.where(closest, (errors[:, 1:] ** 2).sum(axis=1), np.inf))]
+    return branches[np.argmin(np.where(closest, (errors[:, 1:4] ** 2).sum(axis=1), np.inf))]
 
 
 def site_count(theta: ArrayLike, closed: bool) -> int:

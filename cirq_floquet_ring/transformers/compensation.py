@@ -7,15 +7,17 @@ from typing import Literal
 import cirq
 import pandas as pd
 
-from cirq_floquet_ring.gates import asked, layers, matching, native, pairs
-from cirq_floquet_ring.transformers import dressing, known_gates, rewriting
+from cirq_floquet_ring.gates import asked, layers, matching, pairs
+from cirq_floquet_ring.gates.phased_sqrt_iswap import SPELLING_TOLERANCE
+from cirq_floquet_ring.gates.table import UncalibratedPairError
+from cirq_floquet_ring.transformers import calibrations, dressing, rewriting
 
 
 @rewriting.transformer
 def compensate(
     circuit: cirq.AbstractCircuit,
     *,
-    calibration: known_gates.Calibration,
+    calibration: calibrations.Calibration,
     context: cirq.TransformerContext | None = None,
     on_uncalibrated: Literal["raise", "warn"] = "raise",
     split_phi: bool = False,
@@ -34,8 +36,9 @@ def compensate(
 
     Args:
         circuit: The circuit. Blocks are entered whatever `context.deep` says.
-        calibration: The result of a `FloquetCalibration`, a `ChainCalibration` or
-            `calibrate_ring`; a `ProcessorNoiseModel`; or {(a, b): the gate as it acts on (a, b)}.
+        calibration: The result of a `FloquetCalibration`, a `ChainCalibration`, `calibrate_ring`
+            or `merge_calibrations`; a `ProcessorNoiseModel`; or {(a, b): the gate as it acts on
+            (a, b)}.
         context: Operations with one of its `tags_to_ignore` are left alone, in silence.
         on_uncalibrated: For a pair that is missing or unreliable, "raise", or "warn" and leave
             its gates as they are.
@@ -45,7 +48,7 @@ def compensate(
     Raises:
         ValueError: A pair is missing or unreliable.
     """
-    known_gates.check_on_uncalibrated(on_uncalibrated)
+    calibrations.check_on_uncalibrated(on_uncalibrated)
     compensator = _Compensator(calibration, context, split_phi)
     compensated = compensator.rewrite(circuit)
     problems = "; ".join(compensator.problems)
@@ -60,14 +63,15 @@ def compensate(
         warnings.warn(message, stacklevel=rewriting.CALLER)
     logger = (context or cirq.TransformerContext()).logger
     for pair, gate, theta, phi in compensator.residuals:
-        logger.log(f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {phi:+.5f} in phi")
+        in_phi = "an unknown one" if math.isnan(phi) else f"{phi:+.5f}"
+        logger.log(f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {in_phi} in phi")
     return compensated
 
 
 def residual_errors(
     circuit: cirq.AbstractCircuit,
     *,
-    calibration: known_gates.Calibration,
+    calibration: calibrations.Calibration,
     context: cirq.TransformerContext | None = None,
 ) -> pd.DataFrame:
     """The errors in theta and phi that `compensate` leaves in each gate of this circuit.
@@ -75,7 +79,8 @@ def residual_errors(
     The arguments are those of `compensate`. A warning names the gates that it would leave alone.
 
     Returns:
-        A table with the columns pair, gate, theta_error and phi_error, in radians.
+        A table with the columns pair, gate, theta_error and phi_error, in radians. An angle that
+        was not measured has NaN.
 
     Raises:
         ValueError: A pair is missing or unreliable.
@@ -94,12 +99,12 @@ def residual_errors(
 class _Compensator(dressing.Dresser):
     def __init__(
         self,
-        calibration: known_gates.Calibration,
+        calibration: calibrations.Calibration,
         context: cirq.TransformerContext | None,
         split_phi: bool,
     ) -> None:
         super().__init__(context)
-        self._known, self._split_phi = known_gates.KnownGates(calibration), split_phi
+        self._known, self._split_phi = calibrations.table_of(calibration), split_phi
         self.residuals: dict[tuple[str, str, float, float], None] = {}
         self.problems: dict[str, None] = {}
         self.unlowered = layers.LeftOut()
@@ -111,11 +116,11 @@ class _Compensator(dressing.Dresser):
             return None
         pair = pairs.sorted_pair(op.qubits)
         sent, fit = gate, None
-        if gate is None or not self._known.knows(pair, gate):
+        if gate is None or not self._known.answers(pair, gate):
             tags = asked.pulse_tags(op.gate, op.tags)
             options = [option for option in self._known.gates_of(pair) if option.tags == tags]
             fit = matching.nearest_by_z(wanted, options)
-            if fit and fit.shortfall < matching.SPELLING_TOLERANCE:
+            if fit and fit.shortfall < SPELLING_TOLERANCE:
                 sent = fit.gate
             elif gate is not None and self._known.covers(gate):
                 fit = None
@@ -125,22 +130,23 @@ class _Compensator(dressing.Dresser):
         assert sent is not None
         try:
             entry = self._known.entry(pair, sent, place.layers or ())
-        except known_gates.UncalibratedPairError as error:
+        except UncalibratedPairError as error:
             self._refuse(op, place, str(error))
             return None
         theta, zeta, chi, gamma, phi = matching.angle_errors(entry.actual, sent.ideal)
-        if not entry.knows_swap_phase:
+        if entry.unknown_leftover == "chi":
             chi = 0.0
-            if abs(math.sin(sent.ideal.theta)) > matching.SMALL_ANGLE:
-                self.leave(op, place, "only its chi, as the phase of its swap does not stand still")
-        zeta = 0.0 if math.isinf(entry.stderr[1]) else zeta
-        gamma += phi / 2 if self._split_phi else 0.0
+        if self._split_phi:
+            gamma += phi / 2
+            if "phi" in entry.assumed:
+                self.leave(op, place, "only its phi, which was not measured and cannot be split")
         operation = None
         if fit:
             operation = asked.standing_in(sent, op)
             zeta, chi, gamma = zeta - fit.zeta, chi - fit.chi, gamma - fit.gamma
             theta, phi = theta - fit.theta_error, phi - fit.phi_error
         if not place.is_backward:
+            phi = math.nan if "phi" in entry.assumed else phi
             self.residuals[pairs.pair_label(pair), sent.label, theta, phi] = None
             if matching.needs_lowering(sent):
                 self.unlowered.add(sent.on(*pair), matching.LOWER_FIRST)
@@ -152,8 +158,8 @@ class _Compensator(dressing.Dresser):
 
     def _refuse(self, op: cirq.Operation, place: rewriting.Place, problem: str) -> None:
         # Version 1 passed over the other cases without an error, so they only warn.
-        is_plain = native.recognise(op.gate) is not None and not place.is_conditional
-        is_new = any(isinstance(gate, asked.OtherGate) for gate in self._known.gates_of())
+        is_plain = asked.native_of(op.gate) is not None and not place.is_conditional
+        is_new = any(isinstance(entry.asked, asked.OtherGate) for entry in self._known)
         if (is_plain or is_new) and not place.is_backward:
             self.problems[problem] = None
         else:

@@ -28,13 +28,11 @@ class Dresser(rewriting.Rewriter[Dressing]):
     """
 
     def assemble(self, moments: list[rewriting.Rewritten[Dressing]]) -> list[cirq.Moment]:
-        distinct = dict(zip(map(id, moments), moments))
-        dressed = {key: _dressed(moment) for key, moment in distinct.items()}
         result: list[cirq.Moment] = []
         joined: dict[tuple[int, int], tuple[cirq.Moment, ...]] = {}
         last_is_new = False
-        for moment in moments:
-            for part, is_new in zip(dressed[id(moment)], (True, False, True)):
+        for dressed in blocks.walk(moments, _dressed):
+            for part, is_new in zip(dressed, (True, False, True)):
                 if is_new and not part:
                     continue
                 if result and (is_new or last_is_new) and _can_join(result[-1]) and _can_join(part):

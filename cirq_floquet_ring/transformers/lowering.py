@@ -7,7 +7,12 @@ import cirq
 
 from cirq_floquet_ring.gates import asked, layers, matching, native
 from cirq_floquet_ring.gates.pairs import sorted_pair
-from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.gates.phased_sqrt_iswap import (
+    ANGLE_TOLERANCE,
+    SPELLING_TOLERANCE,
+    PhasedSqrtISwap,
+    distance,
+)
 from cirq_floquet_ring.transformers import dressing, rewriting
 
 
@@ -16,7 +21,7 @@ def lower_to_native(
     circuit: cirq.AbstractCircuit,
     *,
     context: cirq.TransformerContext | None = None,
-    atol: float = native.ANGLE_TOLERANCE,
+    atol: float = ANGLE_TOLERANCE,
     gates: Iterable[cirq.Gate | cirq.Operation] | None = None,
 ) -> cirq.Circuit:
     """Makes every gate that Z gates can turn into a native one something that Engine accepts.
@@ -85,9 +90,7 @@ class _Lowerer(dressing.Dresser):
             f"{fit.phi_error:.3g} in phi"
         )
         # Elsewhere, too, a spelling with a few decimals names its gate.
-        if fit.shortfall > (
-            self._atol if is_model else max(self._atol, matching.SPELLING_TOLERANCE)
-        ):
+        if fit.shortfall > (self._atol if is_model else max(self._atol, SPELLING_TOLERANCE)):
             if is_model and not place.is_conditional:
                 raise ValueError(
                     f"Cannot lower {op}: {difference}, which Z gates cannot supply. Raise atol to "
@@ -95,7 +98,7 @@ class _Lowerer(dressing.Dresser):
                 )
             self.leave(op, place, "Z gates cannot make it a native gate; resynthesize can")
             return None
-        if fit.shortfall > native.ANGLE_TOLERANCE:
+        if fit.shortfall > ANGLE_TOLERANCE:
             self.inexact.add(op, f"{difference}; that is dropped")
         lowered = fit.gate.on(*sorted_pair(op.qubits))
         lowered = lowered.with_tags(*(tag for tag in op.tags if tag not in lowered.tags))
@@ -109,4 +112,4 @@ def _is_taken_as_written(op: cirq.Operation, wanted: PhasedSqrtISwap, nearest: a
     tags = asked.pulse_tags(op.gate, op.tags)
     if not (tags and isinstance(op.gate, matching.SERIALIZABLE) and set(nearest.tags) <= set(tags)):
         return False
-    return matching.distance(wanted, nearest.ideal) < native.ANGLE_TOLERANCE
+    return distance(wanted, nearest.ideal) < ANGLE_TOLERANCE

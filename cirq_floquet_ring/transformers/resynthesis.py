@@ -9,7 +9,8 @@ import pandas as pd
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.gates import asked, layers, pairs
-from cirq_floquet_ring.transformers import gate_counts, known_gates, rewriting, staging
+from cirq_floquet_ring.gates.table import UncalibratedPairError
+from cirq_floquet_ring.transformers import calibrations, gate_counts, rewriting, staging
 
 # What `gate_error=0` promises.
 _EXACT = 1e-10
@@ -21,7 +22,7 @@ _COLUMNS = "pair", "operation", "gate", "count", *_ERRORS, "chosen"
 def resynthesize(
     circuit: cirq.AbstractCircuit,
     *,
-    calibration: known_gates.Calibration,
+    calibration: calibrations.Calibration,
     gate_error: float | None = None,
     context: cirq.TransformerContext | None = None,
     on_uncalibrated: Literal["raise", "warn"] = "raise",
@@ -52,7 +53,7 @@ def resynthesize(
     Raises:
         ValueError: A pair is missing or unreliable.
     """
-    known_gates.check_on_uncalibrated(on_uncalibrated)
+    calibrations.check_on_uncalibrated(on_uncalibrated)
     synthesizer = _Synthesizer(calibration, gate_error, context)
     synthesizer.solve(circuit, on_uncalibrated)
     rewritten = synthesizer.rewrite(circuit)
@@ -70,7 +71,7 @@ def resynthesize(
 def resynthesis_errors(
     circuit: cirq.AbstractCircuit,
     *,
-    calibration: known_gates.Calibration,
+    calibration: calibrations.Calibration,
     gate_error: float | None = None,
     context: cirq.TransformerContext | None = None,
 ) -> pd.DataFrame:
@@ -106,14 +107,14 @@ class _Synthesizer(staging.Stager):
 
     def __init__(
         self,
-        calibration: known_gates.Calibration,
+        calibration: calibrations.Calibration,
         gate_error: float | None,
         context: cirq.TransformerContext | None,
     ) -> None:
         super().__init__(context)
         if gate_error is not None and not 0 <= _checks.real_number(gate_error, "gate_error") < 1:
             raise ValueError(f"gate_error must be at least 0 and below 1, got {gate_error}.")
-        self._known, self._gate_error = known_gates.KnownGates(calibration), gate_error
+        self._known, self._gate_error = calibrations.table_of(calibration), gate_error
         self._examples: dict[_Task, tuple[cirq.Operation, rewriting.Place]] = {}
         self._choices: dict[_Task, list[gate_counts.Choice]] = {}
         self._chosen: dict[_Task, gate_counts.Choice] = {}
@@ -154,7 +155,7 @@ class _Synthesizer(staging.Stager):
             matrix = matrix[np.ix_([0, 2, 1, 3], [0, 2, 1, 3])]
         try:
             bases = self._bases(op, pair, place)
-        except known_gates.UncalibratedPairError as error:
+        except UncalibratedPairError as error:
             if place.is_backward:
                 self.leave(op, place, str(error))
             else:
@@ -182,10 +183,12 @@ class _Synthesizer(staging.Stager):
         for gate in gates:
             try:
                 entry = self._known.entry(pair, gate, place.layers or ())
-                dependable, swap_error = entry.dependable_gate()
-            except known_gates.UncalibratedPairError as error:
+            except UncalibratedPairError as error:
                 problem = str(error)
                 continue
+            if entry.assumed:
+                self._remarks.add(op, f"the calibration did not measure {', '.join(entry.assumed)}")
+            dependable, swap_error = entry.dependable_gate()
             is_given = self._gate_error is not None
             cost, pulses = (
                 (self._gate_error, 0.0) if is_given else (entry.gate_error, entry.pulse_error)
@@ -195,7 +198,7 @@ class _Synthesizer(staging.Stager):
                 self._remarks.add(op, reason)
             bases.append(gate_counts.Basis(gate, dependable, swap_error, cost or 0.0, pulses))
         if not bases:
-            raise known_gates.UncalibratedPairError(problem)
+            raise UncalibratedPairError(problem)
         return tuple(bases)
 
     def warning(self) -> str:

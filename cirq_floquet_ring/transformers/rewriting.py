@@ -57,6 +57,7 @@ class Rewritten(NamedTuple, Generic[R]):
 
     operations: list[tuple[cirq.Operation, R | None]]
     tags: tuple[Hashable, ...]
+    is_changed: bool = True
 
 
 class Rewriter(abc.ABC, Generic[R]):
@@ -99,14 +100,10 @@ class Rewriter(abc.ABC, Generic[R]):
 
     def _circuit(self, circuit: cirq.AbstractCircuit, outer: Place) -> cirq.Circuit | None:
         """None if nothing changes."""
-        parts, is_changed = {}, False
-        for moment, _ in blocks.distinct_moments(circuit):
-            parts[id(moment)] = own = self._moment(moment, outer)
-            pairs = zip(own[-1].operations, moment)
-            is_changed |= any(op is not old or new is not None for (op, new), old in pairs)
-        if not is_changed:
+        parts = blocks.walk(circuit, functools.partial(self._moment, outer=outer))
+        if not any(own[-1].is_changed for own in parts):
             return None
-        moments = self.assemble([part for moment in circuit for part in parts[id(moment)]])
+        moments = self.assemble([part for own in parts for part in own])
         return cirq.Circuit.from_moments(*moments, tags=circuit.tags)
 
     def _moment(self, moment: cirq.Moment, outer: Place) -> list[Rewritten[R]]:
@@ -133,9 +130,11 @@ class Rewriter(abc.ABC, Generic[R]):
             else:
                 replacement = self._replacement(op, place)
             operations.append((op, replacement))
-        return [
-            Rewritten(ops, moment.tags) for ops in ([backward] if backward else []) + [operations]
-        ]
+        is_changed = any(
+            op is not old or new is not None for (op, new), old in zip(operations, moment)
+        )
+        forward = Rewritten(operations, moment.tags, is_changed)
+        return [Rewritten(backward, moment.tags), forward] if backward else [forward]
 
     def _replacement(self, op: cirq.Operation, place: Place) -> R | None:
         replacement = self.replace(blocks.uncontrolled(op), place)

@@ -1,5 +1,6 @@
 """Laying out sequences of two-qubit gates and one-qubit matrices as parallel layers."""
 
+import itertools
 from typing import NamedTuple
 
 import cirq
@@ -31,8 +32,6 @@ class Stager(rewriting.Rewriter[Steps]):
     """
 
     def assemble(self, moments: list[rewriting.Rewritten[Steps]]) -> list[cirq.Moment]:
-        distinct = dict(zip(map(id, moments), moments))
-        staged = {key: _stages(moment) for key, moment in distinct.items()}
         result: list[cirq.Moment] = []
         built: dict[tuple[int, ...], cirq.Moment] = {}
         waiting: list[_Pulses] = []
@@ -44,7 +43,7 @@ class Stager(rewriting.Rewriter[Steps]):
             result.extend([built[key]] if built[key] else [])
             waiting.clear()
 
-        for stage in (stage for moment in moments for stage in staged[id(moment)]):
+        for stage in itertools.chain.from_iterable(blocks.walk(moments, _stages)):
             if isinstance(stage, cirq.Moment):
                 flush()
                 result.append(stage)

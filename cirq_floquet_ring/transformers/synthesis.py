@@ -2,20 +2,16 @@
 
 import functools
 import math
-from collections.abc import Sequence
 
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, z_dressing
 from cirq_floquet_ring.theory import cycle
 from cirq_floquet_ring.theory.matrices import phase_gates
 from cirq_floquet_ring.transformers import two_qubit
-from cirq_floquet_ring.transformers.known_gates import KnownGate
 
 _SOLUTIONS = 8
-_LEAST_SLOPE = 0.3
 
 
 def link_phases(
@@ -56,46 +52,15 @@ def flux_phases(chi: np.ndarray) -> np.ndarray:
     return np.swapaxes(z_dressing(0.0, chi, 0.0), 1, 2)
 
 
-def link_matrices(link: KnownGate, theta: float | None) -> np.ndarray:
-    """The one-qubit matrices that turn uses of a coupler's gate into a link without flux.
+@functools.lru_cache(maxsize=4096)
+def around_two_cz(actual: PhasedSqrtISwap, theta: float) -> np.ndarray:
+    """Returns the one-qubit matrices that make a link of two CZs, with shape (3, 2, 2, 2).
 
-    Without `theta`, sqrt-iSWAP keeps its swap angle, and CZ makes a link of pi / 4.
-
-    Returns:
-        Those on (a, b) before, between and after the gates: shape (gates + 1, 2, 2, 2).
+    Of many exact solutions it takes the one whose middle pulses are weakest. Their errors become
+    errors of the link's angles; those of the outer pulses do not.
 
     Raises:
         ValueError: Two of these gates cannot reach `theta`.
-    """
-    if link.asked is Native.CZ:
-        return _around_two_cz(relied_on(link), math.pi / 4 if theta is None else theta)
-    return phase_gates(link_phases(link.actual, chi=np.zeros(1), theta=theta)[:, 0])
-
-
-def over_rotation(links: Sequence[KnownGate], theta_error: float) -> float:
-    """The relative error of all pulses that explains a mean error of links of pi / 4 from CZ.
-
-    The two middle pulses set the XX and the YY part of the swap angle. A pulse of angle x gives
-    x, or pi - x beyond pi / 2. It is 0 if the links respond too little to tell.
-    """
-    if not theta_error:
-        return 0.0
-    flips = np.abs([link_matrices(link, None)[1, :, 1, 0] for link in links])
-    angles = 2 * np.arcsin(flips)
-    slope = np.mean(np.where(angles < np.pi / 2, angles, -angles))
-    return float(theta_error / slope) if abs(slope) > _LEAST_SLOPE else 0.0
-
-
-def relied_on(link: KnownGate) -> PhasedSqrtISwap:
-    """The gate that a link is built for: without CZ's leftover swap if its phase is not known."""
-    return link.dependable_gate()[0] if link.asked is Native.CZ else link.actual
-
-
-@functools.lru_cache(maxsize=4096)
-def _around_two_cz(actual: PhasedSqrtISwap, theta: float) -> np.ndarray:
-    """Of many exact solutions, the one whose middle pulses are weakest.
-
-    Their errors become errors of the link's angles; those of the outer pulses do not.
     """
     if abs(theta) > math.pi / 2:
         raise ValueError(f"two CZs reach at most {math.pi / 2:.4f}, not {theta:.4f}")

@@ -183,7 +183,7 @@ def test_wander_is_measured_and_widens_the_errors():
 def test_what_steady_lines_do_not_describe_is_named(signal, cause, repetitions):
     fit = cfr.fit_spectrum(D, 0.9 * signal + noise(0.009), repetitions=repetitions)
     assert cause in fit.problem
-    assert f"Warning: {fit.problem}" in str(fit)
+    assert f"Problem: The lines are unreliable: {fit.problem}" in str(fit)
     assert "unreliable" in repr(fit)
 
 

@@ -79,7 +79,7 @@ def test_resuming_with_smaller_jobs(path):
         (lambda text: text, attrs.evolve(EXPERIMENT, repetitions=201), "different experiment"),
         (lambda text: text[:-9], attrs.evolve(EXPERIMENT, shuffle_seed=1), "different experiment"),
         (lambda text: b"my notes", EXPERIMENT, "not a checkpoint"),
-        (lambda text: text.replace(b": 2}", b": 3}", 1), EXPERIMENT, "newer"),
+        (lambda text: text.replace(b": 3}", b": 4}", 1), EXPERIMENT, "newer"),
         (lambda text: text.replace(b'"shots"', b"garbage", 1), EXPERIMENT, "Line 3"),
         (lambda text: text + text.splitlines(True)[-1], EXPERIMENT, "repeats an earlier job"),
     ],

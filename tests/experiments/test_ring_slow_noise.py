@@ -14,8 +14,9 @@ import cirq_floquet_ring as cfr
 from cirq_floquet_ring import theory
 from cirq_floquet_ring.estimation.ring import cleaning
 from cirq_floquet_ring.estimation.ring import flux as ring_flux
+from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
 from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.transformers.known_gates import KnownGate
+from cirq_floquet_ring.gates.table import GateTable
 
 REALISTIC, HARSH = SETTINGS["realistic"], SETTINGS["harsh"]
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "v1"
@@ -34,7 +35,7 @@ class Claimed:
         ]
 
     def measured_gates(self):
-        return self.entries
+        return GateTable(self.entries)
 
 
 def corrected(kind, ring, calibration, **options):
@@ -110,7 +111,7 @@ def test_lines_closer_than_their_widths_are_one():
 def test_the_calibrations_errors_reach_the_levels_as_brute_force_says(options):
     ring, rng = line_ring(4), np.random.default_rng(0)
     factor = rng.normal(0, 1e-4, (5, 5))
-    claimed = Claimed(ring, covariance=factor @ factor.T, stderr=(1e-4,) * 5)
+    claimed = Claimed(ring, covariance=factor @ factor.T, stderr=AngleErrors(*[1e-4] * 5))
     experiment = cfr.RingSpectroscopy(
         ring, flux=1.0, depths=range(30), calibration=claimed, **options
     )

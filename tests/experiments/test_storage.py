@@ -39,7 +39,7 @@ def test_results_round_trip_as_strict_json_and_are_immutable(experiment, tmp_pat
         (lambda text: "depth,X,Y", "not written by cirq_floquet_ring"),
         (lambda text: cirq.to_json(cirq.X), "not written by cirq_floquet_ring"),
         (lambda text: "[" * 100_000, "not written by cirq_floquet_ring"),
-        (lambda text: text.replace('version": 2', 'version": 3'), "newer"),
+        (lambda text: text.replace('version": 3', 'version": 4'), "newer"),
         (lambda text: text.replace("PhasedSqrtISwap", "Future"), "newer release"),
         (lambda text: text.replace('"zeta": 0.1,', ""), "lacks zeta"),
         (lambda text: text.replace("0.1", "\"__import__('os')\""), "damaged"),
@@ -53,7 +53,7 @@ def test_bad_files_say_what_is_wrong(change, message, tmp_path):
 
 def test_plain_read_json_refuses_a_newer_version_too():
     with pytest.raises(ValueError, match="Upgrade"):
-        cirq.read_json(json_text=cirq.to_json(VALUE).replace('version": 2', 'version": 3'))
+        cirq.read_json(json_text=cirq.to_json(VALUE).replace('version": 3', 'version": 4'))
 
 
 def test_saving_never_damages_an_earlier_file(tmp_path, monkeypatch):

@@ -8,6 +8,7 @@ from helpers import A, B
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring.gates import asked, layers, matching
 from cirq_floquet_ring.gates.native import Native
+from cirq_floquet_ring.gates.table import GateTable
 
 C, D = cirq.GridQubit(5, 5), cirq.GridQubit(5, 6)
 VIA_MODEL = cirq_google.FSimViaModelTag()
@@ -50,8 +51,10 @@ def test_what_a_calibration_of_sqrt_iswap_answers_for(op, answers):
 )
 def test_a_table_that_names_no_gate_answers_for_those_it_resembles(entry, gate, answers):
     entry = cfr.PhasedSqrtISwap(**entry)
-    found = matching.table_gate(entry, None, asked.require_gate(gate))
-    assert found == (entry if answers else None)
+    found = GateTable.of_given({(A, B): entry}).answers((A, B), asked.require_gate(gate))
+    assert len(found) == answers
+    for known in found:
+        np.testing.assert_allclose(cirq.unitary(known.actual), cirq.unitary(entry), atol=1e-12)
 
 
 @pytest.mark.parametrize("op", [TAGGED, ASYMMETRIC(A, B), ASYMMETRIC(B, A), cirq.CZ(B, A) ** 0.5])

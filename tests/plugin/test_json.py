@@ -32,7 +32,7 @@ def test_json_and_repr_agree(key):
     assert cirq.read_json(json_text=text) == value
     assert json.loads(cirq.to_json(value)) == json.loads(text)
     assert cirq.json_cirq_type(type(value)) == key.name
-    assert json.loads(text)["format_version"] == 2
+    assert json.loads(text)["format_version"] == 3
     resolvers = [cirq_floquet_ring.json_resolver, cirq.DEFAULT_RESOLVERS[0]]
     cirq.testing.assert_json_roundtrip_works(value, resolvers=resolvers)
     if not repr(value).startswith("<"):

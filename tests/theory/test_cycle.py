@@ -1,3 +1,4 @@
+import cirq
 import numpy as np
 import pytest
 from helpers import brute_cycle
@@ -57,13 +58,15 @@ def test_eigenmodes_are_orthonormal_when_degenerate():
     np.testing.assert_allclose(unitary @ vectors, vectors * np.exp(-1j * energies), atol=1e-12)
 
 
-def test_nearest_angles_keep_the_matrix():
-    for angles in np.random.default_rng(0).uniform(-np.pi, np.pi, (50, 4)):
-        nearest = cycle.nearest_angles(angles, np.pi / 4)
+def test_the_nearest_branch_keeps_the_matrix():
+    rng = np.random.default_rng(0)
+    for angles, phases in zip(*rng.uniform(-np.pi, np.pi, (2, 50, 5))):
+        ideal = np.append(np.pi / 4, phases[1:])
+        nearest = cycle.nearest_branch(angles, ideal)
         assert 0 <= nearest[0] <= np.pi / 2
-        np.testing.assert_allclose(
-            theory.gate_block(*nearest), theory.gate_block(*angles), atol=1e-12
-        )
+        assert np.abs(nearest - ideal).max() <= np.pi
+        before, after = (cirq.unitary(cirq.PhasedFSimGate(*five)) for five in (angles, nearest))
+        np.testing.assert_allclose(after, before, atol=1e-12)
 
 
 @pytest.mark.parametrize(

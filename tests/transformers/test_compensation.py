@@ -10,8 +10,9 @@ from helpers import PAIR, A, B, angles_of, density_matrix, random_gate
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring.gates import asked
+from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.transformers.known_gates import KnownGate
+from cirq_floquet_ring.gates.table import GateTable
 
 Q = cirq.LineQubit.range(4)
 LINKS = list(itertools.pairwise(Q))
@@ -132,7 +133,7 @@ def test_blocks_side_by_side_stay_in_step():
 def measured(op, actual, **details):
     """A calibration that has measured `actual` for the operation's gate, on its sorted pair."""
     entry = KnownGate(tuple(sorted(op.qubits)), asked.identify(op), actual, **details)
-    return types.SimpleNamespace(measured_gates=lambda: [entry])
+    return types.SimpleNamespace(measured_gates=lambda: GateTable([entry]))
 
 
 def played(circuit, actual):
@@ -206,15 +207,11 @@ def test_what_is_left_is_named_once(op, reason):
 def test_a_swap_that_slips_is_left_alone():
     op, circuit = cirq.CZ(A, B), cirq.Circuit(cirq.CZ(A, B))
     angles = {"theta": 0.02, "zeta": 0.03, "gamma": -0.05, "phi": 3.1}
-    slipping = measured(op, cfr.PhasedSqrtISwap(chi=0.4, **angles), swap_stands_still=False)
+    slipping = measured(op, cfr.PhasedSqrtISwap(chi=0.4, **angles), swap_may_move=True)
     without_chi = measured(op, cfr.PhasedSqrtISwap(**angles))
     assert cfr.compensate(circuit, calibration=slipping) == cfr.compensate(
         circuit, calibration=without_chi
     )
-    op = cirq.SQRT_ISWAP_INV(A, B)
-    slipping = measured(op, cfr.PhasedSqrtISwap(chi=0.4), swap_stands_still=False)
-    with pytest.warns(UserWarning, match="only its chi"):
-        assert cfr.compensate(cirq.Circuit(op), calibration=slipping) == cirq.Circuit(op)
 
 
 def test_splitting_phi_cuts_its_infidelity_threefold():

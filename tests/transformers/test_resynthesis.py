@@ -11,7 +11,8 @@ from helpers import PAIR, A, B, density_matrix, local_engine, micros
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring.gates import asked, moments
-from cirq_floquet_ring.transformers.known_gates import KnownGate
+from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
+from cirq_floquet_ring.gates.table import GateTable
 
 C, D = OTHER = cirq.GridQubit(5, 4), cirq.GridQubit(5, 5)
 CZ = cfr.PhasedSqrtISwap(theta=0.02, zeta=0.03, chi=0.4, gamma=-0.05, phi=np.pi + 0.04)
@@ -40,7 +41,7 @@ def infidelity(built, circuit, actual):
 
 
 def calibration_of(*entries):
-    return types.SimpleNamespace(measured_gates=lambda: entries)
+    return types.SimpleNamespace(measured_gates=lambda: GateTable(entries))
 
 
 @pytest.mark.parametrize("actual", [CZ, SHORT, NEGATIVE])
@@ -115,7 +116,7 @@ def test_parallel_layers_stay_parallel():
 
 
 @pytest.mark.parametrize(
-    "details", [{"swap_stands_still": False}, {"stderr": (0, 0, np.inf, 0, 0)}]
+    "details", [{"swap_may_move": True}, {"stderr": AngleErrors(0, 0, np.inf, 0, 0)}]
 )
 def test_a_swap_of_unknown_phase_is_not_relied_on_and_is_counted(details):
     def known(chi):

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring._diagnostics import NOT_CONVERGED
 from cirq_floquet_ring.estimation.chain.model import ChainDesign, ChainModel
 from cirq_floquet_ring.estimation.statistics import drift, effects, likelihood, propagation, wander
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
@@ -51,7 +52,7 @@ class ChainFit(_records.Record):
     values: np.ndarray = _records.array_field()
     covariance: np.ndarray = _records.array_field()
     stderr: np.ndarray = _records.array_field()
-    undetermined: tuple[str, ...]
+    undetermined: tuple[str, ...] = attrs.field(converter=tuple[str, ...])
     parameters: np.ndarray = _records.array_field()
     goodness_of_fit: GoodnessOfFit
     problem: str | None
@@ -84,6 +85,7 @@ def fit_chain(design: ChainDesign, chunked_counts: np.ndarray, times: np.ndarray
     )
     mirror = _on_nearest_branch(model, likelihood.fit_outward(model, counts, [flipped]))
     model, estimate, mirror = _with_gaussian_dephasing(model, [estimate, mirror], counts)
+    has_converged = likelihood.has_converged(model, counts, estimate)
     estimate, size, of_wander = _with_wander(model, estimate, counts, times)
     dynamics = slice(model.variances.start)
     values = estimate.values[dynamics]
@@ -107,7 +109,9 @@ def fit_chain(design: ChainDesign, chunked_counts: np.ndarray, times: np.ndarray
         stderr = np.hypot(stderr, apart)
         split_quantities(stderr)["potentials"][:] = np.inf
 
-    problem = _problem(estimate, chunked_counts)
+    problem = _problem(design, estimate, chunked_counts) or (
+        None if has_converged else NOT_CONVERGED
+    )
     return ChainFit(
         values=jet[0],
         covariance=covariance,
@@ -239,7 +243,18 @@ def _in_words(model: ChainModel, direction: np.ndarray) -> str:
     return "a shift along " + " ".join(shown)
 
 
-def _problem(estimate: likelihood.Estimate, chunked_counts: np.ndarray) -> str | None:
+def _problem(
+    design: ChainDesign, estimate: likelihood.Estimate, chunked_counts: np.ndarray
+) -> str | None:
+    counts = chunked_counts.sum(axis=1)
+    for site, lone in enumerate(counts[:, 1:-1].T):
+        is_within_reach = abs(site - design.source) <= design.depths[-1]
+        table = np.column_stack([lone, counts.sum(axis=1) - lone])
+        if is_within_reach and drift.homogeneity(table).p_value > drift.CERTAIN:
+            return (
+                f"the excitation is never seen to come or go on site {site}: a qubit is dead, a "
+                "link does not swap, or there are too few shots"
+            )
     if drift.homogeneity(chunked_counts).p_value < drift.CERTAIN:
         return drift.WITHIN_CIRCUITS
     if not estimate.goodness.is_acceptable:

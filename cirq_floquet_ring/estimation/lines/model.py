@@ -132,6 +132,19 @@ class Lines:
         return self.slopes_by(self.active)
 
     @functools.cached_property
+    def gradient(self) -> np.ndarray:
+        """Of -cost / 2, by the active parameters."""
+        return self.slopes @ self.residuals - self.vector[self.active] * self.precisions
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether one more Newton step would leave the energies within their errors."""
+        energies = slice(self.count)
+        step = (self.active_covariance @ self.gradient)[energies]
+        misfit = max(self.chi_square / self.freedom, 1)
+        return bool((step**2 <= misfit * self.active_covariance.diagonal()[energies]).all())
+
+    @functools.cached_property
     def hessian(self) -> np.ndarray:
         return with_priors(self.slopes @ self.slopes.T, self.precisions)
 
@@ -217,10 +230,9 @@ class Lines:
         """
         best, damping = self, 1e-7
         for iteration in range(steps):
-            gradient = best.slopes @ best.residuals - best.vector[self.active] * self.precisions
             while damping < 1e6:
                 damped = best.hessian + damping * np.diag(best.hessian.diagonal())
-                trial = best._stepped(np.linalg.solve(damped, gradient))
+                trial = best._stepped(np.linalg.solve(damped, best.gradient))
                 if trial.cost <= best.cost:
                     break
                 damping = max(10 * damping, 1e-5)

@@ -10,6 +10,8 @@ from cirq_floquet_ring import _checks
 from cirq_floquet_ring.estimation.lines.search import MIN_DEPTH_COUNT
 from cirq_floquet_ring.estimation.lines.signal import Signal
 
+# The units of whole depths, and of times whose unit was not given.
+CYCLE, UNNAMED = "cycle", "unit"
 # Readout correction can push a mean of +-1 somewhat past 1.
 LARGEST_MEAN = 1.5
 MAX_POINTS = 50_000

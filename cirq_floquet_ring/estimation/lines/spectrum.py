@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cirq_floquet_ring import _records
+from cirq_floquet_ring import _diagnostics, _records
 from cirq_floquet_ring.estimation.lines import model, problems, resolving, samples, search
+from cirq_floquet_ring.estimation.lines.samples import CYCLE, UNNAMED
 from cirq_floquet_ring.estimation.lines.samples import shot_noise as shot_noise
 from cirq_floquet_ring.estimation.lines.search import MIN_DEPTH_COUNT as MIN_DEPTH_COUNT
 from cirq_floquet_ring.estimation.lines.signal import Noise
@@ -18,9 +19,9 @@ from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-POOR_FIT = "Poor fit: there are too few depths for so many lines, or the signal drifted."
-# The units of whole depths, and of times whose unit was not given.
-CYCLE, UNNAMED = "cycle", "unit"
+    from cirq_floquet_ring.estimation.lines.drawing import Drawing
+
+_POOR_FIT = "Poor fit: there are too few depths for so many lines, or the signal drifted."
 SECONDS = {
     "ps": 1e-12,
     "ns": 1e-9,
@@ -31,10 +32,6 @@ SECONDS = {
     "s": 1.0,
 }
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
-
-
-def _texts(values: tuple[str, ...] | list[str]) -> tuple[str, ...]:
-    return tuple(values)
 
 
 def _upgraded_from_version_1(stored: _records.Stored) -> _records.Stored:
@@ -55,7 +52,7 @@ def _folding(step: float, unit: str) -> str:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class SpectrumFit(_records.Report):
+class SpectrumFit(_diagnostics.Result):
     """The lines of a signal, as a function of the depth or time d:
 
         offset + sum_k weight_k exp(-(damping_k + i energy_k) d - (width_k d)^2 / 2)
@@ -105,7 +102,14 @@ class SpectrumFit(_records.Report):
     unit: str = CYCLE
     origin: float = 0.0
     problem: str | None = None
-    notes: tuple[str, ...] = attrs.field(default=(), converter=_texts)
+    notes: tuple[str, ...] = attrs.field(default=(), converter=tuple[str, ...])
+
+    @property
+    def diagnostics(self) -> _diagnostics.Diagnostics:
+        """`problem` and `notes`, in the form that every result has."""
+        is_poor = self.goodness_of_fit and not self.goodness_of_fit.is_acceptable
+        rest = _diagnostics.Diagnostics(problems=[_POOR_FIT] if is_poor else [], notes=self.notes)
+        return _diagnostics.unreliable("The lines are", self.problem) + rest
 
     @property
     def stderr(self) -> np.ndarray:
@@ -140,9 +144,16 @@ class SpectrumFit(_records.Report):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The Fourier spectrum on `ax`; or the signal, the residuals and that spectrum."""
-        from cirq_floquet_ring.plotting import lines
+        from cirq_floquet_ring.estimation.lines import drawing
 
-        return lines.line_fit(ax, self)
+        return drawing.line_fit(ax, self._drawing())
+
+    def _drawing(self) -> "Drawing":
+        from cirq_floquet_ring.estimation.lines.drawing import Drawing
+
+        arrays = self.depths, self.signal, self.fitted, self.energies, self.weights
+        has_shots, is_reliable = bool(self.goodness_of_fit), not self.diagnostics.problems
+        return Drawing(*arrays, self.offset, self.unit, has_shots, is_reliable)
 
     def _headline(self) -> str:
         quality = self.goodness_of_fit or "errors from the residuals"
@@ -151,13 +162,7 @@ class SpectrumFit(_records.Report):
         verdict = ", unreliable" if self.problem else ""
         return f"{lines} from {len(self.depths)} {points}, {quality}{verdict}"
 
-    def __str__(self) -> str:
-        notes = [*self.notes, *([f"Warning: {self.problem}."] if self.problem else [])]
-        if self.goodness_of_fit and not self.goodness_of_fit.is_acceptable:
-            notes.append(POOR_FIT)
-        return "\n".join([self._headline(), *self._table(), *notes])
-
-    def _table(self) -> list[str]:
+    def _details(self) -> list[str]:
         if not len(self.energies):
             return []
         unit, per_unit = self.unit, f"1/{self.unit}"
@@ -250,7 +255,8 @@ def _fitted(
     curve = fit.curve.real if scaled.is_real else fit.curve
     offset = lines.baseline.real if scaled.is_real else lines.baseline
     goodness = _goodness(fit) if rows.has_shots else None
-    problem = disagreement or problems.unsteady(fit, frame)
+    unfinished = None if fit.has_converged else _diagnostics.NOT_CONVERGED
+    problem = disagreement or unfinished or problems.unsteady(fit, frame)
     if goodness and not goodness.is_acceptable:
         problem = problem or (
             f"steady lines do not describe the data: they miss by {goodness.widening:.3g} times "

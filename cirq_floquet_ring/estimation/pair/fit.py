@@ -22,6 +22,8 @@ from cirq_floquet_ring.theory import cycle
 _UNEXPLAINED_PHASE = 0.15
 _SEEN_SIGMAS = 3
 _UNIFORM_PHASE = np.pi / 3**0.5
+_RATES = np.array([p.DECAY, p.DEPHASING, p.VARIANCE])
+_SUM_AND_DIFFERENCE = np.array([[1, 1], [1, -1]])
 
 
 class PairData(NamedTuple):
@@ -36,6 +38,14 @@ class PairData(NamedTuple):
     run: Run
     counts: np.ndarray
     names: tuple[str, str]
+
+
+class Rates(NamedTuple):
+    """The noise of (a, b) during one gate: t / T1, t / T_phi, and the variance of the phase."""
+
+    decay: np.ndarray
+    dephasing: np.ndarray
+    variance: np.ndarray
 
 
 def _named_parameters(stored: _records.Stored) -> _records.Stored:
@@ -60,32 +70,54 @@ class PairFit(_records.Record):
             standard error) x (a, b), all per gate.
         notes: The faults that widened the errors.
         swap_phase: For a diagonal gate, how the phase of its leftover swap behaves.
+        rate_errors: Shape (3, 2): for each of `rates`, the standard errors of the two qubits' sum
+            and of their difference.
     """
 
-    _upgrades = {2: _named_parameters}
+    _upgrades = {2: _named_parameters, 3: _records.adding(rate_errors=None)}
 
     angles: np.ndarray = _records.array_field()
     stderr: np.ndarray = _records.array_field()
     parameters: Mapping[str, float] = attrs.field(converter=_records.FrozenMap[str, float])
     goodness_of_fit: GoodnessOfFit
     problem: str | None
-    covariance: np.ndarray | None = attrs.field(
-        default=None, converter=attrs.converters.optional(_records.frozen_array)
-    )
-    slow_noise: np.ndarray | None = attrs.field(
-        default=None, converter=attrs.converters.optional(_records.frozen_array)
-    )
-    notes: tuple[str, ...] = ()
+    covariance: np.ndarray | None = _records.optional_array_field()
+    slow_noise: np.ndarray | None = _records.optional_array_field()
+    notes: tuple[str, ...] = attrs.field(default=(), converter=tuple[str, ...])
     swap_phase: str | None = None
+    rate_errors: np.ndarray | None = _records.optional_array_field()
+
+    @property
+    def rates(self) -> Rates:
+        """Each qubit's. Where only their sum was measured, each has half of it."""
+        own = p.vector(self.parameters)[_RATES]
+        return Rates(*np.where(self._is_shared[:, None], own.mean(axis=1, keepdims=True), own))
+
+    @property
+    def shares_rates(self) -> bool:
+        """Whether any of `rates` is the pair's mean, for lack of each qubit's own."""
+        return bool(self._is_shared.any())
+
+    @property
+    def variance_stderr(self) -> np.ndarray:
+        """Of each qubit's variance in `rates`. For a shared one, it covers any split of the sum."""
+        if self.slow_noise is None:
+            return np.full(2, np.nan)
+        if not self._is_shared[-1]:
+            return self.slow_noise[0, 1]
+        return np.hypot(self._rate_errors[-1, 0] / 2, self.rates.variance / np.sqrt(3))
 
     @property
     def detuning(self) -> tuple[float, float]:
         """Each qubit's, from shot to shot, in rad per gate. 0 unless the data call for some."""
         if self.slow_noise is None:
             return 0.0, 0.0
-        variance, stderr = self.slow_noise[0]
         # Their sum is far better known than either, so one alone may be in doubt.
-        a, b = np.sqrt(variance) * (variance.sum() > _SEEN_SIGMAS * stderr.min())
+        stderr = min(
+            self.slow_noise[0, 1].min(), self._rate_errors[-1, 0] if self._swaps else np.inf
+        )
+        variance = self.rates.variance
+        a, b = np.sqrt(variance) * (variance.sum() > _SEEN_SIGMAS * stderr)
         return float(a), float(b)
 
     @property
@@ -100,6 +132,21 @@ class PairFit(_records.Record):
         values = p.vector(self.parameters)
         rates = values[p.DECAY + p.HEATING + p.DEPHASING].sum() / 2 + values[p.VARIANCE].sum() / 4
         return float(4 / 5 * (rates + 15 / 16 * values[p.DEPOLARIZING]))
+
+    @property
+    def _swaps(self) -> bool:
+        """Whether an excitation spends about equal times on both qubits, wherever it starts."""
+        return p.Chart(tuple(self.angles)).polar == p.ZETA
+
+    @property
+    def _is_shared(self) -> np.ndarray:
+        """For each of `rates`. Near a full swap, a difference counts only if it is clearly seen."""
+        a, b = p.vector(self.parameters)[_RATES].T
+        return self._swaps & (np.abs(a - b) <= _SEEN_SIGMAS * self._rate_errors[:, 1])
+
+    @property
+    def _rate_errors(self) -> np.ndarray:
+        return np.full((3, 2), np.inf) if self.rate_errors is None else self.rate_errors
 
 
 def fit_pair(data: PairData) -> PairFit:
@@ -124,6 +171,7 @@ def fit_pair(data: PairData) -> PairFit:
     stderr = np.where(hidden, np.inf, np.sqrt(covariance.diagonal()))
     failure = verdict.failure(solution, run, data.counts, data.names)
     variance = values[p.VARIANCE], np.sqrt(explanation.covariance.diagonal()[p.VARIANCE])
+    of_rates = explanation.covariance[_RATES[:, :, None], _RATES[:, None, :]]
     return PairFit(
         angles=np.where(hidden, chart.ideal, chart.nearest_angles(values)),
         stderr=np.full(5, np.inf) if failure else stderr,
@@ -134,6 +182,9 @@ def fit_pair(data: PairData) -> PairFit:
         slow_noise=None if failure else np.array([variance, explanation[4:6]]),
         notes=() if failure else verdict.notes(solution, data.counts, data.names),
         swap_phase=solution.swap.phase,
+        rate_errors=np.sqrt(
+            np.abs(np.sum(_SUM_AND_DIFFERENCE @ of_rates * _SUM_AND_DIFFERENCE, -1))
+        ),
     )
 
 

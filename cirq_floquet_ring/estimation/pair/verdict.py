@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cirq_floquet_ring._diagnostics import NOT_CONVERGED
 from cirq_floquet_ring.estimation.pair import faults
 from cirq_floquet_ring.estimation.pair.design import Run
 from cirq_floquet_ring.estimation.pair.model import parameters as p
@@ -54,7 +55,10 @@ def failure(solution: Solution, run: Run, chunks: np.ndarray, names: tuple[str, 
     if solution.swap.estimate.is_ambiguous:
         # A wrong gate can hide an angle, which then looks like a leap in depth.
         return wrong_gate(model.chart, values) or likelihood.AMBIGUITY
-    return None
+    fitted = run.pooled(chunks.sum(axis=1) * solution.used[:, None])
+    return (
+        None if likelihood.has_converged(model, fitted, solution.swap.estimate) else NOT_CONVERGED
+    )
 
 
 def wrong_gate(chart: p.Chart, values: np.ndarray) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from cirq_floquet_ring import _records
+from cirq_floquet_ring import _diagnostics, _records
 from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
 
@@ -19,7 +19,7 @@ _ERRORS_PER_UNIT = 1e3
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class AvoidedCrossing(_records.Report):
+class AvoidedCrossing(_diagnostics.Result):
     """Two levels, omega = c + k x^2 / 2 + m x^4 -+ sqrt(h + v x^2 + q x^4), at x = flux - f.
 
     Attributes:
@@ -29,10 +29,21 @@ class AvoidedCrossing(_records.Report):
         goodness_of_fit: Of both levels at all fluxes.
     """
 
+    _upgrades = {3: _records.adding(has_converged=True)}
+
     parameters: np.ndarray = _records.array_field()
     covariance: np.ndarray = _records.array_field()
-    window: tuple[float, float]
+    window: tuple[float, ...] = attrs.field(converter=tuple[float, ...])
     goodness_of_fit: GoodnessOfFit
+    _has_converged: bool = True
+
+    @property
+    def diagnostics(self) -> _diagnostics.Diagnostics:
+        """Whether the fit converged, and whether misfit has widened its errors."""
+        if not self._has_converged:
+            return _diagnostics.unreliable("The crossing is", _diagnostics.NOT_CONVERGED)
+        note = f"The levels misfit ({self.goodness_of_fit}), which has widened the errors."
+        return _diagnostics.Diagnostics(notes=[] if self.goodness_of_fit.is_acceptable else [note])
 
     @property
     def is_open(self) -> bool:
@@ -168,6 +179,7 @@ def fit_avoided_crossing(
         covariance=inverse @ inverse.T * goodness.widening**2 + pulls @ pulls.T,
         window=(float(near - np.abs(x).max()), float(near + np.abs(x).max())),
         goodness_of_fit=goodness,
+        has_converged=bool(solution.success),
     )
 
 

@@ -65,8 +65,17 @@ class Deviations(NamedTuple):
     potential_scatter: float = 0.0
 
 
-def fit_ring_flux(run: FluxRun) -> tuple[Measured, Deviations, GoodnessOfFit]:
-    """The flux in (0, pi) with its standard error, the other deviations, and the goodness of fit.
+class FluxFit(NamedTuple):
+    """The flux in (0, pi), the ring's other deviations, and how well they were fitted."""
+
+    flux: Measured
+    deviations: Deviations
+    goodness: GoodnessOfFit
+    has_converged: bool
+
+
+def fit_ring_flux(run: FluxRun) -> FluxFit:
+    """Fits the flux of a ring to its return signal.
 
     Fitting the ring's exact signal rather than its lines uses their weights too, and needs none
     of them to be resolved. Wander between circuits is a random effect.
@@ -89,7 +98,8 @@ def fit_ring_flux(run: FluxRun) -> tuple[Measured, Deviations, GoodnessOfFit]:
         flux = Measured(
             flux.value, float(np.hypot(flux.stderr, _HEATING * estimate.values[DAMPING]))
         )
-    return flux, _deviations(model, estimate), goodness
+    has_converged = likelihood.has_converged(model, counts, estimate)
+    return FluxFit(flux, _deviations(model, estimate), goodness, has_converged)
 
 
 def combined_residual(measured: Measured, links_stderr: float) -> Measured:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cirq_floquet_ring import _records
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.ring import response
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
@@ -30,6 +31,10 @@ class Levels(NamedTuple):
     resolved: np.ndarray
     line_energies: np.ndarray
     line_stderr: np.ndarray
+
+    def frozen(self) -> "Levels":
+        """With read-only arrays, which a result may hand out."""
+        return Levels(*map(_records.frozen_array, self))
 
     def with_budget(self, budget: ErrorBudget) -> "Levels":
         """With the budget's shift removed, and its errors added."""

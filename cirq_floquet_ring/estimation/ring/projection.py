@@ -48,6 +48,7 @@ class _Line(NamedTuple):
     damping_stderr: float
     variance_stderr: float
     goodness: GoodnessOfFit
+    has_converged: bool
 
 
 class Band(NamedTuple):
@@ -60,6 +61,7 @@ class Band(NamedTuple):
         variances: Of the Gaussian envelopes; zeros unless the data call for them.
         wander: The rms change of an energy from circuit to circuit; likewise.
         goodness: Of all channels together, with wander counted as noise.
+        has_converged: Whether the fits of all channels did.
     """
 
     energies: np.ndarray
@@ -68,6 +70,7 @@ class Band(NamedTuple):
     variances: np.ndarray
     wander: float
     goodness: GoodnessOfFit
+    has_converged: bool
 
 
 def fit_channels(
@@ -104,6 +107,7 @@ def fit_channels(
         np.full(len(lines), common) if _VARIANCE in fixed else np.maximum(values[_VARIANCE], 0),
         wander,
         pooled(line.goodness for line in lines),
+        all(line.has_converged for line in lines),
     )
 
 
@@ -210,4 +214,5 @@ def _fit(problem: tuple[Channel, np.ndarray], *, wander: float, fixed: Sequence[
         errors[_DAMPING],
         errors[_VARIANCE],
         goodness,
+        bool(solution.success),
     )

@@ -24,7 +24,7 @@ _AMBIGUOUS_PHASE, _LARGEST_WIDENING = 0.4, 3.0
 _SHALLOW = 8
 # A stage ends once one more Newton step would all but finish it. The next starts from there.
 _STAGE_TOLERANCE = 4.0
-_FIRST_DAMPING = 1e-4
+_FIRST_DAMPING, _MOST_STEPS = 1e-4, 60
 _LEAST_EXPECTED = 0.01
 
 
@@ -35,6 +35,11 @@ class Parameters(NamedTuple):
     width: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+    @property
+    def precision(self) -> np.ndarray:
+        """1 / width^2 for free parameters, and 0 for fixed ones."""
+        return np.divide(1, self.width**2, out=np.zeros(len(self.width)), where=self.width > 0)
 
     @classmethod
     def from_rows(cls, rows: Iterable[Sequence[float]]) -> "Parameters":
@@ -97,7 +102,7 @@ def maximise(
     """
     centre, width, lower, upper = model.parameters
     free, shots = width > 0, counts.sum(axis=1, keepdims=True)
-    precision = np.divide(1, width**2, out=np.zeros(len(width)), where=free)
+    precision = model.parameters.precision
 
     def cost(values: np.ndarray, probabilities: np.ndarray) -> float:
         log_likelihood = np.sum(counts * np.log(_floored(probabilities, shots)))
@@ -106,10 +111,8 @@ def maximise(
     remainder: np.ndarray | float = 0.0
     values, damping = np.clip(start, lower, upper), _FIRST_DAMPING
     jet = model.predict(values, len(counts), True) if jet is None else jet
-    for _ in range(60):
-        gradient = _score(jet[0], jet[1:], counts) - precision * (values - centre)
-        hessian = information(jet[0], jet[1:], shots) + np.diag(precision)
-        step = _bounded_step(hessian, gradient, lower - values, upper - values, free)
+    for _ in range(_MOST_STEPS):
+        gradient, hessian, step = _newton(model.parameters, values, jet, counts)
         if gradient @ step < tolerance:
             remainder = step
             break
@@ -136,6 +139,25 @@ def maximise(
     goodness = pearson(jet[0], counts, np.count_nonzero(inside) - precision @ left_open)
     spread = covariance(model.parameters, jet, shots)
     return Estimate(values, spread, jet, goodness, cost(values, jet[0]), remainder=remainder)
+
+
+def has_converged(model: CountModel, counts: np.ndarray, estimate: Estimate) -> bool:
+    """Whether one more Newton step would leave the amplified parameters within their errors."""
+    fitted = counts[: estimate.jet.shape[1]]
+    _, _, step = _newton(model.parameters, estimate.values, estimate.jet, fitted)
+    return bool((np.abs(step) <= estimate.spread)[model.amplified].all())
+
+
+def _newton(
+    parameters: Parameters, values: np.ndarray, jet: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns the gradient of the log posterior, the information matrix, and the Newton step."""
+    centre, width, lower, upper = parameters
+    shots, precision = counts.sum(axis=1, keepdims=True), parameters.precision
+    gradient = _score(jet[0], jet[1:], counts) - precision * (values - centre)
+    hessian = information(jet[0], jet[1:], shots) + np.diag(precision)
+    step = _bounded_step(hessian, gradient, lower - values, upper - values, width > 0)
+    return gradient, hessian, step
 
 
 def fit_outward(

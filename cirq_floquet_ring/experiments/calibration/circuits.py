@@ -7,11 +7,13 @@ import cirq
 import numpy as np
 import sympy
 
+from cirq_floquet_ring.estimation.pair import catalog
 from cirq_floquet_ring.estimation.pair.design import PairDesign, Sweep
 from cirq_floquet_ring.execution.schedule import Program, count_ones
 from cirq_floquet_ring.gates import moments, native
 from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of
 from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
 
 
@@ -112,3 +114,11 @@ def pair_outcomes(bits: np.ndarray) -> np.ndarray:
     first, second = bits[:, ::2], bits[:, 1::2]
     a, b, both = (count_ones(part) for part in (first, second, first & second))
     return np.array([len(bits) - a - b + both, b - both, a - both, both]).T.ravel()
+
+
+def design_for(gate: Asked, echo: bool) -> PairDesign:
+    """What is run on a pair to measure this gate."""
+    ideal = [round(angle, 12) for angle in angles_of(gate.ideal).tolist()]
+    if isinstance(gate, native.Native) and not echo:
+        return catalog.named_design([*ideal[:4], abs(ideal[4])], gate.hidden_angle)
+    return catalog.general_design(ideal, echo)

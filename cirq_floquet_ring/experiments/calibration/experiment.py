@@ -1,46 +1,38 @@
-"""The Floquet calibration experiment."""
+"""The Floquet calibration of pairs, and its result."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import TypedDict, Unpack
+from typing import TYPE_CHECKING, TypedDict, Unpack, cast
 
 import attrs
 import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation.pair import catalog
+from cirq_floquet_ring._diagnostics import Diagnostics
+from cirq_floquet_ring.estimation.pair import curves
 from cirq_floquet_ring.estimation.pair.design import PairDesign, Run
-from cirq_floquet_ring.estimation.pair.fit import PairData, fit_pair
+from cirq_floquet_ring.estimation.pair.fit import PairData, PairFit, bootstrap_stderr, fit_pair
 from cirq_floquet_ring.estimation.statistics import likelihood
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import arguments, base
-from cirq_floquet_ring.experiments.calibration import circuits, packing
-from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
+from cirq_floquet_ring.experiments.calibration import circuits, packing, reporting
+from cirq_floquet_ring.experiments.calibration.table import PairCalibration
 from cirq_floquet_ring.gates import asked, matching, native
+from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
 from cirq_floquet_ring.gates.layers import Layer, LeftOut, layers_of, released_layers_of
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
-from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES
+from cirq_floquet_ring.gates.table import GateTable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 DEPTH_COUNT, ECHO_DEPTH_COUNT = 12, 7
 _DEEPEST, _SHOTS = 400, 500_000
 _CHUNKS = 4
-_MAX_PAIRS = 5_000
-
-
-def _distinct_pairs(pairs: Iterable[Pair]) -> tuple[Pair, ...]:
-    listed = _checks.bounded_tuple(pairs, "pairs", _MAX_PAIRS)
-    if not listed:
-        raise ValueError("There are no pairs to calibrate.")
-    # Sets have no order of their own, and a checkpoint needs the same one in every process.
-    if isinstance(pairs, set | frozenset):
-        listed = tuple(sorted(map(sorted_pair, listed)))
-    first: dict[Pair, Pair] = {}
-    for pair in listed:
-        key = sorted_pair(pair)
-        first.setdefault(key, key if isinstance(pair, set | frozenset) else (pair[0], pair[1]))
-    return tuple(first.values())
 
 
 def default_depths(deepest: int = _DEEPEST, *, echo: bool = False) -> tuple[int, ...]:
@@ -48,16 +40,8 @@ def default_depths(deepest: int = _DEEPEST, *, echo: bool = False) -> tuple[int,
     return arguments.geometric_depths(deepest, ECHO_DEPTH_COUNT if echo else DEPTH_COUNT)
 
 
-def design_for(gate: asked.Asked, echo: bool) -> PairDesign:
-    """What is run on a pair to measure this gate."""
-    ideal = [round(float(getattr(gate.ideal, name)), 12) for name in ANGLE_NAMES]
-    if isinstance(gate, native.Native) and not echo:
-        return catalog.named_design([*ideal[:4], abs(ideal[4])], gate.hidden_angle)
-    return catalog.general_design(ideal, echo)
-
-
 def _default_repetitions(experiment: "FloquetCalibration") -> int:
-    design = design_for(experiment._gate, experiment.echo)
+    design = circuits.design_for(experiment._gate, experiment.echo)
     # Without the echo, other depths leave the shots of each circuit as they are.
     visits = design.visits(experiment.depths if experiment.echo else default_depths())
     return max(_SHOTS // sum(len(design.sweeps[visit.sweep].points) for visit in visits), 1)
@@ -73,7 +57,18 @@ def _designs(
         if design.is_echoed == experiment.echo
     }
     gates = dict.fromkeys(gate for layer in experiment.layers for _, _, gate in layer)
-    return _records.FrozenMap((g, kept.get(g) or design_for(g, experiment.echo)) for g in gates)
+    return _records.FrozenMap(
+        (g, kept.get(g) or circuits.design_for(g, experiment.echo)) for g in gates
+    )
+
+
+def _layout(
+    given: Iterable[Layer] | packing.Layout, experiment: "FloquetCalibration", name: str
+) -> packing.Layout:
+    """`attrs.evolve` passes the whole layout, so that the layers can follow what it changes."""
+    if isinstance(given, packing.Layout):
+        return given.following(experiment.pairs, experiment._gate)
+    return packing.Layout(experiment.pairs, experiment._gate, packing.checked_layers(given))
 
 
 def _lacking(older: tuple[Layer, ...], layers: tuple[Layer, ...]) -> str:
@@ -81,7 +76,7 @@ def _lacking(older: tuple[Layer, ...], layers: tuple[Layer, ...]) -> str:
     measured, lacking = set(itertools.chain(*older)), LeftOut()
     for a, b, gate in itertools.chain(*layers):
         if (a, b, gate) not in measured:
-            is_stripped = (a, b, native.recognise(gate.gate)) in measured
+            is_stripped = (a, b, asked.native_of(gate.gate)) in measured
             reason = "it runs without the tags" if is_stripped else "it is left out"
             lacking.add(gate.on(a, b), reason)
     return str(lacking) or "the gates in just the layers that the circuit runs"
@@ -92,6 +87,82 @@ class _Options(TypedDict, total=False):
     depths: Sequence[int]
     repetitions: int
     shuffle_seed: int
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class FloquetCalibrationResult(PairCalibration, base.ExperimentResult["FloquetCalibration"]):
+    """The five angles of each pair, with standard errors and a verdict on each.
+
+    A pair that ran in several layers has several results. Methods then take `layer`, an index
+    into `experiment.layers`; without it they give the first, provided that all agree.
+    """
+
+    _fits: tuple[PairFit, ...] = attrs.field(converter=tuple[PairFit, ...])
+
+    def bootstrap_stderr(
+        self,
+        a: cirq.Qid,
+        b: cirq.Qid,
+        *,
+        layer: int | None = None,
+        samples: int = 200,
+        seed: int | None = 0,
+        executor: base.Executor = None,
+    ) -> AngleErrors:
+        """The standard errors, from refitting `samples` runs drawn from the fit, with wander."""
+        index = self._index(a, b, layer)
+        if np.isinf(self._fits[index].stderr).all():
+            return self.stderr(a, b, layer=layer)
+        spread = bootstrap_stderr(self._data[index], samples=samples, seed=seed, executor=executor)
+        return AngleErrors(*spread.tolist())
+
+    def goodness_of_fit(
+        self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None
+    ) -> GoodnessOfFit:
+        """How well one noisy gate explains the pair's counts, with wander counted as noise."""
+        return self._fits[self._index(a, b, layer)].goodness_of_fit
+
+    def plot_fit(
+        self, a: cirq.Qid, b: cirq.Qid, ax: "Axes | None" = None, *, layer: int | None = None
+    ) -> "Axes":
+        """One pair's data and fit against depth: the first setting on `ax`, or all of them.
+
+        The error bars hold shot noise and wander.
+        """
+        from cirq_floquet_ring.plotting import calibration
+
+        index = self._index(a, b, layer)
+        fit = self._fits[index]
+        title = f"{self._gates[index].label}: {fit.problem or fit.goodness_of_fit}"
+        return calibration.pair_fit(ax, title, curves.panels(self._data[index], fit))
+
+    @functools.cached_property
+    def _gates(self) -> GateTable:
+        fits, entries = iter(self._fits), []
+        for number, layer in enumerate(self.experiment.layers):
+            neighbors = frozenset((a, b) for a, b, _ in layer)
+            for a, b, gate in layer:
+                entry = KnownGate.fitted((a, b), gate, next(fits))
+                entries.append(
+                    entry._replace(layer=number, neighbors=neighbors, durations=self.durations)
+                )
+        return GateTable(entries)
+
+    @functools.cached_property
+    def _data(self) -> list[PairData]:
+        return list(self.experiment._pair_data(self.counts))
+
+    def _index(self, a: cirq.Qid, b: cirq.Qid, layer: int | None) -> int:
+        entry = self._entry(a, b, layer)
+        return next(index for index, other in enumerate(self._gates) if other is entry)
+
+    def _findings(self) -> Diagnostics:
+        return reporting.diagnostics(self._gates)
+
+    def _headline(self) -> str:
+        unreliable = sum(bool(fit.problem) for fit in self._fits)
+        layers = len(self.experiment.layers)
+        return f"{len(self._fits)} gate(s) in {layers} layer(s), {unreliable} unreliable"
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -112,12 +183,13 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
             them to even numbers.
         repetitions: Shots of each circuit. The defaults take 500,000 in all for each layer.
         layers: The (a, b, gate) that run together. By default, `pairs` packed into few layers.
+            In a copy with another `gate`, all of them run that gate.
         designs: The sequences that measure each gate. They are filled in, and stored.
     """
 
     _upgrades = {2: _records.adding(echo=False, designs={})}
 
-    pairs: tuple[Pair, ...] = attrs.field(converter=_distinct_pairs)
+    pairs: tuple[Pair, ...] = attrs.field(converter=packing.distinct_pairs)
     _gate: asked.Asked = attrs.field(
         default=native.Native.SQRT_ISWAP_INV, converter=asked.require_gate, kw_only=True
     )
@@ -130,10 +202,8 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         lambda shots, _: _checks.repetition_count(shots),
         attrs.Factory(_default_repetitions, takes_self=True),
     )
-    layers: tuple[Layer, ...] = attrs.field(
-        default=attrs.Factory(lambda self: packing.pack(self.pairs, self._gate), takes_self=True),
-        converter=packing.checked_layers,
-        kw_only=True,
+    _layers: Iterable[Layer] | packing.Layout = _records.dependent_field(
+        _layout, attrs.Factory(lambda self: packing.pack(self.pairs, self._gate), takes_self=True)
     )
     designs: Mapping[asked.Asked, PairDesign] = _records.dependent_field(
         _designs, attrs.Factory(lambda self: _designs({}, self, "designs"), takes_self=True)
@@ -192,9 +262,17 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         return self._released
 
     @property
+    def layers(self) -> tuple[Layer, ...]:
+        """The (a, b, gate) that run together."""
+        return cast(packing.Layout, self._layers).layers
+
+    @property
     def gate(self) -> cirq.Gate:
-        """The gate of `pairs`, unless `layers` says otherwise."""
-        return self._gate.gate
+        """The gate of `pairs`. If `layers` name only others, it is the first of those."""
+        return (self._gate if self._gate in self.designs else self.layers[0][0][2]).gate
+
+    def _fields(self) -> _records.Stored:
+        return super()._fields() | {"layers": self.layers}
 
     def _build_schedule(self) -> Schedule:
         if {c[:2] for layer in self.layers for c in layer} != set(map(sorted_pair, self.pairs)):

@@ -10,8 +10,8 @@ import numpy as np
 from cirq_floquet_ring.estimation.pair import bound
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
-from cirq_floquet_ring.experiments.calibration.noise_export import WANDER_NANOS
 from cirq_floquet_ring.gates import asked, moments
+from cirq_floquet_ring.noise.slow import REFERENCE_NANOS
 
 _TYPICAL_ERROR, _TYPICAL_GATES = 0.05, 3
 
@@ -62,7 +62,7 @@ class Forecast:
         values[p.OVER_ROTATION] = values[p.ECHO_OVER_ROTATION] = noise.over_rotation
         (run,) = self.experiment._runs()
         errors = np.random.default_rng(0).normal(0, _TYPICAL_ERROR, (_TYPICAL_GATES, 5))
-        wander = noise.wander * time.total_nanos() / WANDER_NANOS
+        wander = noise.wander * time.total_nanos() / REFERENCE_NANOS
         self._bounds = [bound.Bound(run, run.design.ideal + e, values, wander) for e in errors]
 
     def stderr(self, repetitions: float) -> np.ndarray:

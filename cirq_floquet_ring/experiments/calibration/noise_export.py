@@ -5,72 +5,72 @@ from collections.abc import Sequence
 import attrs
 import cirq
 import numpy as np
+import pandas as pd
 
-from cirq_floquet_ring.estimation.pair.fit import PairFit
 from cirq_floquet_ring.estimation.pair.model import parameters as p
-from cirq_floquet_ring.gates import matching, moments
-from cirq_floquet_ring.gates.asked import Asked
+from cirq_floquet_ring.gates import matching
+from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
-from cirq_floquet_ring.transformers.known_gates import KnownGate
+from cirq_floquet_ring.noise.slow import REFERENCE_NANOS
 
-WANDER_NANOS = 32.0
-
-
-def _gate_nanos(gate: Asked, durations: moments.GateDurations | None) -> float:
-    return float((durations or moments.PUBLISHED_DURATIONS).of_gate(gate).total_nanos())
+# In 1 / ns. A lower rate is no rate at all.
+_LEAST_RATE = 3e-14
 
 
-def pulse_error(fit: PairFit, gate: Asked) -> float:
-    """The pair's average infidelity from T1 and T_phi in one layer of microwave pulses."""
-    rates = p.vector(fit.parameters)[p.DECAY + p.DEPHASING].sum() / _gate_nanos(gate, None)
-    return float(2 / 5 * rates * moments.PUBLISHED_DURATIONS.microwave.total_nanos())
+def slow_noise(entries: Sequence[KnownGate]) -> pd.DataFrame:
+    """See `PairCalibration.slow_noise`."""
+    return pd.concat(map(_slow_noise_of, entries), ignore_index=True)
 
 
-def slow_noise(
-    fit: PairFit, entry: KnownGate, durations: moments.GateDurations | None
-) -> dict[str, np.ndarray]:
-    """Columns over the sorted pair. A detuning of sigma a gate has T2* = sqrt(2) t_gate / sigma."""
-    nanos = _gate_nanos(entry.asked, durations)
-    known = np.full((2, 2, 2), np.nan) if fit.slow_noise is None else fit.slow_noise
-    (variance, variance_stderr), wander = known
-    with np.errstate(divide="ignore", invalid="ignore"):
-        micros = 2**0.5 * nanos / 1000 / np.array(fit.detuning) + 0 * variance
-        spread = np.where(np.isinf(micros), np.inf, micros * variance_stderr / (2 * variance))
-    names = "t2_star_micros", "t2_star_micros_stderr", "wander", "wander_stderr"
-    return dict(zip(names, (micros, spread, *wander * WANDER_NANOS / nanos)))
+def _slow_noise_of(entry: KnownGate) -> pd.DataFrame:
+    """A detuning of sigma a gate has T2* = sqrt(2) t_gate / sigma."""
+    fit = entry.fit
+    micros, micros_stderr, wander, wander_stderr = np.full((4, 2), np.nan)
+    if fit and fit.slow_noise is not None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            micros = 2**0.5 * entry.nanos / 1000 / np.array(fit.detuning)
+            relative = fit.variance_stderr / (2 * fit.rates.variance)
+            micros_stderr = np.where(np.isinf(micros), np.inf, micros * relative)
+        wander, wander_stderr = fit.slow_noise[1] * REFERENCE_NANOS / entry.nanos
+    return pd.DataFrame(
+        {
+            "qubit": entry.pair,
+            "pair": entry.label,
+            "layer": entry.layer,
+            "t2_star_micros": micros,
+            "t2_star_micros_stderr": micros_stderr,
+            "wander": wander,
+            "wander_stderr": wander_stderr,
+            "shared": bool(fit and fit.shares_rates),
+        }
+    )
 
 
-def noise_model(
-    results: Sequence[tuple[KnownGate, PairFit]],
-    durations: moments.GateDurations | None,
-    with_slow_noise: bool,
-) -> ProcessorNoiseModel:
-    """See `FloquetCalibrationResult.to_noise_model`."""
-    if not results or any(
-        not matching.best_match([results[0][0].asked], e.asked) for e, _ in results
-    ):
+def noise_model(entries: Sequence[KnownGate], with_slow_noise: bool) -> ProcessorNoiseModel:
+    """See `PairCalibration.to_noise_model`."""
+    if not entries or not all(matching.best_match([entries[0].asked], e.asked) for e in entries):
         raise ValueError("A noise model holds one kind of gate; choose a layer with only one.")
-    asked, nanos = results[0][0].asked, _gate_nanos(results[0][0].asked, durations)
-    samples: dict[cirq.Qid, list[np.ndarray]] = {}
-    for entry, fit in results:
-        fitted = p.vector(fit.parameters)[[p.DECAY, p.DEPHASING, p.FALSE_ONE, p.FALSE_ZERO],]
-        for qubit, own in zip(entry.pair, np.vstack([fitted, fit.detuning, fit.wander]).T):
-            samples.setdefault(qubit, []).append(own)
-    means = {qubit: np.mean(rows, axis=0).tolist() for qubit, rows in samples.items()}
+    names = ["decay", "dephasing", "detuning", "wander", "false_one", "false_zero"]
+    rows: list[tuple[object, ...]] = []
+    for entry in entries:
+        if fit := entry.fit:
+            per_gate = np.array([fit.rates.decay, fit.rates.dephasing, fit.detuning, fit.wander])
+            flips = p.vector(fit.parameters)[[p.FALSE_ONE, p.FALSE_ZERO],]
+            rows += zip(entry.pair, *per_gate / entry.nanos, *flips)
+    means = pd.DataFrame(rows, columns=["qubit", *names]).groupby("qubit").mean()
 
-    def times(kind: int, factor: float = 1) -> dict[cirq.Qid, cirq.Duration]:
-        rates = {qubit: mean[kind] for qubit, mean in means.items() if mean[kind] > 1e-12}
-        return {qubit: cirq.Duration(nanos=factor * nanos / rate) for qubit, rate in rates.items()}
+    def times(rates: pd.Series) -> dict[cirq.Qid, cirq.Duration]:
+        return {q: cirq.Duration(nanos=1 / rate) for q, rate in rates.items() if rate > _LEAST_RATE}
 
     model = ProcessorNoiseModel(
-        gates={entry.pair: entry.actual for entry, _ in results},
-        native_gate=asked,
-        t1=times(0),
-        t_phi=times(1),
-        readout_errors={qubit: (mean[2], mean[3]) for qubit, mean in means.items()},
-        durations=durations or moments.PUBLISHED_DURATIONS,
+        gates={entry.pair: entry.actual for entry in entries},
+        native_gate=entries[0].asked,
+        t1=times(means.decay),
+        t_phi=times(means.dephasing),
+        readout_errors=dict(zip(means.index, zip(means.false_one, means.false_zero))),
+        durations=entries[-1].durations,
     )
     if not with_slow_noise:
         return model
-    wander = {qubit: mean[5] * WANDER_NANOS / nanos for qubit, mean in means.items()}
-    return attrs.evolve(model, t2_star=times(4, 2**0.5), wander=wander)
+    wander = dict(means.wander * REFERENCE_NANOS)
+    return attrs.evolve(model, t2_star=times(means.detuning / 2**0.5), wander=wander)

@@ -1,12 +1,33 @@
 """Packing pairs into layers that are calibrated at the same time."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import cirq
 
+from cirq_floquet_ring import _checks
 from cirq_floquet_ring.gates import asked
 from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
+
+_MAX_PAIRS = 5_000
+
+
+class Layout(NamedTuple):
+    """Layers, and the pairs and the gate of the experiment that they were made for."""
+
+    pairs: tuple[Pair, ...]
+    gate: asked.Asked
+    layers: tuple[Layer, ...]
+
+    def following(self, pairs: tuple[Pair, ...], gate: asked.Asked) -> "Layout":
+        """Returns the layout for a copy of that experiment, whose pairs or gate may be others."""
+        layers = self.layers
+        if layers == pack(self.pairs, self.gate):
+            layers = pack(pairs, gate)
+        elif gate != self.gate:
+            layers = tuple(tuple((a, b, gate) for a, b, _ in layer) for layer in layers)
+        return Layout(pairs, gate, layers)
 
 
 def pack(pairs: Sequence[Pair], gate: asked.Asked) -> tuple[Layer, ...]:
@@ -51,3 +72,18 @@ def checked_layers(
         if not qubits or len(set(qubits)) < len(qubits):
             raise ValueError("Each layer needs at least one pair, and no qubit twice.")
     return checked
+
+
+def distinct_pairs(pairs: Iterable[Pair]) -> tuple[Pair, ...]:
+    """Returns each pair once, as it was first written."""
+    listed = _checks.bounded_tuple(pairs, "pairs", _MAX_PAIRS)
+    if not listed:
+        raise ValueError("There are no pairs to calibrate.")
+    # Sets have no order of their own, and a checkpoint needs the same one in every process.
+    if isinstance(pairs, set | frozenset):
+        listed = tuple(sorted(map(sorted_pair, listed)))
+    first: dict[Pair, Pair] = {}
+    for pair in listed:
+        key = sorted_pair(pair)
+        first.setdefault(key, key if isinstance(pair, set | frozenset) else (pair[0], pair[1]))
+    return tuple(first.values())

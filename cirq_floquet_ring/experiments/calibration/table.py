@@ -1,71 +1,119 @@
-"""Looking up and exporting measured gates, from one calibration or from several."""
+"""What every calibration of pairs offers on top of its table of gates."""
 
 import abc
 import collections
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import cirq
 import numpy as np
+import pandas as pd
 
-from cirq_floquet_ring.gates import matching, pairs
-from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap
-from cirq_floquet_ring.transformers import known_gates
+from cirq_floquet_ring import _diagnostics
+from cirq_floquet_ring.experiments.calibration import noise_export, reporting
+from cirq_floquet_ring.gates import matching, moments, pairs
+from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
+from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap, angles_of
+from cirq_floquet_ring.gates.table import GateTable, agree
+from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
+from cirq_floquet_ring.theory import cycle
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 ZPhaseData = dict[str, dict[str, dict[pairs.Pair, float]]]
 
 
-class AngleErrors(NamedTuple):
-    """The standard errors of the five angles, in radians. Infinite means undetermined."""
-
-    theta: float
-    zeta: float
-    chi: float
-    gamma: float
-    phi: float
-
-
-class GateTable(abc.ABC):
+class PairCalibration(_diagnostics.Result):
     """Results for pairs, each from a numbered layer."""
-
-    @abc.abstractmethod
-    def measured_gates(self) -> Sequence[known_gates.KnownGate]:
-        """What the transformers read.
-
-        :meta private:
-        """
 
     @property
     @abc.abstractmethod
-    def _layer_of_entry(self) -> list[int]:
-        """In the order of `measured_gates`."""
+    def _gates(self) -> GateTable:
+        """The table that every method reads."""
+
+    def measured_gates(self) -> GateTable:
+        """Returns the table that the transformers and ring experiments read.
+
+        :meta private:
+        """
+        return self._gates
 
     def gate(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> PhasedSqrtISwap:
-        """The measured gate as it acts on (a, b). Check `is_reliable` before you trust it.
+        """Returns the measured gate as it acts on (a, b). Check `is_reliable` before you trust it.
 
-        An `undetermined` angle keeps its ideal value.
+        Each angle lies within pi of its ideal value. An `undetermined` one is no measurement.
         """
-        return pairs.oriented(self.measured_gates()[self._index(a, b, layer)].actual, a, b)
+        return self._entry(a, b, layer).shown_on(a, b)
 
     def stderr(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> AngleErrors:
-        """The standard errors, for the mean gate over the run, widened by any fault."""
-        return AngleErrors(*self.measured_gates()[self._index(a, b, layer)].stderr)
+        """Returns the standard errors, for the mean gate over the run, widened by any fault."""
+        return self._entry(a, b, layer).stderr
 
     def is_reliable(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> bool:
         """Whether the pair passed every check, in every layer or in the one given."""
         return self.problem(a, b, layer=layer) is None
 
     def problem(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> str | None:
-        """Why the pair is unreliable, or None."""
-        problems = (self.measured_gates()[index].problem for index in self._indices(a, b, layer))
-        return next(filter(None, problems), None)
+        """Returns why the pair is unreliable, or None. `diagnostics` has this for all pairs."""
+        return _first_problem(self._entries(a, b, layer))
+
+    def notes(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> tuple[str, ...]:
+        """Returns the faults that showed in the pair's data and that the model lacks.
+
+        They have widened the error bars, and do not make the pair unreliable.
+        """
+        entries = self._entries(a, b, layer)
+        return tuple(dict.fromkeys(note for entry in entries for note in entry.notes))
 
     def undetermined(
         self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None
     ) -> tuple[str, ...]:
-        """The names of the angles that were not measured: such as chi of CZ without echo."""
-        errors = self.stderr(a, b, layer=layer)
-        return tuple(name for name, error in zip(ANGLE_NAMES, errors) if np.isinf(error))
+        """Returns the names of the angles that were not measured, as chi of CZ without echo."""
+        return self._entry(a, b, layer).undetermined
+
+    def swap_phase(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> str:
+        """Returns whether the phase of the swap, chi, stands still.
+
+        Returns:
+            "still", as always for a gate that is meant to swap. For a diagonal gate such as CZ
+            also "follows Z", if untagged Z gates move it; "slips", if it moves with each gate;
+            or "unknown", if the swap is too small to tell.
+        """
+        return reporting.swap_phase(self._entries(a, b, layer)[0])
+
+    def slow_noise(self, *, durations: moments.GateDurations | None = None) -> pd.DataFrame:
+        """Returns each qubit's T2* and wander, as each of its pairs saw them.
+
+        Args:
+            durations: They turn gates into time; by default, those of the run.
+
+        Returns:
+            The columns qubit, pair and layer; t2_star_micros, the time of the Gaussian part of
+            dephasing; and wander, in rad per 32 ns. The last two have a stderr each. Where none
+            is seen, T2* is infinite and the wander is 0. Where it was not fitted, both are NaN.
+            The column shared is True where a gate like SYC has shown only the pair's mean noise.
+        """
+        return noise_export.slow_noise(_timed(self._gates, durations))
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Returns one row for each sorted pair in each layer. Undetermined angles are NaN.
+
+        theta_error and phi_error are what Z gates cannot remove.
+        """
+        return pd.DataFrame(map(reporting.row, self._gates))
+
+    def plot(self, ax: "Axes | None" = None, *, angle: str = "zeta") -> "Axes":
+        """Draws a map of the chip: the error in `angle` on `ax`, or in all five in a new figure."""
+        from cirq_floquet_ring.plotting import calibration
+
+        if angle not in ANGLE_NAMES:
+            raise ValueError(f"angle must be one of {ANGLE_NAMES}, got {angle!r}.")
+        errors = cycle.wrap([angles_of(e.actual) - angles_of(e.asked.ideal) for e in self._gates])
+        stderr = np.array([np.full(5, np.inf) if e.problem else e.stderr for e in self._gates])
+        panels = dict(zip(ANGLE_NAMES, zip(errors.T, stderr.T)))
+        return calibration.chip_maps(ax, [entry.pair for entry in self._gates], panels, angle)
 
     def to_phased_fsim_gates(
         self, *, layer: int | None = None, skip_unreliable: bool = False
@@ -75,11 +123,8 @@ class GateTable(abc.ABC):
         Raises:
             ValueError: A pair is unreliable and not to be skipped, or its layers disagree.
         """
-        chosen = self._chosen(layer, skip_unreliable)
-        return {
-            self.measured_gates()[i].pair: self.measured_gates()[i].actual.to_phased_fsim()
-            for i in chosen
-        }
+        chosen = self._exported(layer, skip_unreliable)
+        return {entry.pair: entry.actual.to_phased_fsim() for entry in chosen}
 
     def to_zphase_data(
         self, *, layer: int | None = None, skip_unreliable: bool = False
@@ -87,7 +132,7 @@ class GateTable(abc.ABC):
         """The `zphase_data` of `cirq_google.noise_properties_from_calibration`.
 
         Cirq needs every pair in both orders, and applies the same numbers to either. Both hold
-        the angles on the sorted pair, so write your gates in that order. An undetermined zeta
+        the angles on the sorted pair, so write your gates in that order. An undetermined angle
         is left out.
 
         Raises:
@@ -95,8 +140,7 @@ class GateTable(abc.ABC):
                 gate is not sqrt-iSWAP, SYC or CZ.
         """
         data: ZPhaseData = {}
-        for index in self._chosen(layer, skip_unreliable, by_kind=True):
-            entry = self.measured_gates()[index]
+        for entry in self._exported(layer, skip_unreliable, by_kind=True):
             if (spelled := matching.spelled_native(entry.asked)) is None:
                 raise ValueError(
                     f"Cirq's zphase_data has no place for {entry.asked.label}. Use "
@@ -104,51 +148,88 @@ class GateTable(abc.ABC):
                 )
             angles = data.setdefault(spelled.family, {"zeta": {}, "gamma": {}})
             for name, table in angles.items():
-                if np.isfinite(entry.stderr[ANGLE_NAMES.index(name)]):
+                if name not in entry.undetermined:
                     table[entry.pair] = table[entry.pair[::-1]] = getattr(entry.actual, name)
         return data
 
-    def _in_layer(self, layer: int | None) -> Iterable[int]:
-        if layer is not None and layer not in self._layer_of_entry:
-            known = sorted(set(self._layer_of_entry))
-            raise ValueError(f"layer must be one of {known}, got {layer!r}.")
-        return (i for i, own in enumerate(self._layer_of_entry) if layer in (None, own))
+    def to_noise_model(
+        self,
+        *,
+        layer: int | None = None,
+        skip_unreliable: bool = False,
+        durations: moments.GateDurations | None = None,
+        slow_noise: bool = False,
+    ) -> ProcessorNoiseModel:
+        """Returns a model with the measured gates, T1, T_phi and readout errors.
 
-    def _indices(self, a: cirq.Qid, b: cirq.Qid, layer: int | None) -> list[int]:
+        A qubit gets the mean over its pairs. A gate like SYC shows only the sum of its two
+        qubits' rates, and each then gets half. Fitted depolarizing error and heating are left out.
+
+        Args:
+            layer: Takes the results of this layer alone.
+            skip_unreliable: Leaves out such pairs, instead of raising.
+            durations: They turn rates per gate into times; by default, those of the run.
+            slow_noise: Adds T2* and wander. Cirq's own simulators then need a `frozen` draw.
+
+        Raises:
+            ValueError: As for `to_phased_fsim_gates`, or the gates are of several kinds.
+        """
+        chosen = _timed(self._exported(layer, skip_unreliable), durations)
+        return noise_export.noise_model(chosen, slow_noise)
+
+    def _details(self) -> list[str]:
+        return reporting.details(self._gates, self.slow_noise())
+
+    def _in_layer(self, layer: int | None) -> list[KnownGate]:
+        if layer is not None and layer not in (known := {entry.layer for entry in self._gates}):
+            raise ValueError(f"layer must be one of {sorted(known)}, got {layer!r}.")
+        return [entry for entry in self._gates if layer in (None, entry.layer)]
+
+    def _entries(self, a: cirq.Qid, b: cirq.Qid, layer: int | None) -> list[KnownGate]:
         pair = pairs.sorted_pair((a, b))
-        found = [
-            index for index in self._in_layer(layer) if self.measured_gates()[index].pair == pair
-        ]
-        if not found:
+        if not (found := [entry for entry in self._in_layer(layer) if entry.pair == pair]):
             where = "" if layer is None else f" in layer {layer}"
             raise ValueError(f"{pairs.pair_label(pair)} was not calibrated{where}.")
         return found
 
-    def _index(self, a: cirq.Qid, b: cirq.Qid, layer: int | None) -> int:
-        return self._agreed(self._indices(a, b, layer))
+    def _entry(self, a: cirq.Qid, b: cirq.Qid, layer: int | None) -> KnownGate:
+        return _agreed(self._entries(a, b, layer))
 
-    def _agreed(self, found: list[int]) -> int:
-        entries = [self.measured_gates()[index] for index in found]
-        if not known_gates.agree(entries):
-            layers = [self._layer_of_entry[index] for index in found]
-            raise ValueError(
-                f"{pairs.pair_label(entries[0].pair)} has different results in layers {layers}. "
-                "Choose one with layer=."
-            )
-        return found[0]
-
-    def _chosen(self, layer: int | None, skip_unreliable: bool, by_kind: bool = False) -> list[int]:
+    def _exported(
+        self, layer: int | None, skip_unreliable: bool, by_kind: bool = False
+    ) -> list[KnownGate]:
         """One result for each pair or, `by_kind`, for each kind of native gate on each pair."""
-        entries, groups, chosen = self.measured_gates(), collections.defaultdict(list), []
-        for index in self._in_layer(layer):
-            spelled = matching.spelled_native(entries[index].asked)
-            groups[entries[index].pair, by_kind and spelled and spelled.family].append(index)
-        for (pair, _), found in groups.items():
-            if not (problem := next(filter(None, (entries[i].problem for i in found)), None)):
-                chosen.append(self._agreed(found))
+        groups, chosen = collections.defaultdict(list), []
+        for entry in self._in_layer(layer):
+            spelled = matching.spelled_native(entry.asked)
+            groups[entry.pair, by_kind and spelled and spelled.family].append(entry)
+        for found in groups.values():
+            if not (problem := _first_problem(found)):
+                chosen.append(_agreed(found))
             elif not skip_unreliable:
                 raise ValueError(
-                    f"{pairs.pair_label(pair)} is unreliable: {problem}. Pass "
-                    "skip_unreliable=True to leave such pairs out."
+                    f"{found[0].label} is unreliable: {problem}. Pass skip_unreliable=True to "
+                    "leave such pairs out."
                 )
+        if gaps := [f"{', '.join(e.assumed)} on {e.label}" for e in chosen if e.assumed]:
+            warnings.warn(f"The export has no measurement of {'; '.join(gaps)}.", stacklevel=3)
         return chosen
+
+
+def _first_problem(entries: list[KnownGate]) -> str | None:
+    return next((entry.problem for entry in entries if entry.problem), None)
+
+
+def _agreed(entries: list[KnownGate]) -> KnownGate:
+    if not agree(entries):
+        raise ValueError(
+            f"{entries[0].label} has different results in layers {[e.layer for e in entries]}. "
+            "Choose one with layer=."
+        )
+    return entries[0]
+
+
+def _timed(
+    entries: Iterable[KnownGate], durations: moments.GateDurations | None
+) -> list[KnownGate]:
+    return [entry._replace(durations=durations or entry.durations) for entry in entries]

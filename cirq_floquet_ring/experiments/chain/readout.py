@@ -1,5 +1,6 @@
 """Measuring how the vacuum and each single excitation are read."""
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
+from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.chain import readout
 from cirq_floquet_ring.estimation.statistics.goodness import Measured
 from cirq_floquet_ring.execution.schedule import Program, Schedule
@@ -17,6 +19,10 @@ from cirq_floquet_ring.gates import moments, pairs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+# A qubit that reads at random passes this once in 30,000 times.
+_SEEN_SIGMAS = 4
 
 
 def reference_program(qubits: Sequence[cirq.Qid]) -> Program:
@@ -78,6 +84,19 @@ class ReadoutCalibrationResult(base.ExperimentResult["ReadoutCalibration"]):
         from cirq_floquet_ring.plotting import populations
 
         return populations.readout_matrix(ax, self.matrix, 1 / self.experiment.repetitions)
+
+    def _findings(self) -> Diagnostics:
+        in_vacuum, excited = self.matrix[1:-1, 0], self.matrix.diagonal()[1:]
+        variance = (
+            in_vacuum * (1 - in_vacuum) + excited * (1 - excited)
+        ) / self.experiment.repetitions
+        is_unseen = excited - in_vacuum <= _SEEN_SIGMAS * np.sqrt(variance)
+        unseen = ", ".join(map(str, itertools.compress(self.experiment.qubits, is_unseen)))
+        problem = (
+            f"An excitation on {unseen} is not told from the vacuum, so readout cannot be "
+            "corrected."
+        )
+        return Diagnostics(problems=[problem] if unseen else [])
 
     def _headline(self) -> str:
         worst = self.matrix.diagonal().min()

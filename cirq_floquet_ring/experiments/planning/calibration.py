@@ -6,7 +6,7 @@ import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring import _checks
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments.calibration.experiment import (
     DEPTH_COUNT,
@@ -74,9 +74,9 @@ def plan_calibration(
         for name, time in times.items()
     )
     spelling = "depolarising" if depolarising else "depolarizing"
-    pauli_error = plan.non_negative(depolarizing or depolarising, spelling, below=0.9)
+    pauli_error = _checks.non_negative(depolarizing or depolarising, spelling, below=0.9)
     noise = PairNoise(
-        t1, t_phi, t2_star, plan.non_negative(wander, "wander"), readout_errors, pauli_error
+        t1, t_phi, t2_star, _checks.non_negative(wander, "wander"), readout_errors, pauli_error
     )
     count = _checks.whole_number(pairs, "pairs", 1, _MOST_PAIRS)
     layer = [(cirq.LineQubit(2 * i), cirq.LineQubit(2 * i + 1)) for i in range(count)]
@@ -108,5 +108,5 @@ def plan_calibration(
     return attrs.evolve(
         best,
         engine_seconds=plan.engine_seconds(experiment, limits),
-        stderr=_records.FrozenMap(zip(ANGLE_NAMES, errors)),
+        stderr=dict(zip(ANGLE_NAMES, errors)),
     )

@@ -41,7 +41,7 @@ class RunPlan(_records.Report):
         largest_ring: For a ring of CZs, the most qubits with which the target is in reach, or 0.
     """
 
-    depths: tuple[int, ...]
+    depths: tuple[int, ...] = attrs.field(converter=tuple[int, ...])
     repetitions: int
     shots: int
     seconds: float
@@ -49,7 +49,9 @@ class RunPlan(_records.Report):
     target: float
     obstacle: str | None
     engine_seconds: float | None = None
-    stderr: Mapping[str, float] | None = None
+    stderr: Mapping[str, float] | None = attrs.field(
+        default=None, converter=attrs.converters.optional(_records.FrozenMap[str, float])
+    )
     largest_ring: int | None = None
 
     _upgrades = {2: _records.adding(engine_seconds=None, stderr=None, largest_ring=None)}
@@ -223,14 +225,6 @@ def contrast(readout_errors: tuple[float, float]) -> float:
             f"readout_errors must be two probabilities that leave some signal, got {errors}."
         )
     return 1 - sum(errors)
-
-
-def non_negative(value: float, name: str, below: float = math.inf) -> float:
-    """Returns a rate or a probability."""
-    if not 0 <= (number := _checks.real_number(value, name)) < below:
-        allowed = "cannot be negative" if number < 0 else f"must be below {below:g}"
-        raise ValueError(f"{name} {allowed}, got {value}.")
-    return number
 
 
 def _clock(seconds: float) -> str:

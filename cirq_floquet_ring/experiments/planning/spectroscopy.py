@@ -118,12 +118,12 @@ def plan_spectroscopy(
     lifetime = math.inf
     if t2_star is not None:
         lifetime = decoherence.checked_lifetime(t2_star, "t2_star").total_nanos()
-    layered = plan.non_negative(damping, "damping") * (2 if correct_swap_angles else 1)
+    layered = _checks.non_negative(damping, "damping") * (2 if correct_swap_angles else 1)
     noise = _RingNoise(
         damping=layered if cz_error is None else 0.0,
-        cz_error=None if cz_error is None else plan.non_negative(cz_error, "cz_error", 0.9),
+        cz_error=None if cz_error is None else _checks.non_negative(cz_error, "cz_error", 0.9),
         spread=math.sqrt(2) * nanos / lifetime,
-        wander=plan.non_negative(wander, "wander") * nanos / slow.REFERENCE_NANOS,
+        wander=_checks.non_negative(wander, "wander") * nanos / slow.REFERENCE_NANOS,
         contrast=plan.contrast(readout_errors),
         circuits=program.points,
     )

@@ -1,5 +1,6 @@
 """The band structure from measuring every site."""
 
+import itertools
 from typing import TYPE_CHECKING
 
 import attrs
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring import _checks, _diagnostics, _records
+from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.ring import budget, projection, response
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.schedule import Program, Schedule
@@ -21,9 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEAST_CONTRAST = 0.05
-# On CZ, the excitations that errors create shift the lines by about this share of their damping.
-# No shot can be discarded for them here, since all qubits are read in X or Y.
-_HEATING_SHIFT = 0.04
+# Calibrated rings misfit by up to this share of the signal, even under harsh slow noise.
+_LARGEST_MISFIT = 0.1
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -32,18 +33,19 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
 
     Attributes:
         energies: In the order of `momenta`, in rad per cycle, without the shift that the
-            calibration's T2* predicts.
+            calibration's T2* predicts. They are NaN if a qubit is dead.
         stderr: With the calibration's errors, wander, and the mixing of momenta that disorder
             and unequal qubits cause.
         goodness_of_fit: Of one line for each momentum.
     """
 
-    _upgrades = {2: _records.adding(budget=None)}
+    _upgrades = {2: _records.adding(budget=None), 3: _records.adding(has_converged=True)}
 
     energies: np.ndarray = _records.array_field()
     stderr: np.ndarray = _records.array_field()
     goodness_of_fit: GoodnessOfFit
     _budget: budget.ErrorBudget | None = None
+    _has_converged: bool = True
 
     @property
     def momenta(self) -> np.ndarray:
@@ -52,7 +54,7 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
 
     @property
     def signals(self) -> np.ndarray:
-        """X + iY with shape (depths, sites), corrected for each qubit's readout."""
+        """X + iY with shape (depths, sites), corrected for readout. A dead qubit gets zeros."""
         return self.experiment._signals(self.counts)[0]
 
     @property
@@ -100,19 +102,30 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
         error = f"rms error {self.rms_error:.1e} rad"
         return f"{len(self.energies)} momenta, {error}, {self.goodness_of_fit}"
 
-    def _notes(self) -> list[str]:
-        notes = self.experiment._noise_notes([self._budget])
-        if self.goodness_of_fit.is_acceptable:
-            return notes
-        if self.experiment._is_from_cz:
-            return [
-                "Poor fit: each momentum also shows faint lines of created excitations.",
-                *notes,
-            ]
-        return [
-            "Poor fit: disorder mixes the momenta, so each energy is a mean over levels.",
-            *notes,
-        ]
+    def _details(self) -> list[str]:
+        return super()._details() + self.experiment._captions([self._budget])
+
+    def _findings(self) -> Diagnostics:
+        experiment, goodness = self.experiment, self.goodness_of_fit
+        poor_fit = f"Poor fit, with {goodness}: {experiment._links.MISFIT_CAUSE}"
+        # Each of the N channels has a variance of about 1 / shots in X, and again in Y.
+        misfit_squared = 2 * experiment._size * (goodness.reduced - 1) / experiment.repetitions
+        problems, notes = [], []
+        if dead := experiment._dead_qubits(self.counts):
+            problems.append(
+                f"{dead[0]} is dead: it reads 0 and 1 alike, and projection needs every site."
+            )
+        elif unseen := np.count_nonzero(np.isinf(self.stderr)):
+            problems.append(f"No line was seen at {unseen} of the momenta.")
+        elif not self._has_converged:
+            problems.append(f"The energies are unreliable: {_diagnostics.NOT_CONVERGED}.")
+        if not (dead or goodness.is_acceptable):
+            if misfit_squared > _LARGEST_MISFIT**2:
+                problems.append(f"{poor_fit}; or else the signal drifted.")
+            else:
+                notes.append(f"{poor_fit}. That has widened the errors.")
+        of_links = experiment._link_diagnostics([self._budget])
+        return Diagnostics(problems=problems, notes=notes) + of_links
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -137,15 +150,23 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
         """The corrected signals, and each qubit's readout contrast."""
         means = 1 - 2 * counts[:, 0] / self.repetitions
         contrast, offset = (means[-2] - means[-1]) / 2, means[-2:].mean(axis=0)
-        if contrast.min() < _LEAST_CONTRAST:
-            raise ValueError(
-                f"{self.device.qubits[int(contrast.argmin())]} is dead: it reads 0 and 1 alike, "
-                "and projection needs every site."
-            )
-        corrected = (means[:-2] - offset) / contrast
+        corrected = (means[:-2] - offset) / np.where(contrast < _LEAST_CONTRAST, np.inf, contrast)
         return (corrected[::2] + 1j * corrected[1::2]) * self._frame[:, None], contrast
 
+    def _dead_qubits(self, counts: np.ndarray) -> list[cirq.Qid]:
+        _, contrast = self._signals(counts)
+        return list(itertools.compress(self.device.qubits, contrast < _LEAST_CONTRAST))
+
     def _analyze(self, counts: np.ndarray, executor: base.Executor) -> BandStructureResult:
+        if self._dead_qubits(counts):
+            return BandStructureResult(
+                experiment=self,
+                counts=counts,
+                energies=np.full(self._size, np.nan),
+                stderr=np.full(self._size, np.inf),
+                goodness_of_fit=GoodnessOfFit(np.nan, 0),
+                budget=budget.Effects(np.zeros(self._size), *np.zeros((3, 0, self._size))).budget(),
+            )
         signals, contrast = self._signals(counts)
         waves = uniform.bloch_vectors(self._size, flux=self.flux)
         # With each wave real at the source, its line has a real weight.
@@ -164,16 +185,17 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
             stderr=np.hypot(band.stderr, errors.stderr),
             goodness_of_fit=band.goodness,
             budget=errors,
+            has_converged=band.has_converged,
         )
 
     def _budget(self, band: projection.Band) -> budget.ErrorBudget:
-        theta = np.full(self._size, hopping.GATE.ideal.theta)
+        theta = np.full(self._size, hopping.IDEAL_THETA)
         modes = response.ring_modes(theta, *self._setting(self.flux))
         span, lines = float(np.ptp(self.depths)), []
         for level in np.argsort(self._momentum_order(self.flux)):
             distances = modes.energies[level] - modes.energies
             own = np.eye(1, self._size, level)[0]
             lines.append(response.Line(np.abs(distances) * span < 1, own, distances))
-        heating = self._is_from_cz * _HEATING_SHIFT * np.median(band.dampings)
+        heating = self._links.ALL_SITE_SHIFT * np.median(band.dampings)
         seen = budget.Seen(band.variances, band.wander, heating)
         return budget.effects(modes, lines, self._link_errors, seen, span).budget()

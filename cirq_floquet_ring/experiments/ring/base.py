@@ -9,29 +9,35 @@ import cirq
 import numpy as np
 import sympy
 
-from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring import _checks, _diagnostics, _records
+from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.lines import spectrum
 from cirq_floquet_ring.estimation.ring import budget
+from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.execution.schedule import Program, Schedule, count_ones
 from cirq_floquet_ring.experiments import arguments, base, hopping
 from cirq_floquet_ring.experiments.ring import link_errors
+from cirq_floquet_ring.experiments.ring.cz_links import CZLinks
 from cirq_floquet_ring.gates import moments
-from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.theory import pulses, uniform
-from cirq_floquet_ring.transformers import known_gates, synthesis
+from cirq_floquet_ring.transformers import calibrations
 
 R = TypeVar("R", bound=base.ExperimentResult)
 
-# On CZ, every site gets this potential, which the analysis takes off again. It moves the band
-# away from the vacuum, to which pulse errors and detunings couple it. Stored counts depend on it.
-CZ_POTENTIAL = 2.9
+
+def kind_of_links(device: RingDevice) -> type[hopping.Links]:
+    """Returns how a ring's links are built: from sqrt-iSWAP, or else from CZ."""
+    for kind in (hopping.Links, CZLinks):
+        if kind.GATE.gate in device.two_qubit_gates:
+            return kind
+    raise ValueError("Ring experiments need sqrt-iSWAP or CZ, and this device has neither.")
 
 
 def _ring(device: RingDevice) -> RingDevice:
     if not isinstance(device, RingDevice):
         raise TypeError(f"device must be a RingDevice, got {type(device).__name__}.")
-    hopping.ring_gate(device)
+    kind_of_links(device)
     return device
 
 
@@ -50,10 +56,12 @@ def one_for_each_site(
 class RingExperiment(base.Experiment[R]):
     """Puts one site in |+>, repeats the ring's cycle, and reads X and Y."""
 
+    _upgrades = {3: hopping.upgrade_calibration}
+
     device: RingDevice = attrs.field(converter=_ring)
     depths: Sequence[int] = arguments.depths_field(range(81))
     repetitions: int = arguments.repetitions_field(100_000)
-    calibration: known_gates.Calibration | None = attrs.field(
+    calibration: calibrations.Calibration | None = attrs.field(
         default=None, converter=hopping.optional_calibration, kw_only=True
     )
     correct_swap_angles: bool = arguments.flag_field()
@@ -64,51 +72,60 @@ class RingExperiment(base.Experiment[R]):
         return len(self.device.qubits)
 
     @property
-    def _is_from_cz(self) -> bool:
-        return hopping.ring_gate(self.device) is Native.CZ
+    def _device(self) -> RingDevice:
+        return self.device
 
     @property
-    def _built_angles(self) -> tuple[float, ...] | None:
-        """The swap angles, if each link is built from two gates."""
-        is_built = self.correct_swap_angles or self._is_from_cz
-        return (hopping.GATE.ideal.theta,) * self._size if is_built else None
+    def _built_angles(self) -> Sequence[float] | None:
+        """The swap angles that the links are to be built for, if any."""
+        return (hopping.IDEAL_THETA,) * self._size if self.correct_swap_angles else None
 
     @functools.cached_property
-    def _links(self) -> list[known_gates.KnownGate]:
-        gate = hopping.ring_gate(self.device)
-        return hopping.known_links(self.device.links, self.calibration, gate)
+    def _links(self) -> hopping.Links:
+        if self.correct_swap_angles and self.calibration is None:
+            raise ValueError("correct_swap_angles needs a calibration that has measured them.")
+        return kind_of_links(self.device).of(
+            self.device.links, self.calibration, self._built_angles
+        )
 
     @functools.cached_property
     def _link_errors(self) -> budget.LinkErrors:
-        return link_errors.link_errors(self._links, self._built_angles, self._ring_test)
-
-    @property
-    def _ring_test(self) -> link_errors.RingTest | None:
-        measured = self.calibration
-        return measured.ring_test() if isinstance(measured, link_errors.HasRingTest) else None
+        return link_errors.link_errors(self._links)
 
     @property
     def _frame(self) -> np.ndarray:
-        """What takes the potential that CZ's links add off the signal at each depth."""
-        return np.exp(1j * CZ_POTENTIAL * self._is_from_cz * np.array(self.depths))
+        """What takes the potential that the links add off the signal at each depth."""
+        return np.exp(1j * self._links.POTENTIAL * np.array(self.depths))
 
     @property
-    def _expected_theta(self) -> np.ndarray:
-        """The swap angles that the links have, as far as is known."""
-        return np.array(self._built_angles or [link.actual.theta for link in self._links])
+    def _unmeasured(self) -> str | None:
+        """What the levels depend on, and the calibration did not measure."""
+        for gate in self._links.gates:
+            if gate.assumed:
+                return (
+                    f"a chain's calibration has not measured {', '.join(gate.assumed)} on "
+                    f"{gate.label}, which the levels of a ring depend on"
+                )
+        return None
+
+    def check(self, *, limits: JobLimits | None = None) -> None:
+        """Makes the checks that `run` makes before it sends anything.
+
+        Raises:
+            ValueError: A circuit is too long for `limits`, or the calibration lacks an angle.
+        """
+        if unmeasured := self._unmeasured:
+            raise ValueError(f"Cannot use this calibration: {unmeasured}. Use calibrate_ring.")
+        super().check(limits=limits)
 
     def _setting(self, flux: float, potentials: base.Numbers | None = None) -> hopping.Setting:
         given = 0 if potentials is None else potentials
         return hopping.Setting(flux, _checks.per_item(given, "potentials", self._size))
 
     def _program(
-        self,
-        settings: Sequence[hopping.Setting],
-        measured: Sequence[cirq.Qid],
-        *,
-        both_signs: bool = False,
+        self, settings: Sequence[hopping.Setting], rotated: Sequence[cirq.Qid], axis_count: int = 2
     ) -> Program:
-        """Its sweep runs over the settings, then over X and Y, and with `both_signs` -X and -Y."""
+        """Its sweep runs over the settings, then over so many of X, Y, -X and -Y."""
         if len(self.depths) < spectrum.MIN_DEPTH_COUNT:
             raise ValueError(f"A spectrum needs at least {spectrum.MIN_DEPTH_COUNT} depths.")
         if (stride := int(np.gcd.reduce(np.diff(self.depths)))) > 1:
@@ -117,24 +134,17 @@ class RingExperiment(base.Experiment[R]):
                 "depths too."
             )
         _checks.sweep_size(len(settings))
-        if self.correct_swap_angles and self.calibration is None:
-            raise ValueError("correct_swap_angles needs a calibration that has measured them.")
-        qubits, strength = self.device.qubits, 1.0
-        if self._is_from_cz:
-            # What the ring showed is owed to pulses, so no angle of CZ can stand for it.
-            flux, _, seen = self._ring_test or link_errors.RingTest()
-            settings = [hopping.Setting(f - flux, nu + CZ_POTENTIAL) for f, nu in settings]
-            strength = 1 / (1 + synthesis.over_rotation(self._links, seen.theta))
-        built = hopping.build_cycle(qubits, self._links, settings, self._built_angles, strength)
+        qubits = self.device.qubits
+        built = self._links.cycle(qubits, settings)
         (tilt, x_axis), (_, y_axis) = pulses.BASES["X"], pulses.BASES["Y"]
-        axes = [x_axis, y_axis, *(x_axis + 1, y_axis + 1) * both_signs]
+        axes = [x_axis, y_axis, x_axis + 1, y_axis + 1][:axis_count]
         values = {name: np.repeat(v, len(axes)).tolist() for name, v in built.values.items()}
-        rotation = cirq.Moment(moments.pulse(tilt, sympy.Symbol("axis")).on_each(measured))
+        rotation = cirq.Moment(moments.pulse(tilt, sympy.Symbol("axis")).on_each(rotated))
         return Program(
             opening=[cirq.Moment(moments.pulse(0.5).on(qubits[self.source])), *built.opening],
             cycle=built.cycle,
             closing=[*built.closing, rotation],
-            measured=measured,
+            measured=rotated,
             values=values | {"axis": axes * len(settings)},
             depths=self.depths,
         )
@@ -157,38 +167,24 @@ class RingExperiment(base.Experiment[R]):
         """The index l of the momentum 2 pi l / N of each ascending level of the uniform ring."""
         return np.argsort(uniform.band(self._size, flux=flux).round(12), kind="stable")
 
-    def _noise_notes(self, budgets: Sequence[budget.ErrorBudget | None]) -> list[str]:
-        """What was done about slow noise, and what the links could not be corrected for."""
+    def _captions(self, budgets: Sequence[budget.ErrorBudget | None]) -> list[str]:
+        """What was done about the shifts of the levels."""
+        return [] if None in budgets else self._links.captions(_largest(budgets, "shift"))
+
+    def _link_diagnostics(self, budgets: Sequence[budget.ErrorBudget | None]) -> Diagnostics:
+        """What the levels could not be corrected for."""
         if None in budgets:
-            return ["These errors are those of the fit alone; reanalyze() adds the calibration's."]
-        removed, doubt = (
-            max(np.abs(getattr(b, name)).max(initial=0) for b in budgets)
-            for name in ("shift", "shift_stderr")
+            notes = ["These errors are those of the fit alone; reanalyze() adds the calibration's."]
+        else:
+            is_removed = _largest(budgets, "shift") > 0
+            notes = self._links.notes(0.0 if is_removed else _largest(budgets, "shift_stderr"))
+        return _diagnostics.unreliable("The levels are", self._unmeasured) + Diagnostics(
+            notes=notes
         )
-        notes = []
-        if self._is_from_cz:
-            notes.append(
-                "Errors inside links of CZ create excitations and shift the levels. That is in "
-                "the errors, and was not removed."
-                + ("" if self._ring_test else " Pulse errors are in them only with calibrate_ring.")
-            )
-        elif removed:
-            notes.append(
-                f"The shift of up to {removed:.1e} rad that the calibration's T2* predicts was "
-                "removed."
-            )
-        elif doubt:
-            notes.append(
-                f"Gaussian envelopes suggest that slow noise shifts the levels by up to "
-                f"{doubt:.1e} rad. Without a calibration that measured T2*, that is in the errors, "
-                "and was not removed."
-            )
-        if left := sum(synthesis.relied_on(link) != link.actual for link in self._links):
-            notes.append(
-                f"{left} links ignore the leftover swap of their CZ, whose phase slips or was "
-                "not measured, as it is without echo=True. The errors allow for any phase."
-            )
-        return notes
+
+
+def _largest(budgets: Sequence[budget.ErrorBudget | None], name: str) -> float:
+    return float(max(np.abs(getattr(own, name)).max(initial=0) for own in budgets))
 
 
 def signed_momenta(size: int) -> np.ndarray:

@@ -1,34 +1,35 @@
 """Calibrating a whole ring: every link, then the flux that pairs cannot amplify."""
 
+import functools
 import math
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import attrs
 import cirq
 import numpy as np
-import pandas as pd
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring._diagnostics import NOT_CONVERGED, Diagnostics
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.ring import flux as ring_flux
 from cirq_floquet_ring.estimation.ring import response
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
+from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.execution.limits import JobLimits
-from cirq_floquet_ring.experiments import base, hopping
-from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
-from cirq_floquet_ring.experiments.calibration.result import FloquetCalibrationResult
-from cirq_floquet_ring.experiments.calibration.table import AngleErrors
-from cirq_floquet_ring.experiments.ring import link_errors
+from cirq_floquet_ring.execution.provenance import Provenance
+from cirq_floquet_ring.experiments import base
+from cirq_floquet_ring.experiments.calibration import reporting
+from cirq_floquet_ring.experiments.calibration.experiment import (
+    FloquetCalibration,
+    FloquetCalibrationResult,
+)
+from cirq_floquet_ring.experiments.calibration.table import PairCalibration
+from cirq_floquet_ring.experiments.ring.base import kind_of_links
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy, RingSpectroscopyResult
-from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
+from cirq_floquet_ring.gates.table import GateTable, RingCorrection
 from cirq_floquet_ring.storage import files
-from cirq_floquet_ring.transformers import known_gates
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # The spectrum is even in the flux, so only an offset like this one keeps the residual's sign.
 _APPLIED_FLUX = math.pi / 2
@@ -37,11 +38,12 @@ _STAGES = "links", "flux"
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class RingCalibration(_records.Report):
+class RingCalibration(PairCalibration):
     """The gates of a ring, with each chi shifted so that their sum is the measured flux.
 
     No angle of CZ stands for the flux. Its gates stay as measured, and the ring experiments
-    take the residual flux off the one that they apply.
+    take the residual flux off the one that they apply. The errors are those of `links`: only
+    the sum of the chi has become more precise.
 
     Attributes:
         spectroscopy: The run at flux pi / 2, compensated with `links`.
@@ -55,7 +57,8 @@ class RingCalibration(_records.Report):
         2: lambda old: (
             old
             | {"own_flux": (old["residual_flux"], old["residual_flux_stderr"]), "deviations": ()}
-        )
+        ),
+        3: _records.adding(has_converged=True),
     }
 
     spectroscopy: RingSpectroscopyResult
@@ -68,6 +71,7 @@ class RingCalibration(_records.Report):
         )
     )
     _deviations: tuple[float, ...] = ()
+    _has_converged: bool = True
 
     @property
     def ring_flux(self) -> Measured:
@@ -88,82 +92,72 @@ class RingCalibration(_records.Report):
         assert isinstance(links, FloquetCalibrationResult)
         return links
 
-    def gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
-        """The gate of a link, as it acts on (a, b)."""
-        measured = self.links.gate(a, b)
-        if self.spectroscopy.experiment._is_from_cz:
-            return measured
-        direction = 1 if (a, b) in self._device.links else -1
-        share = direction * self.residual_flux / len(self._device.links)
-        return attrs.evolve(measured, chi=measured.chi + share)
-
-    def stderr(self, a: cirq.Qid, b: cirq.Qid) -> AngleErrors:
-        """The standard errors of a link. Only the sum of the chi has become more precise."""
-        return self.links.stderr(a, b)
-
-    def is_reliable(self, a: cirq.Qid, b: cirq.Qid) -> bool:
-        """Whether both the link and the flux can be trusted."""
-        return self.problem(a, b) is None
-
-    def problem(self, a: cirq.Qid, b: cirq.Qid) -> str | None:
-        """Why they cannot, or None."""
-        return self.links.problem(a, b) or self._flux_problem
-
-    def to_dataframe(self) -> pd.DataFrame:
-        """The table of `links`, with the shifted chi."""
-        entries = self.measured_gates()
-        return self.links.to_dataframe().assign(
-            chi=[entry.actual.chi for entry in entries],
-            reliable=[not entry.problem for entry in entries],
-            problem=[entry.problem or "" for entry in entries],
-        )
-
-    def plot(self, ax: "Axes | None" = None, *, angle: str = "zeta") -> "Axes":
-        """The heat map of `links`."""
-        return self.links.plot(ax, angle=angle)
+    @property
+    def provenance(self) -> tuple[Provenance, ...]:
+        """Where and when the counts of both runs were taken."""
+        return self.links.provenance + self.spectroscopy.provenance
 
     @property
-    def _device(self) -> RingDevice:
-        return self.spectroscopy.experiment.device
+    def diagnostics(self) -> Diagnostics:
+        """The problems and notes of the links and of the flux."""
+        # The flux is fitted to the ring's exact signal, so lines that are in doubt do it no harm.
+        # A signal that no lines fit at all points to a fault of the run.
+        of_lines = [
+            f"In the flux run: {text}" for text in self.spectroscopy.fit.diagnostics.problems
+        ]
+        is_faulty = not self.spectroscopy.goodness_of_fit.is_acceptable
+        of_run = Diagnostics(problems=of_lines) if is_faulty else Diagnostics(notes=of_lines)
+        return reporting.diagnostics(self._gates) + of_run + provenance.diagnostics(self.provenance)
+
+    def ring_test(self) -> RingCorrection:
+        """Returns what the ring has shown beyond its links.
+
+        :meta private:
+        """
+        links, deviations = (
+            self.spectroscopy.experiment._links,
+            ring_flux.Deviations(*self._deviations),
+        )
+        pairs = tuple(gate.pair for gate in links.gates)
+        return RingCorrection(
+            pairs, links.GATE, self.residual_flux, self.residual_flux_stderr, deviations
+        )
+
+    @functools.cached_property
+    def _gates(self) -> GateTable:
+        problem, links = self._flux_problem, self.spectroscopy.experiment._links
+        shifted = (gate.along(*sorted(gate.pair)) for gate in links.absorbing(self.residual_flux))
+        actual = {gate.pair: gate.actual for gate in shifted}
+        entries = (
+            entry._replace(actual=actual[entry.pair], problem=entry.problem or problem)
+            for entry in self.links.measured_gates()
+        )
+        return GateTable(entries, [] if problem else [self.ring_test()])
 
     @property
     def _flux_problem(self) -> str | None:
-        if not self.goodness_of_fit.is_acceptable:
-            return (
-                f"the ring does not behave as its links predict ({self.goodness_of_fit}), so its "
-                "flux is unknown; the attribute links holds the pair calibration alone"
-            )
-        if abs(self.residual_flux) > _LARGEST_RESIDUAL:
+        if self.spectroscopy.experiment._is_constant(self.spectroscopy.fit):
+            cause = "the ring gave no signal"
+        elif not self.goodness_of_fit.is_acceptable:
+            cause = f"the ring does not behave as its links predict ({self.goodness_of_fit})"
+        elif abs(self.residual_flux) > _LARGEST_RESIDUAL:
             return f"a residual flux of {self.residual_flux:.2f} rad is too large to be unique"
-        return None
-
-    def measured_gates(self) -> Sequence[known_gates.KnownGate]:
-        """What the transformers read.
-
-        :meta private:
-        """
-        return [
-            entry._replace(actual=self.gate(*entry.pair), problem=self.problem(*entry.pair))
-            for entry in self.links.measured_gates()
-        ]
-
-    def ring_test(self) -> link_errors.RingTest:
-        """What the ring experiments read.
-
-        :meta private:
-        """
-        deviations = ring_flux.Deviations(*self._deviations)
-        return link_errors.RingTest(self.residual_flux, self.residual_flux_stderr, deviations)
+        elif not self._has_converged:
+            cause = f"{NOT_CONVERGED} for the ring"
+        else:
+            return None
+        return (
+            f"{cause}, so its flux is unknown; the attribute links holds the pair calibration alone"
+        )
 
     def _headline(self) -> str:
         return (
-            f"{len(self._device.links)} links, residual flux {self.residual_flux:.5f} +- "
+            f"{len(self._gates)} links, residual flux {self.residual_flux:.5f} +- "
             f"{self.residual_flux_stderr:.5f} rad, {self.goodness_of_fit}"
         )
 
-    def __str__(self) -> str:
-        verdict = [f"Unreliable: {self._flux_problem}."] if self._flux_problem else []
-        return "\n".join([str(self.links), self._headline(), *verdict])
+    def _origin(self) -> list[str]:
+        return provenance.summary(self.provenance)
 
 
 def calibrate_ring(
@@ -216,13 +210,11 @@ def calibrate_ring(
             f"flux_depths must reach {len(device.qubits)} at least, and better three times that: "
             "the flux shows only once the excitation has circled the ring."
         )
-    gate = hopping.ring_gate(device)
-    # Links from CZ are built for its leftover swap, whose phase only the echo measures well.
-    calibration = FloquetCalibration(device.links, gate=gate, echo=echo or gate is Native.CZ)
-    if link_depths is not None:
-        calibration = FloquetCalibration(
-            device.links, gate=gate, echo=calibration.echo, depths=link_depths
-        )
+    kind = kind_of_links(device)
+    options: dict[str, Any] = {} if link_depths is None else {"depths": link_depths}
+    calibration = FloquetCalibration(
+        device.links, gate=kind.GATE, echo=echo or kind.NEEDS_ECHO, **options
+    )
     if link_repetitions is not None:
         calibration = attrs.evolve(calibration, repetitions=link_repetitions)
     paths = [None if checkpoint is None else f"{os.fspath(checkpoint)}.{s}" for s in _STAGES]
@@ -239,6 +231,9 @@ def calibrate_ring(
 
     links = run(calibration, paths[0])
     with base.keeping_counts_of(links):
+        # A calibration of pairs knows no ring, whose durations must count for it too.
+        durations = base.run_durations(limits, device, provenance.durations_of(sampler))
+        links = attrs.evolve(links, durations=durations)
         spectroscopy = attrs.evolve(spectroscopy, calibration=_as_begun(links, paths[1]))
     spectrum = run(spectroscopy, paths[1])
     with base.keeping_counts_of(spectrum):
@@ -258,26 +253,27 @@ def _analyzed(spectrum: RingSpectroscopyResult) -> RingCalibration:
     experiment = spectrum.experiment
     errors = experiment._link_errors
     (signal,), (shots,) = experiment._signals(spectrum.counts)
-    (flux, stderr), deviations, goodness = ring_flux.fit_ring_flux(
+    fit = ring_flux.fit_ring_flux(
         ring_flux.FluxRun(
             np.array(experiment.depths),
-            signal,
+            signal * experiment._frame,
             shots,
             experiment.schedule.row_times().reshape(len(signal), -1)[:, 0],
             experiment.source,
-            experiment._expected_theta,
+            experiment._links.expected_theta,
             *errors.typical_errors(),
             response.by_qubit(np.linalg.norm(errors.detuning, axis=(2, 3))),
-            conserves=not experiment._is_from_cz,
+            conserves=experiment._links.CONSERVES,
         )
     )
-    own = Measured(flux - experiment.flux, stderr)
+    own = Measured(fit.flux.value - experiment.flux, fit.flux.stderr)
     residual = ring_flux.combined_residual(own, float(np.linalg.norm(errors.flux)))
     return RingCalibration(
         spectroscopy=spectrum,
         residual_flux=residual.value,
         residual_flux_stderr=residual.stderr,
-        goodness_of_fit=goodness,
+        goodness_of_fit=fit.goodness,
         own_flux=tuple(own),
-        deviations=tuple(deviations),
+        deviations=tuple(fit.deviations),
+        has_converged=fit.has_converged,
     )

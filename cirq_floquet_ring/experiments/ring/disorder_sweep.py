@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring import _checks, _diagnostics, _records
+from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, pooled
@@ -26,7 +27,7 @@ class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
 
     _upgrades = {2: _records.adding(budgets=None)}
 
-    _spectra: tuple[SpectrumFit, ...]
+    _spectra: tuple[SpectrumFit, ...] = attrs.field(converter=tuple[SpectrumFit, ...])
     _budgets: tuple[ErrorBudget, ...] | None = None
 
     @functools.cached_property
@@ -36,16 +37,17 @@ class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
         shared = {
             k: v for k, v in experiment._fields().items() if k not in ("pattern", "strengths")
         }
-        counts = self.counts.reshape(len(experiment.depths), -1, 2 * count)
+        counts = np.split(experiment._by_setting(self.counts), len(experiment.strengths), axis=1)
         return tuple(
             FluxSweepResult(
                 experiment=FluxSweep(
                     **shared, potentials=np.multiply(strength, experiment.pattern)
                 ),
-                counts=counts[:, index].reshape(-1, 1, 1),
+                counts=counts[index].reshape(-1, *self.counts.shape[1:]),
                 spectra=self._spectra[index * count : (index + 1) * count],
                 budgets=self._budgets and self._budgets[index * count : (index + 1) * count],
                 provenance=self.provenance,
+                durations=self.durations,
             )
             for index, strength in enumerate(experiment.strengths)
         )
@@ -94,8 +96,14 @@ class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
         strengths = len(self.experiment.strengths)
         return f"{self.experiment._size} levels at {strengths} strengths, {self.goodness_of_fit}"
 
-    def _notes(self) -> list[str]:
-        return self.experiment._noise_notes(self._budgets or [None])
+    def _details(self) -> list[str]:
+        return super()._details() + self.experiment._captions(self._budgets or [None])
+
+    def _findings(self) -> Diagnostics:
+        strengths = (f"{strength:.4g}" for strength in self.experiment.strengths)
+        sweeps = zip(strengths, (sweep._of_fits() for sweep in self.sweeps))
+        of_links = self.experiment._link_diagnostics(self._budgets or [None])
+        return _diagnostics.collected("At strength", sweeps) + of_links
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

@@ -1,6 +1,7 @@
 """Levels against flux: gaps, persistent currents, curvature and what they say of disorder."""
 
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import attrs
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring import _checks, _diagnostics, _records
+from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.ring import crossing as crossing_fits
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
@@ -25,8 +27,8 @@ if TYPE_CHECKING:
 
 _WINDOW = np.pi / 2 + 1e-9
 _GAP_CAVEAT = (
-    "A gap is one modulus: it tells neither where the pattern sits, nor whether it is in the "
-    "potentials or in the swap angles. The amplitudes are first order in the disorder."
+    "A gap gives the size of the disorder, but neither where its pattern sits, nor whether it is "
+    "in the potentials or in the swap angles. The amplitudes are first order in the disorder."
 )
 
 
@@ -36,7 +38,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
 
     `energies`, `stderr` and `resolved` have shape (fluxes, N). Column l follows the momentum
     2 pi l / N straight through every crossing, open or not. Elsewhere a "level" is a position
-    in ascending order, from 0.
+    in ascending order, from 0. Gaps, currents and curvatures rest on resolved levels alone.
 
     Attributes:
         spectra: The lines at each flux, before the shift of slow noise is removed and the
@@ -45,7 +47,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
 
     _upgrades = {2: _records.adding(budgets=None)}
 
-    spectra: tuple[SpectrumFit, ...]
+    spectra: tuple[SpectrumFit, ...] = attrs.field(converter=tuple[SpectrumFit, ...])
     _budgets: tuple[ErrorBudget, ...] | None = None
 
     @property
@@ -60,7 +62,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
 
     @property
     def resolved(self) -> np.ndarray:
-        """Whether a level has a line to itself."""
+        """Whether a level has a line to itself, in a spectrum that has no problem."""
         return self._by_momentum("resolved")
 
     @property
@@ -81,8 +83,8 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         if fit is None:
             raise ValueError(
                 f"Level {level} is resolved from its partner at fewer than "
-                f"{crossing_fits.MIN_FLUX_COUNT} fluxes within pi / 2 of {flux:g}. Add fluxes "
-                "there, or depths, or shots."
+                f"{crossing_fits.MIN_FLUX_COUNT} fluxes within pi / 2 of {flux:g}. If diagnostics "
+                "shows no problem, add fluxes there, or depths, or shots."
             )
         return fit
 
@@ -95,19 +97,15 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         apart, nor give the phase. Both are first order, so they need gaps well below the
         spacing of the crossings. Crossings that too few fluxes resolve get NaN.
         """
-        size, fluxes = self.experiment._size, self.experiment.fluxes
-        first, last = np.ceil(min(fluxes) / np.pi - 1e-9), np.floor(max(fluxes) / np.pi + 1e-9)
         rows = []
-        for flux in np.pi * np.arange(first, last + 1) + 0.0:
-            for crossing in uniform.crossings(size, flux=flux, theta=self._theta):
-                fit = self._fit_crossing(crossing.levels, flux)
-                gap = np.array(fit.gap if fit else (np.nan, np.inf))
-                # The alternating pattern is its own mirror image, so it acts twice as strongly.
-                amplitude = gap / (2 if 2 * crossing.harmonic == size else 1)
-                coupling = uniform.potential_coupling(crossing.kappa, theta=self._theta)
-                where = [flux, crossing.levels[0], crossing.energy, crossing.harmonic]
-                is_open = bool(fit and fit.is_open)
-                rows.append([*where, *gap, is_open, *amplitude / coupling, *amplitude / 2])
+        for flux, crossing, fit in self._crossings:
+            gap = np.array(fit.gap if fit else (np.nan, np.inf))
+            # The alternating pattern is its own mirror image, so it acts twice as strongly.
+            amplitude = gap / (2 if 2 * crossing.harmonic == self.experiment._size else 1)
+            coupling = uniform.potential_coupling(crossing.kappa, theta=self._theta)
+            where = [flux, crossing.levels[0], crossing.energy, crossing.harmonic]
+            is_open = bool(fit and fit.is_open)
+            rows.append([*where, *gap, is_open, *amplitude / coupling, *amplitude / 2])
         columns = ["flux", "lower_level", "ideal_energy", "harmonic", "gap", "gap_stderr", "open"]
         columns += [
             f"{kind}_amplitude{s}" for kind in ("potential", "swap") for s in ("", "_stderr")
@@ -182,10 +180,27 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
 
     @functools.cached_property
     def _levels(self) -> list[Levels]:
-        budgets = self._budgets or [None] * len(self.spectra)
-        return list(
-            map(self.experiment._levels, self.spectra, self.experiment._settings(), budgets)
-        )
+        experiment, found = self.experiment, []
+        for fit, setting, budget in zip(self.spectra, experiment._settings(), self._budget_list):
+            levels = experiment._levels(fit, setting, budget)
+            is_reliable = not experiment._spectrum_diagnostics(fit).problems
+            found.append(levels._replace(resolved=levels.resolved & is_reliable))
+        return found
+
+    @property
+    def _budget_list(self) -> Sequence[ErrorBudget | None]:
+        return self._budgets or [None] * len(self.spectra)
+
+    @functools.cached_property
+    def _crossings(self) -> list[tuple[float, uniform.Crossing, AvoidedCrossing | None]]:
+        """Each crossing within the swept range: its flux, and its fit if it has one."""
+        size, fluxes = self.experiment._size, self.experiment.fluxes
+        first, last = np.ceil(min(fluxes) / np.pi - 1e-9), np.floor(max(fluxes) / np.pi + 1e-9)
+        return [
+            (flux, crossing, self._fit_crossing(crossing.levels, flux))
+            for flux in np.pi * np.arange(first, last + 1) + 0.0
+            for crossing in uniform.crossings(size, flux=flux, theta=self._theta)
+        ]
 
     @functools.cached_property
     def _shared_errors(self) -> list[np.ndarray]:
@@ -266,11 +281,24 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
             f"{np.count_nonzero(~self.resolved)} points not resolved, {self.goodness_of_fit}"
         )
 
-    def _table(self) -> pd.DataFrame:
-        return self.gaps().iloc[:, :8]
+    def _details(self) -> list[str]:
+        table = base.format_table(self.gaps().iloc[:, :8])
+        return [table, _GAP_CAVEAT, *self.experiment._captions(self._budget_list)]
 
-    def _notes(self) -> list[str]:
-        return [_GAP_CAVEAT, *self.experiment._noise_notes(self._budgets or [None])]
+    def _findings(self) -> Diagnostics:
+        return self._of_fits() + self.experiment._link_diagnostics(self._budget_list)
+
+    def _of_fits(self) -> Diagnostics:
+        """The diagnostics of the spectra and of the crossings."""
+        spectra = map(self.experiment._spectrum_diagnostics, self.spectra)
+        fluxes = (f"{flux:.4g}" for flux in self.experiment.fluxes)
+        crossings = (
+            (f"level {crossing.levels[0]} at flux {flux:.4g}", fit.diagnostics)
+            for flux, crossing, fit in self._crossings
+            if fit
+        )
+        of_crossings = _diagnostics.collected("In the crossing of", crossings)
+        return _diagnostics.collected("At flux", zip(fluxes, spectra)) + of_crossings
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

@@ -8,15 +8,14 @@ import attrs
 import numpy as np
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.lines import spectrum
 from cirq_floquet_ring.estimation.ring import budget, cleaning, levels, response
-from cirq_floquet_ring.estimation.statistics import likelihood
+from cirq_floquet_ring.estimation.statistics import drift, likelihood
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
-
-# On CZ, the excitations that errors create shift the lines by about this share of their damping.
-_HEATING_SHIFT = 0.006
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -30,52 +29,44 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         """The flux and potentials of each spectrum."""
 
     def _build_schedule(self) -> Schedule:
-        qubits = self.device.qubits
-        source = qubits[self.source]
-        if not self._is_from_cz:
-            return self._schedule_of([self._program(self._settings(), [source])])
-        # An error inside a link can create excitations, whose signal has lines of its own.
-        # Shots in which the other qubits read 0 are free of them. The share of such shots
-        # varies with depth, so readout bias is no constant, and opposite axes must cancel it.
-        program = self._program(self._settings(), [source], both_signs=True)
-        measured = [source, *(qubit for qubit in qubits if qubit != source)]
-        return self._schedule_of([attrs.evolve(program, measured=measured)], _count_alone, 2)
+        links, qubits = self._links, self.device.qubits
+        program = self._program(self._settings(), [qubits[self.source]], links.AXES)
+        program = attrs.evolve(program, measured=links.measured(qubits, self.source))
+        return self._schedule_of([program], links.tally, links.OUTCOMES)
+
+    def _by_setting(self, counts: np.ndarray) -> np.ndarray:
+        """The counts with shape (depths, settings, axes, outcomes)."""
+        return counts.reshape(len(self.depths), -1, self._links.AXES, self._links.OUTCOMES)
 
     def _signals(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """X + iY, and the plain shots that would be as precise: each (settings, depths)."""
-        if not self._is_from_cz:
-            x, y = 1 - 2 * counts.reshape(len(self.depths), -1, 2).T / self.repetitions
-            return x + 1j * y, np.full(x.shape, self.repetitions)
-        zeros, ones = counts.reshape(len(self.depths), -1, 4, 2).T / (2 * self.repetitions)
-        kept = (zeros + ones).sum(axis=0) / 2 + 1 / self.repetitions
-        signals = np.tensordot([1, 1j, -1, -1j], zeros - ones, 1) * self._frame
-        return signals, 2 * self.repetitions / kept
+        """X + iY as measured, and the shots that would be as precise: each (settings, depths)."""
+        return self._links.signals(self._by_setting(counts).T, self.repetitions)
 
     @property
-    def _built_angles(self) -> tuple[float, ...] | None:
+    def _built_angles(self) -> Sequence[float] | None:
         return super()._built_angles if self.swap_angles is None else tuple(self.swap_angles)
 
     def _fit_spectra(
         self, counts: np.ndarray, executor: base.Executor
     ) -> tuple[tuple[spectrum.SpectrumFit, ...], tuple[budget.ErrorBudget, ...]]:
         signals, shots = self._signals(counts)
-        fit = functools.partial(_fit_spectrum, self.depths, ring.CZ_POTENTIAL * self._is_from_cz)
+        fit = functools.partial(_fit_spectrum, self.depths, self._links.POTENTIAL)
         # As measured, no level of a ring from CZ can be mistaken for the constant offset.
-        fits = tuple(likelihood.map_over(executor, fit, zip(signals / self._frame, shots)))
+        fits = tuple(likelihood.map_over(executor, fit, zip(signals, shots)))
         held = (self._levels(*pair).lines for pair in zip(fits, self._settings()))
         fits = tuple(map(cleaning.without_strays, fits, held))
         return fits, tuple(e.budget() for e in map(self._effects, fits, self._settings()))
 
     def _effects(self, fit: spectrum.SpectrumFit, setting: hopping.Setting) -> budget.Effects:
-        modes = response.ring_modes(self._expected_theta, *setting)
+        modes = response.ring_modes(self._links.expected_theta, *setting)
         lines = levels.as_lines(fit, self._levels(fit, setting).lines, modes, self.source)
-        heating = self._is_from_cz * _HEATING_SHIFT * np.median(fit.dampings if lines else 0)
+        heating = self._links.RETURN_SHIFT * np.median(fit.dampings if lines else 0)
         seen = budget.Seen(fit.widths**2, fit.wander, heating)
         return budget.effects(modes, lines, self._link_errors, seen)
 
     @property
     def _ideal_theta(self) -> np.ndarray:
-        return np.array(self.swap_angles or [hopping.GATE.ideal.theta] * self._size)
+        return np.array(self.swap_angles or [hopping.IDEAL_THETA] * self._size)
 
     def _ideal_modes(self, setting: hopping.Setting) -> tuple[np.ndarray, np.ndarray]:
         """The levels that perfect gates would give, and their weights at the source."""
@@ -92,7 +83,24 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         errors: budget.ErrorBudget | None = None,
     ) -> levels.Levels:
         found = levels.assign_levels(fit, *self._ideal_modes(setting))
-        return found if errors is None else found.with_budget(errors)
+        return (found if errors is None else found.with_budget(errors)).frozen()
+
+    def _is_constant(self, fit: spectrum.SpectrumFit) -> bool:
+        """Whether the signal, as it was measured, is the same at all depths but for shot noise."""
+        measured = fit.signal / self._frame
+        chi_square = self.repetitions * np.sum(np.abs(measured - measured.mean()) ** 2)
+        return GoodnessOfFit(chi_square, 2 * len(measured) - 2).p_value > drift.CERTAIN
+
+    def _spectrum_diagnostics(self, fit: spectrum.SpectrumFit) -> Diagnostics:
+        """Those of the fit, and what else is wrong with it as the spectrum of this ring."""
+        problems = []
+        if self._is_constant(fit) or not len(fit.energies):
+            problems.append(
+                "No level was seen: a qubit is dead, or there are too few shots or depths."
+            )
+        if len(fit.energies) > self._size:
+            problems.append("There are more lines than levels, so some of them are false.")
+        return Diagnostics(problems=problems) + fit.diagnostics
 
 
 def _fit_spectrum(
@@ -103,9 +111,3 @@ def _fit_spectrum(
     return cleaning.without_blurred_splits(
         cleaning.without_potential(fit, potential) if potential else fit
     )
-
-
-def _count_alone(bits: np.ndarray) -> np.ndarray:
-    """A tally: how often the first qubit read 0, and 1, while all others read 0."""
-    first = bits[~bits[:, 1:].any(axis=1), 0]
-    return np.bincount(first, minlength=2)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation.lines.spectrum import POOR_FIT, SpectrumFit
+from cirq_floquet_ring._diagnostics import Diagnostics
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.ring import levels as level_tools
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
@@ -120,7 +121,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
         band = (
             (k, uniform.dispersion(k - experiment.flux / experiment._size)) if is_uniform else None
         )
-        return spectra.ring_spectrum(ax, self.fit, self.levels(), band)
+        return spectra.ring_spectrum(ax, self.fit._drawing(), self.levels(), band)
 
     @functools.cached_property
     def _levels(self) -> level_tools.Levels:
@@ -137,15 +138,15 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
             f"rms level error {self.rms_error:.1e} rad, {self.goodness_of_fit}"
         )
 
-    def _notes(self) -> list[str]:
-        notes = []
+    def _details(self) -> list[str]:
+        lines = super()._details()
         if shared := np.count_nonzero(~self._levels.resolved):
-            notes.append(f"{shared} levels are not resolved: they share a line, or are too faint.")
-        if self.fit.problem or not self.goodness_of_fit.is_acceptable:
-            notes.append(f"Doubtful: {self.fit.problem}." if self.fit.problem else POOR_FIT)
-        if len(self.energies) > self.experiment._size:
-            notes.append("There are more lines than levels, so some of them are false.")
-        return [*notes, *self.fit.notes, *self.experiment._noise_notes([self._budget])]
+            lines.append(f"{shared} levels are not resolved: they share a line, or are too faint.")
+        return lines + self.experiment._captions([self._budget])
+
+    def _findings(self) -> Diagnostics:
+        of_lines = self.experiment._spectrum_diagnostics(self.fit)
+        return of_lines + self.experiment._link_diagnostics([self._budget])
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)

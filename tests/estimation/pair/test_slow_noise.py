@@ -157,7 +157,7 @@ def test_cz_as_hardware_runs_it(hardware, echo, phase):
     assert np.abs(scores).max() < 4.5
     assert (stderr[0, [0, 1, 3, 4]] < [3e-3, 1.5e-4, 1.5e-4, 1.5e-4]).all()
     assert np.isfinite(stderr[0, 2]) == (echo and phase != "slips")
-    assert result.measured_gates()[0].swap_stands_still == (echo and phase == "still")
+    assert result.measured_gates()[0].swap_moves != (echo and phase == "still")
 
 
 @pytest.mark.parametrize("slip", [-0.06, -0.03])

@@ -118,9 +118,7 @@ class Chart:
 
     def nearest_angles(self, values: np.ndarray) -> np.ndarray:
         """Of all angles with this matrix, those nearest to the ideal ones."""
-        phases = self.ideal * [0, 1, 1, 1, 0]
-        *block, phi = self.angles(values) - phases
-        return cycle.wrap(np.append(cycle.nearest_angles(block, self.ideal[THETA]), phi) + phases)
+        return cycle.wrap(cycle.nearest_branch(self.angles(values), self.ideal))
 
     def theta_sign(self, values: np.ndarray) -> float:
         """-1 if theta of `nearest_angles` falls where that of `angles` rises."""

@@ -1,0 +1,95 @@
+"""Measured gates as rows, printed tables and diagnostics."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from cirq_floquet_ring import _diagnostics
+from cirq_floquet_ring._diagnostics import Diagnostics
+from cirq_floquet_ring.estimation.pair import swap
+from cirq_floquet_ring.experiments.base import format_table
+from cirq_floquet_ring.gates import matching
+from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, angles_of
+from cirq_floquet_ring.gates.table import GateTable
+from cirq_floquet_ring.theory import cycle
+
+_SWAP_NOTES = {
+    swap.FOLLOWS_Z: "Z gates only turn the frames, so the phase of the leftover swap follows them.",
+    swap.SLIPS: "The phase of the leftover swap slips from gate to gate.",
+}
+
+
+def swap_phase(entry: KnownGate) -> str:
+    """Returns how the phase of the gate's swap behaves."""
+    usual = swap.UNKNOWN if matching.commutes_with_z(entry.asked) else swap.STILL
+    return (entry.fit and entry.fit.swap_phase) or usual
+
+
+def row(entry: KnownGate) -> dict[str, object]:
+    """Returns the gate's row of a calibration's DataFrame."""
+    angles = np.where(np.isinf(entry.stderr), np.nan, angles_of(entry.shown_on(*entry.pair)))
+    theta_error, *_, phi_error = cycle.wrap(angles - angles_of(entry.asked.ideal)).tolist()
+    return {
+        "pair": entry.label,
+        "layer": entry.layer,
+        "gate": entry.asked.label,
+        **dict(zip(ANGLE_NAMES, angles)),
+        **{f"{name}_stderr": error for name, error in zip(ANGLE_NAMES, entry.stderr)},
+        "theta_error": theta_error,
+        "phi_error": phi_error,
+        "reduced_chi_square": entry.fit.goodness_of_fit.reduced if entry.fit else np.nan,
+        "reliable": not entry.problem,
+        "problem": entry.problem or "",
+        "swap_phase": swap_phase(entry),
+        "notes": "; ".join(entry.notes),
+    }
+
+
+def diagnostics(entries: Iterable[KnownGate]) -> Diagnostics:
+    """Returns the problems and notes of these gates. Each names all the pairs that have it."""
+    listed = list(entries)
+    pairs_with = _diagnostics.places_of((e.label, e.problem) for e in listed if e.problem)
+    found = Diagnostics()
+    for problem, labels in pairs_with.items():
+        verb = "is" if len(labels) == 1 else "are"
+        found += _diagnostics.unreliable(f"{', '.join(labels)} {verb}", problem)
+    return found + _diagnostics.collected("On", ((e.label, _notes(e)) for e in listed))
+
+
+def _notes(entry: KnownGate) -> Diagnostics:
+    notes = [f"The errors are widened, because {note}." for note in entry.notes]
+    if not entry.problem and swap_phase(entry) in _SWAP_NOTES:
+        notes.append(_SWAP_NOTES[swap_phase(entry)])
+    return Diagnostics(notes=notes)
+
+
+def details(gates: GateTable, slow_noise: pd.DataFrame) -> list[str]:
+    """Returns the printed table of angles, and its captions."""
+    table = pd.DataFrame(map(row, gates))
+    columns = {"pair": table.pair, "layer": table.layer}
+    for name in ANGLE_NAMES:
+        columns[name] = list(map(_with_error, table[name], table[f"{name}_stderr"]))
+    columns["chi2/dof"] = table.reduced_chi_square.map("{:.2f}".format, na_action="ignore")
+    lines = [
+        format_table(pd.DataFrame(columns)),
+        "Angles in rad; (n) is the standard error in the last digits.",
+    ]
+    slow = slow_noise.dropna()
+    if len(slow) and np.isfinite(time := slow.t2_star_micros.median()):
+        nanos = " or ".join(dict.fromkeys(f"{entry.nanos:g}" for entry in gates))
+        lines.append(
+            f"Slow noise, median over qubits: T2* {time:.2g} us, wander "
+            f"{slow.wander.median():.0e} rad per 32 ns, given that a gate takes {nanos} ns."
+        )
+    if slow.shared.any():
+        lines.append("A gate that swaps fully shows only the mean noise of its two qubits.")
+    return lines
+
+
+def _with_error(value: float, error: float) -> str:
+    if np.isinf(error):
+        return "undetermined"
+    digits = max(int(1 - np.floor(np.log10(error))), 0)
+    return f"{value:.{digits}f}({error * 10**digits:.0f})"
