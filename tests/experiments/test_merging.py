@@ -125,15 +125,27 @@ def test_a_ring_of_czs_keeps_its_correction_in_any_merge():
     assert np.abs((result.energies - cfr.theory.uniform_lines(4)[0]) / result.stderr).max() < 4
 
 
-@pytest.mark.parametrize("name", ["cz-ring", "chain"])
-def test_an_experiment_begun_with_version_2s_merge_keeps_its_circuits(name, tmp_path):
-    """Beside each checkpoint is one of its circuits, as that release built it."""
+def begun_in_version_2(name, tmp_path):
+    """The stored experiment, and the one that the same call makes now, which must resume it."""
     path = shutil.copy(FIXTURES / "v2-merges" / f"{name}.checkpoint", tmp_path)
     begun = cfr.load(path).experiment
-    circuit = cirq.read_json(FIXTURES / "v2-merges" / f"{name}.circuit")
     today = attrs.evolve(begun, calibration=cfr.merge_calibrations(*begun.calibration.parts))
-    kept, rebuilt = (sorted((job.circuit for job in e.jobs()), key=len)[1] for e in (begun, today))
-    assert cirq.approx_eq(kept, circuit, atol=1e-9)
-    assert not cirq.approx_eq(rebuilt, circuit, atol=1e-6)
-    result = today.run(simulator(), path, resume_elsewhere=True)
+    result = today.run(simulator(), path)
     assert cirq.read_json(json_text=cirq.to_json(result)).experiment == begun
+    return begun, today
+
+
+def test_a_ring_begun_with_version_2s_merge_stays_without_the_correction(tmp_path):
+    begun, today = begun_in_version_2("cz-ring", tmp_path)
+    uncorrected = attrs.evolve(begun, calibration=begun.calibration.parts[0].links)
+    assert begun.jobs() == uncorrected.jobs() != today.jobs()
+
+
+def test_a_chain_begun_with_version_2s_merge_keeps_its_circuits(tmp_path):
+    as_released = cirq.read_json(FIXTURES / "v2-merges" / "chain.circuit")
+    kept, rebuilt = (
+        sorted((job.circuit for job in experiment.jobs()), key=len)[1]
+        for experiment in begun_in_version_2("chain", tmp_path)
+    )
+    assert cirq.approx_eq(kept, as_released, atol=1e-9)
+    assert not cirq.approx_eq(rebuilt, as_released, atol=1e-6)
