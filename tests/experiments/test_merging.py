@@ -68,8 +68,16 @@ def test_a_newer_chains_potentials_count(older):
     assert population_error(pairs(), moved) > 0.2
     merged = cfr.merge_calibrations(pairs(older), chain(zeta=0.25))
     assert population_error(merged, moved) < 0.02
-    for link in LINKS:
-        assert abs(merged.gate(*link).zeta - moved.gate(*link).zeta) < 4 * merged.stderr(*link).zeta
+    if older == LINKS:
+        zeta, stderr = merged.gate(*LINKS[0]).zeta, merged.stderr(*LINKS[0]).zeta
+        assert abs(zeta - 0.25) < 0.005 < stderr
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_links_that_only_the_chain_knows_do_not_spoil_a_measured_one(link):
+    merged = cfr.merge_calibrations(pairs((link,)), chain())
+    assert merged.gate(*link).zeta == pytest.approx(chip().gate(*link).zeta, abs=1e-3)
+    assert merged.stderr(*link).zeta < 1e-3
 
 
 def test_what_a_chain_alone_did_not_measure_is_never_a_number():

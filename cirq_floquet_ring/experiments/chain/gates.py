@@ -7,13 +7,12 @@ nu_j = gamma_{j-1} + gamma_j + zeta_{j-1} - zeta_j, so neither zeta nor gamma is
 import math
 from collections.abc import Sequence
 
-import attrs
 import numpy as np
 
 from cirq_floquet_ring.estimation.statistics.goodness import Measured
 from cirq_floquet_ring.gates import pairs
 from cirq_floquet_ring.gates.known import UNMEASURED, KnownGate
-from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of
+from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of, from_angles
 from cirq_floquet_ring.gates.table import GateTable, UncalibratedPairError
 from cirq_floquet_ring.theory import cycle
 
@@ -35,10 +34,20 @@ def chain_gates(
     earlier = [_earlier(j, applied, older) for j in range(len(applied))]
     missing = potentials + _potentials_of(applied) - _potentials_of(earlier)
     missing = cycle.unwrap(missing, potentials + missing[0] - potentials[0])
-    shifts = np.cumsum(missing.mean() - missing)[:-1].tolist()
+    # A link that nothing else has measured may have any gamma. Those are chosen so that the
+    # measured zetas move least.
+    is_measured = np.array([entry.fit is not None for entry in earlier])
+    sites = np.eye(len(applied), len(missing))
+    of_gammas = (sites + np.roll(sites, 1, axis=1)).T * ~is_measured
+    gammas = np.linalg.lstsq(_zetas_for(of_gammas)[is_measured], _zetas_for(missing)[is_measured])[
+        0
+    ]
+    shifts = _zetas_for(missing - of_gammas @ gammas).tolist()
     return [
         entry._replace(
-            actual=attrs.evolve(entry.actual, theta=theta, zeta=entry.actual.zeta + shift),
+            actual=from_angles(
+                [theta, *angles_of(entry.actual)[1:] + np.array([shift, 0, gamma, 0])]
+            ),
             # The shift may as well belong to the gammas.
             stderr=entry.stderr._replace(
                 theta=float(stderr), zeta=math.hypot(entry.stderr.zeta, shift)
@@ -47,8 +56,13 @@ def chain_gates(
             layer=0,
             neighbors=frozenset(),
         ).along(*pairs.sorted_pair(entry.pair))
-        for entry, theta, stderr, shift in zip(earlier, *swap_angles, shifts)
+        for entry, theta, stderr, shift, gamma in zip(earlier, *swap_angles, shifts, gammas)
     ]
+
+
+def _zetas_for(potentials: np.ndarray) -> np.ndarray:
+    """The zetas that give these potentials, along the first axis, up to a common shift."""
+    return np.cumsum(potentials.mean(axis=0) - potentials, axis=0)[:-1]
 
 
 def _earlier(j: int, applied: Sequence[KnownGate], older: GateTable) -> KnownGate:

@@ -62,7 +62,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
 
     @property
     def resolved(self) -> np.ndarray:
-        """Whether a level has a line to itself, in a spectrum that has no problem."""
+        """Whether a level has a line to itself, in a spectrum whose fit has not failed."""
         return self._by_momentum("resolved")
 
     @property
@@ -183,8 +183,8 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         experiment, found = self.experiment, []
         for fit, setting, budget in zip(self.spectra, experiment._settings(), self._budget_list):
             levels = experiment._levels(fit, setting, budget)
-            is_reliable = not experiment._spectrum_diagnostics(fit).problems
-            found.append(levels._replace(resolved=levels.resolved & is_reliable))
+            is_usable = experiment._failure(fit) is None
+            found.append(levels._replace(resolved=levels.resolved & is_usable))
         return found
 
     @property

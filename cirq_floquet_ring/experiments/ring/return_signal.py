@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring._diagnostics import Diagnostics
+from cirq_floquet_ring._diagnostics import NOT_CONVERGED, Diagnostics
 from cirq_floquet_ring.estimation.lines import spectrum
 from cirq_floquet_ring.estimation.ring import budget, cleaning, levels, response
 from cirq_floquet_ring.estimation.statistics import drift, likelihood
@@ -16,6 +16,10 @@ from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
+
+# Sound rings misfit by up to twice the shot noise, and the widened errors then hold. Far beyond
+# that, the lines follow a fault of the run.
+_LARGEST_WIDENING = 3.0
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -91,16 +95,20 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         chi_square = self.repetitions * np.sum(np.abs(measured - measured.mean()) ** 2)
         return GoodnessOfFit(chi_square, 2 * len(measured) - 2).p_value > drift.CERTAIN
 
+    def _failure(self, fit: spectrum.SpectrumFit) -> str | None:
+        """Why these lines cannot be this ring's at all, or None."""
+        if self._is_constant(fit) or not len(fit.energies):
+            return "No level was seen: a qubit is dead, or there are too few shots or depths."
+        if len(fit.energies) > self._size:
+            return "There are more lines than levels, so some of them are false."
+        goodness = fit.goodness_of_fit
+        if fit.problem == NOT_CONVERGED or (goodness and goodness.widening > _LARGEST_WIDENING):
+            return "The fit has failed, so its errors do not cover the levels."
+        return None
+
     def _spectrum_diagnostics(self, fit: spectrum.SpectrumFit) -> Diagnostics:
         """Those of the fit, and what else is wrong with it as the spectrum of this ring."""
-        problems = []
-        if self._is_constant(fit) or not len(fit.energies):
-            problems.append(
-                "No level was seen: a qubit is dead, or there are too few shots or depths."
-            )
-        if len(fit.energies) > self._size:
-            problems.append("There are more lines than levels, so some of them are false.")
-        return Diagnostics(problems=problems) + fit.diagnostics
+        return fit.diagnostics + Diagnostics(problems=filter(None, [self._failure(fit)]))
 
 
 def _fit_spectrum(
