@@ -141,11 +141,8 @@ class Record:
             object.__setattr__(self, name, frozen_array(value) if is_array else value)
 
     def __repr__(self) -> str:
-        given = self._fields()
-        for name, field in _init_fields(type(self)).items():
-            default = _default(field, self)
-            if _equal(given[name], default) or getattr(self, field.name) is default:
-                del given[name]
+        defaults = {name: _default(f, self) for name, f in _init_fields(type(self)).items()}
+        given = {name: v for name, v in self._fields().items() if not _equal(v, defaults[name])}
         arguments = ", ".join(f"{name}={_source(value)}" for name, value in given.items())
         return f"{_dotted_name(type(self))}({arguments})"
 

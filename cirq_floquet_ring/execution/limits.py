@@ -49,8 +49,17 @@ class JobLimits(_records.Record):
         """Those that were given, or else Google's published ones."""
         return self._durations or moments.PUBLISHED_DURATIONS
 
-    def _fields(self) -> _records.Stored:
-        return super()._fields() | {"durations": self.durations}
+    def _json_dict_(self) -> _records.Stored:
+        """Files always spell the durations out, and say whether anyone chose them."""
+        chosen = {"durations": self.durations, "durations_are_chosen": self._durations is not None}
+        return super()._json_dict_() | chosen
+
+    @classmethod
+    def _upgraded(cls, fields: _records.Stored, version: int) -> _records.Stored:
+        fields = super()._upgraded(fields, version)
+        is_own = fields["durations"] != moments.PUBLISHED_DURATIONS
+        are_chosen = fields.pop("durations_are_chosen") if version >= 3 else is_own
+        return fields if are_chosen else fields | {"durations": None}
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)

@@ -128,6 +128,11 @@ def check_same_place(earlier: Iterable[Provenance], here: Provenance, subject: s
         )
 
 
+def finished(parts: Sequence[Provenance]) -> str:
+    """Returns when the last job came back, or an empty string if that is unknown."""
+    return max((part.finished for part in parts), default="")
+
+
 def is_mixed(parts: Sequence[Provenance]) -> bool:
     """Whether the parts are known to come from different places."""
     return any(first.differences(second) for first in parts for second in parts)
@@ -208,7 +213,9 @@ def _simulation(name: str, noise: cirq.NoiseModel | None) -> Provenance:
         return Provenance(sampler=name, is_simulated=True)
     text = str(noise) if isinstance(noise, _records.Record) else type(noise).__name__
     try:
-        content = cirq.to_json(noise, indent=None)
+        # Checkpoints compare digests across releases, so the format's version must not enter.
+        version = f'"format_version": {_records.FORMAT_VERSION}'
+        content = cirq.to_json(noise, indent=None).replace(version, '"format_version": 2')
     except Exception:  # A user's own model must not stop a run; it is known by its name alone.
         content = text
     return Provenance(

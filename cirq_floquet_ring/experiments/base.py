@@ -114,13 +114,15 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             ValueError: The number or the shape of the results is not that of the jobs.
         """
         pieces, ledger = self.schedule.pieces(self._limits(limits)), Ledger.empty(self.schedule)
-        ledger.durations = run_durations(limits, self._device)
         if len(results) != len(pieces):
             raise ValueError(f"There are {len(pieces)} jobs, but results for {len(results)}.")
         for piece, job_results in zip(pieces, results):
             ledger.add(
                 piece.rows, piece.shots, self.schedule.reduce(piece, job_results, ledger.shots)
             )
+        is_from_engine = hasattr(results[0][0], "job_id")
+        of_sampler = moments.PUBLISHED_DURATIONS if is_from_engine else None
+        ledger.durations = run_durations(limits, self._device, of_sampler)
         with _keeping(self, ledger):
             return self._result(ledger, executor)
 

@@ -145,10 +145,6 @@ def merge_calibrations(*calibrations: Part | MergedCalibration) -> MergedCalibra
             calibration.parts if isinstance(calibration, MergedCalibration) else [calibration]
         )
     ]
-    if all(map(_finished, parts)):
-        parts.sort(key=_finished)
+    if all(provenance.finished(part.provenance) for part in parts):
+        parts.sort(key=lambda part: provenance.finished(part.provenance))
     return MergedCalibration(tuple(parts))
-
-
-def _finished(calibration: Part) -> str:
-    return max((part.finished for part in calibration.provenance), default="")

@@ -48,12 +48,14 @@ class KnownGate(NamedTuple):
         stderr: Zero for a gate that was given, and infinite for an angle that was not measured.
         covariance: Of the five angles, where it is known. Undetermined angles have zeros.
         problem: Why the gate must not be used, or None.
+        notes: The faults that widened its errors.
         is_named: False for a given gate that came without `asked`. That is then the nearest
             native gate, and the entry answers for any gate that it resembles.
         layer: The number of its layer in the table.
         neighbors: The sorted pairs that ran at the same time, this one included.
         durations: Those of the run that measured it, or of the noise model that gave it.
         fit: The fit of the pair's counts, if it has one.
+        finished: When those counts were taken, in ISO 8601, if that is known.
         detuning: Of each qubit, from shot to shot: the standard deviation, in rad per gate.
         wander: Likewise, from circuit to circuit.
         gate_error: The average infidelity that incoherent error adds to one gate, if known.
@@ -68,11 +70,13 @@ class KnownGate(NamedTuple):
     stderr: AngleErrors = EXACT
     covariance: np.ndarray | None = None
     problem: str | None = None
+    notes: tuple[str, ...] = ()
     is_named: bool = True
     layer: int = 0
     neighbors: frozenset[pairs.Pair] = frozenset()
     durations: GateDurations = GateDurations()
     fit: PairFit | None = None
+    finished: str = ""
     detuning: tuple[float, float] = (0.0, 0.0)
     wander: tuple[float, float] = (0.0, 0.0)
     gate_error: float | None = None
@@ -90,6 +94,7 @@ class KnownGate(NamedTuple):
             stderr,
             fit.covariance,
             fit.problem,
+            fit.notes,
             fit=fit,
             detuning=fit.detuning,
             wander=fit.wander,
@@ -102,11 +107,6 @@ class KnownGate(NamedTuple):
     def label(self) -> str:
         """How tables and messages write the pair."""
         return pairs.pair_label(self.pair)
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """The faults that widened its errors."""
-        return self.fit.notes if self.fit else ()
 
     @property
     def nanos(self) -> float:

@@ -5,7 +5,7 @@ import cirq
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import PAIR, REFERENCE, Spy, broken, line_ring, simulator
+from helpers import PAIR, REFERENCE, Spy, broken, line_ring, rewrite_moments, simulator
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import estimation
@@ -89,6 +89,22 @@ def test_a_band_with_a_dead_qubit_keeps_its_counts_and_claims_nothing():
     assert np.isnan(result.energies).all()
     assert np.isinf(result.stderr).all()
     assert result.plot()
+
+
+@pytest.mark.parametrize("kind", [cfr.RingSpectroscopy, cfr.BandStructure])
+@pytest.mark.parametrize(
+    ("dropped", "is_calibrated"),
+    [(cirq.ISwapPowGate, False), (cirq.ISwapPowGate, True), (cirq.ZPowGate, True)],
+)
+def test_a_sampler_that_drops_gates_is_found_out(kind, dropped, is_calibrated):
+    gates = dict.fromkeys(RING.links, cfr.PhasedSqrtISwap(gamma=0.2))
+    edit = rewrite_moments(
+        lambda m: cirq.Moment(op for op in m if not isinstance(op.gate, dropped))
+    )
+    experiment = kind(RING, flux=1.0, calibration=gates if is_calibrated else None, **SHORT)
+    chip = simulator(gates=gates, **REFERENCE)
+    assert experiment.run(chip).diagnostics.problems == ()
+    assert experiment.run(Spy(chip, edit=edit)).diagnostics.problems
 
 
 def test_a_ring_stops_at_a_bad_link_and_hands_over_its_diagnostics():

@@ -34,7 +34,8 @@ def assert_true_times(result, qubits=PAIR):
 
 
 def test_a_run_that_nobody_told_assumes_what_a_noise_model_does():
-    assert_true_times(CZ.run(Opaque(simulator(**NOISE)), limits=cfr.JobLimits(max_shots=10**6)))
+    limits = cirq.read_json(json_text=cirq.to_json(cfr.JobLimits(max_shots=10**6)))
+    assert_true_times(CZ.run(Opaque(simulator(**NOISE)), limits=limits))
     assert_true_times(CZ.analyze(sample_jobs(CZ, simulator(**NOISE))))
 
 
@@ -63,13 +64,31 @@ def test_a_rings_durations_count_for_its_links():
     assert result.slow_noise().t2_star_micros.median() == pytest.approx(4, rel=0.12)
 
 
+def test_a_ring_that_resumes_takes_the_durations_that_it_is_given(tmp_path):
+    options = {"link_depths": [1, 2, 5], "flux_depths": range(9), "checkpoint": tmp_path / "run"}
+    ring, limits = cfr.RingDevice(cirq.LineQubit.range(4)), cfr.JobLimits(durations=SLOW_CZ)
+    assert cfr.calibrate_ring(simulator(), ring, **options).links.durations == cfr.GateDurations()
+    assert (
+        cfr.calibrate_ring(simulator(), ring, limits=limits, **options).links.durations == SLOW_CZ
+    )
+
+
+def test_a_chain_hands_on_its_durations():
+    chain = cfr.ChainCalibration(cirq.LineQubit.range(3), depths=[1, 2, 5])
+    with pytest.warns(UserWarning, match="Only a chain"):
+        model = cfr.merge_calibrations(chain.run(simulator(durations=SLOW_CZ))).to_noise_model()
+    assert model.durations == SLOW_CZ
+
+
 def test_googles_samplers_have_googles_durations():
     properties = cirq_google.engine.load_device_noise_properties("willow_pink")
     noisy = cfr.SubspaceSimulator(noise=cirq_google.NoiseModelFromGoogleNoiseProperties(properties))
     engine = cirq_google.engine.create_noiseless_virtual_engine_from_latest_templates()
     experiment = cfr.ReadoutCalibration([cirq.GridQubit(4, 5)], repetitions=10)
-    for sampler in (noisy, engine.get_sampler("willow_pink")):
-        assert experiment.run(sampler).durations.of_gate(cirq.CZ) == cirq.Duration(nanos=42)
+    on_engine = engine.get_sampler("willow_pink")
+    fetched = experiment.analyze(sample_jobs(experiment, on_engine))
+    for result in (experiment.run(noisy), experiment.run(on_engine), fetched):
+        assert result.durations.of_gate(cirq.CZ) == cirq.Duration(nanos=42)
 
 
 def test_older_results_keep_the_durations_that_they_assumed():

@@ -56,7 +56,9 @@ def test_a_chain_renews_theta_and_keeps_what_it_cannot_measure(qubits):
     for link in LINKS:
         errors = angles_of(merged.gate(*link)) - angles_of(chip().gate(*link))
         assert np.abs(errors / merged.stderr(*link)).max() < 4
-        assert merged.stderr(*link)[2:] == pairs().stderr(*link)[2:]
+        assert merged.stderr(*link).phi == pairs().stderr(*link).phi
+        assert merged.stderr(*link).gamma < 4 * np.linalg.norm(newer.potentials.stderr)
+    assert merged.diagnostics.notes == ()
     assert merged.stderr(*qubits[:2]).theta == newer.swap_angles.stderr[0]
     assert merged.gate(*qubits[:2]).theta == newer.swap_angles.value[0]
     assert merged.to_noise_model().gate(*LINKS[0]).phi == pytest.approx(0.15, abs=0.005)
@@ -78,6 +80,39 @@ def test_links_that_only_the_chain_knows_do_not_spoil_a_measured_one(link):
     merged = cfr.merge_calibrations(pairs((link,)), chain())
     assert merged.gate(*link).zeta == pytest.approx(chip().gate(*link).zeta, abs=1e-3)
     assert merged.stderr(*link).zeta < 1e-3
+
+
+def with_first_gate(**angles):
+    gates = dict(chip().gates)
+    return cfr.ProcessorNoiseModel(
+        gates=gates | {LINKS[0]: attrs.evolve(gates[LINKS[0]], **angles)}
+    )
+
+
+def test_a_gamma_that_moved_before_the_chain_ran_is_covered_and_noted():
+    moved = with_first_gate(gamma=0.35)
+    merged = cfr.merge_calibrations(pairs(), undated(cfr.ChainCalibration(QUBITS, **QUICK), moved))
+    for link in LINKS:
+        errors = angles_of(merged.gate(*link)) - angles_of(moved.gate(*link))
+        assert np.abs(errors / merged.stderr(*link)).max() < 4
+    assert "the phases have moved" in merged.diagnostics.notes[0]
+
+
+def test_the_calibration_that_a_chain_ran_with_does_not_outlive_a_newer_one():
+    def at(day, experiment, noise):
+        result = experiment.run(cfr.SubspaceSimulator(noise=noise, seed=0))
+        return attrs.evolve(result, provenance=[attrs.evolve(result.provenance[0], finished=day)])
+
+    later, experiment = with_first_gate(phi=0.3), cfr.FloquetCalibration(LINKS, **QUICK)
+    old, new = at("2026-01", experiment, chip()), at("2026-02", experiment, later)
+    dead = at("2026-02", experiment, attrs.evolve(later, readout_errors=(0, 1)))
+    with_old, with_new = (
+        at("2026-03", cfr.ChainCalibration(QUBITS, calibration=given, **QUICK), later)
+        for given in (old, new)
+    )
+    for parts in ((old, new, with_old), (old, with_new)):
+        assert cfr.merge_calibrations(*parts).gate(*LINKS[0]).phi == new.gate(*LINKS[0]).phi
+    assert "phi" in cfr.merge_calibrations(old, dead, with_old).undetermined(*LINKS[0])
 
 
 def test_what_a_chain_alone_did_not_measure_is_never_a_number():

@@ -87,6 +87,7 @@ def test_a_copy_of_a_calibration_runs_the_gate_and_the_pairs_that_it_names(is_lo
     assert gates_in(attrs.evolve(experiment, gate=cirq.CZ)) == {cirq.CZ(A, B)}
     with_layers = attrs.evolve(experiment, layers=[[(A, B, cirq.CZ)]])
     assert (with_layers.gate, gates_in(with_layers)) == (cirq.CZ, {cirq.CZ(A, B)})
+    assert attrs.evolve(with_layers, gate=cirq.SQRT_ISWAP_INV) == experiment
     assert gates_in(cfr.FloquetCalibration([PAIR], layers=with_layers.layers)) == {cirq.CZ(A, B)}
 
 
@@ -122,8 +123,9 @@ def test_phi_does_not_jump_where_it_passes_pi(gate):
         result = cfr.FloquetCalibration([PAIR], gate=gate, **QUICK).run(sampler)
         merged = cirq.read_json(json_text=cirq.to_json(cfr.merge_calibrations(result)))
         reported = [result.gate(A, B), merged.gate(B, A), sampler.noise.gate(B, A)]
+        reported.append(result.to_noise_model().gates[PAIR])
         shown = [*(each.phi for each in reported), result.to_dataframe().phi[0]]
-        assert shown == pytest.approx([phi] * 4, abs=0.01)
+        assert shown == pytest.approx([phi] * 5, abs=0.01)
         assert sampler.noise.gate(A, B) == truth
         cirq.testing.assert_json_roundtrip_works(reported[0])
         cirq.testing.assert_equivalent_repr(reported[0], setup_code="import cirq_floquet_ring")

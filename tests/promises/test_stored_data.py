@@ -119,3 +119,13 @@ def test_a_half_finished_echoed_calibration_resumes_in_each_pairs_own_order(tmp_
     for pair in pairs:
         assert result.goodness_of_fit(*pair).p_value > 1e-3
         assert cirq.approx_eq(result.gate(*pair), cfr.PhasedSqrtISwap(), atol=0.02)
+
+
+def test_a_version_2_simulation_resumes_under_the_same_noise_and_no_other(tmp_path):
+    """The checkpoint holds a digest of the noise model, which no later field may change."""
+    path = shutil.copy(ALL_FIXTURES / "v2" / "half-noisy.checkpoint", tmp_path)
+    experiment = cfr.load(path).experiment
+    with pytest.raises(ValueError, match="the noise model differs"):
+        experiment.run(cfr.SubspaceSimulator(noise=WEBER), path)
+    result = experiment.run(cfr.SubspaceSimulator(noise=WEBER.with_setting("realistic")), path)
+    assert [part.version for part in result.provenance] == ["1.1.0", cfr.__version__]

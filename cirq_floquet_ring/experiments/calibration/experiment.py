@@ -17,6 +17,7 @@ from cirq_floquet_ring.estimation.pair.design import PairDesign, Run
 from cirq_floquet_ring.estimation.pair.fit import PairData, PairFit, bootstrap_stderr, fit_pair
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
+from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import arguments, base
 from cirq_floquet_ring.experiments.calibration import circuits, packing, reporting
@@ -138,13 +139,18 @@ class FloquetCalibrationResult(PairCalibration, base.ExperimentResult["FloquetCa
 
     @functools.cached_property
     def _gates(self) -> GateTable:
-        fits, entries = iter(self._fits), []
+        fits, finished, entries = iter(self._fits), provenance.finished(self.provenance), []
         for number, layer in enumerate(self.experiment.layers):
             neighbors = frozenset((a, b) for a, b, _ in layer)
             for a, b, gate in layer:
                 entry = KnownGate.fitted((a, b), gate, next(fits))
                 entries.append(
-                    entry._replace(layer=number, neighbors=neighbors, durations=self.durations)
+                    entry._replace(
+                        layer=number,
+                        neighbors=neighbors,
+                        durations=self.durations,
+                        finished=finished,
+                    )
                 )
         return GateTable(entries)
 
@@ -211,6 +217,13 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     # Not stored: only the call, which has the circuit, can tell.
     _released: base.Released | None = attrs.field(default=None, init=False)
 
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        if self._gate not in self.designs:  # The layers name only other gates.
+            gate = self.layers[0][0][2]
+            object.__setattr__(self, "_gate", gate)
+            object.__setattr__(self, "_layers", packing.Layout(self.pairs, gate, self.layers))
+
     @classmethod
     def for_circuit(
         cls,
@@ -269,7 +282,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     @property
     def gate(self) -> cirq.Gate:
         """The gate of `pairs`. If `layers` name only others, it is the first of those."""
-        return (self._gate if self._gate in self.designs else self.layers[0][0][2]).gate
+        return self._gate.gate
 
     def _fields(self) -> _records.Stored:
         return super()._fields() | {"layers": self.layers}

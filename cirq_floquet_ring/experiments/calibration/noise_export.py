@@ -63,7 +63,7 @@ def noise_model(entries: Sequence[KnownGate], with_slow_noise: bool) -> Processo
         return {q: cirq.Duration(nanos=1 / rate) for q, rate in rates.items() if rate > _LEAST_RATE}
 
     model = ProcessorNoiseModel(
-        gates={entry.pair: entry.actual for entry in entries},
+        gates={entry.pair: entry.shown_on(*entry.pair) for entry in entries},
         native_gate=entries[0].asked,
         t1=times(means.decay),
         t_phi=times(means.dephasing),

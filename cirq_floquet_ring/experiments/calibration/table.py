@@ -212,7 +212,11 @@ class PairCalibration(_diagnostics.Result):
                     "leave such pairs out."
                 )
         if gaps := [f"{', '.join(e.assumed)} on {e.label}" for e in chosen if e.assumed]:
-            warnings.warn(f"The export has no measurement of {'; '.join(gaps)}.", stacklevel=3)
+            warnings.warn(
+                f"The export has no measurement of {'; '.join(gaps)}. Only a chain was run there, "
+                "whose noise is not exported either.",
+                stacklevel=3,
+            )
         return chosen
 
 

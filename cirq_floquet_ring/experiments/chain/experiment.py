@@ -195,8 +195,13 @@ class ChainCalibrationResult(base.ExperimentResult["ChainCalibration"]):
     def _gates_over(self, older: GateTable) -> GateTable:
         """Returns the table in which `older` supplies the angles that a chain cannot measure."""
         applied, problem = self.experiment._links.gates, self._why_unusable
-        entries = gates.chain_gates(applied, older, self.swap_angles, self.potentials.value)
-        return GateTable(entry._replace(problem=problem) for entry in entries)
+        entries = gates.chain_gates(applied, older, self.swap_angles, self.potentials)
+        return GateTable(
+            entry._replace(
+                problem=problem, durations=entry.durations if entry.fit else self.durations
+            )
+            for entry in entries
+        )
 
     @property
     def _why_unusable(self) -> str | None:

@@ -4,6 +4,7 @@ It measures each link's theta, and each site's potential up to a common shift. A
 nu_j = gamma_{j-1} + gamma_j + zeta_{j-1} - zeta_j, so neither zeta nor gamma is measured alone.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 
@@ -16,13 +17,16 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of, from_angles
 from cirq_floquet_ring.gates.table import GateTable, UncalibratedPairError
 from cirq_floquet_ring.theory import cycle
 
+# A shift of this many standard errors is no chance, and is named in a note.
+_MOVED_SIGMAS = 5
+
 
 def chain_gates(
-    applied: Sequence[KnownGate], older: GateTable, swap_angles: Measured, potentials: np.ndarray
+    applied: Sequence[KnownGate], older: GateTable, swap_angles: Measured, potentials: Measured
 ) -> list[KnownGate]:
     """Returns an entry for each link, on its sorted pair.
 
-    Each starts from an earlier measurement of the pair, if there is one. Its theta becomes the
+    Each starts from the latest measurement of the pair, if there is one. Its theta becomes the
     chain's, and its zeta moves as far as it takes to give the chain's potentials.
 
     Args:
@@ -32,8 +36,8 @@ def chain_gates(
         potentials: As fitted, which is what the compensation left.
     """
     earlier = [_earlier(j, applied, older) for j in range(len(applied))]
-    missing = potentials + _potentials_of(applied) - _potentials_of(earlier)
-    missing = cycle.unwrap(missing, potentials + missing[0] - potentials[0])
+    missing = potentials.value + _potentials_of(applied) - _potentials_of(earlier)
+    missing = cycle.unwrap(missing, potentials.value + missing[0] - potentials.value[0])
     # A link that nothing else has measured may have any gamma. Those are chosen so that the
     # measured zetas move least.
     is_measured = np.array([entry.fit is not None for entry in earlier])
@@ -42,22 +46,32 @@ def chain_gates(
     gammas = np.linalg.lstsq(_zetas_for(of_gammas)[is_measured], _zetas_for(missing)[is_measured])[
         0
     ]
-    shifts = _zetas_for(missing - of_gammas @ gammas).tolist()
-    return [
-        entry._replace(
-            actual=from_angles(
-                [theta, *angles_of(entry.actual)[1:] + np.array([shift, 0, gamma, 0])]
-            ),
-            # The shift may as well belong to the gammas.
-            stderr=entry.stderr._replace(
-                theta=float(stderr), zeta=math.hypot(entry.stderr.zeta, shift)
-            ),
-            covariance=None,
-            layer=0,
-            neighbors=frozenset(),
-        ).along(*pairs.sorted_pair(entry.pair))
-        for entry, theta, stderr, shift, gamma in zip(earlier, *swap_angles, shifts, gammas)
-    ]
+    zetas = _zetas_for(missing - of_gammas @ gammas)
+
+    # Whatever has moved may be any link's zeta or gamma.
+    moved = float(np.abs(zetas[is_measured]).max(initial=0))
+    note = f"a newer chain shows that the phases have moved by about {moved:.2g} rad"
+    entries = []
+    for entry, theta, theta_stderr, zeta, gamma in zip(earlier, *swap_angles, zetas, gammas):
+        old = entry.stderr
+        stderr = old._replace(
+            theta=float(theta_stderr),
+            zeta=math.hypot(old.zeta, moved),
+            gamma=math.hypot(old.gamma, moved),
+        )
+        is_clear = moved > _MOVED_SIGMAS * math.hypot(old.zeta, old.gamma, *potentials.stderr)
+        angles = angles_of(entry.actual) + np.array([0, zeta, 0, gamma, 0])
+        entries.append(
+            entry._replace(
+                actual=from_angles([theta, *angles[1:]]),
+                stderr=stderr,
+                covariance=None,
+                notes=(*entry.notes, note) if is_clear else entry.notes,
+                layer=0,
+                neighbors=frozenset(),
+            ).along(*pairs.sorted_pair(entry.pair))
+        )
+    return entries
 
 
 def _zetas_for(potentials: np.ndarray) -> np.ndarray:
@@ -66,15 +80,15 @@ def _zetas_for(potentials: np.ndarray) -> np.ndarray:
 
 
 def _earlier(j: int, applied: Sequence[KnownGate], older: GateTable) -> KnownGate:
+    """The latest measurement of link j. If that one is unreliable, no earlier one counts."""
     link = applied[j]
-    if link.fit:
+    others = older.answers(pairs.sorted_pair(link.pair), link.asked)
+    if link.fit and all("" < other.finished < link.finished for other in others if other.fit):
         return link
     layer = frozenset(pairs.sorted_pair(other.pair) for other in applied[j % 2 :: 2])
-    try:
+    with contextlib.suppress(UncalibratedPairError):
         if (entry := older.entry(link.pair, link.asked, [layer])).fit:
             return entry.along(*link.pair)
-    except UncalibratedPairError:
-        pass
     return KnownGate(link.pair, link.asked, link.actual, UNMEASURED)
 
 

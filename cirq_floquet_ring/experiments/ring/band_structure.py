@@ -119,6 +119,10 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
             problems.append(f"No line was seen at {unseen} of the momenta.")
         elif not self._has_converged:
             problems.append(f"The energies are unreliable: {_diagnostics.NOT_CONVERGED}.")
+        else:
+            problems += experiment._unexpected(
+                self.energies, experiment._setting(experiment.flux)
+            ).problems
         if not (dead or goodness.is_acceptable):
             if misfit_squared > _LARGEST_MISFIT**2:
                 problems.append(f"{poor_fit}; or else the signal drifted.")

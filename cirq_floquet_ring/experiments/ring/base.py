@@ -13,17 +13,24 @@ from cirq_floquet_ring import _checks, _diagnostics, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.lines import spectrum
-from cirq_floquet_ring.estimation.ring import budget
+from cirq_floquet_ring.estimation.ring import budget, response
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.execution.schedule import Program, Schedule, count_ones
 from cirq_floquet_ring.experiments import arguments, base, hopping
 from cirq_floquet_ring.experiments.ring import link_errors
 from cirq_floquet_ring.experiments.ring.cz_links import CZLinks
 from cirq_floquet_ring.gates import moments
-from cirq_floquet_ring.theory import pulses, uniform
+from cirq_floquet_ring.theory import cycle, pulses, uniform
 from cirq_floquet_ring.transformers import calibrations
 
 R = TypeVar("R", bound=base.ExperimentResult)
+
+# In rad per cycle: no error that a calibration leaves moves a level this far.
+_LARGEST_LEVEL_ERROR = 0.05
+# Faint levels may go unseen, but not those with this share of the signal.
+_LARGEST_MISSING_WEIGHT = 0.3
+# In rad per cycle. A smaller shift is not worth a word.
+_LEAST_SHIFT = 1e-7
 
 
 def kind_of_links(device: RingDevice) -> type[hopping.Links]:
@@ -167,6 +174,26 @@ class RingExperiment(base.Experiment[R]):
         """The index l of the momentum 2 pi l / N of each ascending level of the uniform ring."""
         return np.argsort(uniform.band(self._size, flux=flux).round(12), kind="stable")
 
+    def _unexpected(self, energies: np.ndarray, setting: hopping.Setting) -> Diagnostics:
+        """A problem if much of the signal that the links should give is at none of the energies.
+
+        Without a calibration the levels may lie anywhere, but they cannot all be one.
+        """
+        expected, vectors, _ = response.ring_modes(self._links.expected_theta, *setting)
+        weights = np.abs(vectors[self.source]) ** 2
+        tolerance = _LARGEST_LEVEL_ERROR + np.pi / np.ptp(self.depths)
+        if self.calibration is None:
+            if not len(energies) or np.ptp(energies) > tolerance:
+                return Diagnostics()
+            expected = expected - expected[weights.argmax()] + energies[0]
+        distances = np.abs(cycle.wrap(expected[:, None] - energies)).min(axis=1, initial=np.inf)
+        problem = (
+            "The levels are far from those that the links should give: the gates have changed, "
+            "or the circuits did not run as written."
+        )
+        is_missing = weights @ (distances > tolerance) > _LARGEST_MISSING_WEIGHT
+        return Diagnostics(problems=[problem] if is_missing else [])
+
     def _captions(self, budgets: Sequence[budget.ErrorBudget | None]) -> list[str]:
         """What was done about the shifts of the levels."""
         return [] if None in budgets else self._links.captions(_largest(budgets, "shift"))
@@ -184,7 +211,8 @@ class RingExperiment(base.Experiment[R]):
 
 
 def _largest(budgets: Sequence[budget.ErrorBudget | None], name: str) -> float:
-    return float(max(np.abs(getattr(own, name)).max(initial=0) for own in budgets))
+    largest = float(max(np.abs(getattr(own, name)).max(initial=0) for own in budgets))
+    return largest if largest > _LEAST_SHIFT else 0.0
 
 
 def signed_momenta(size: int) -> np.ndarray:

@@ -28,6 +28,7 @@ from cirq_floquet_ring.experiments.calibration.experiment import (
 from cirq_floquet_ring.experiments.calibration.table import PairCalibration
 from cirq_floquet_ring.experiments.ring.base import kind_of_links
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy, RingSpectroscopyResult
+from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.gates.table import GateTable, RingCorrection
 from cirq_floquet_ring.storage import files
 
@@ -231,10 +232,11 @@ def calibrate_ring(
 
     links = run(calibration, paths[0])
     with base.keeping_counts_of(links):
-        # A calibration of pairs knows no ring, whose durations must count for it too.
-        durations = base.run_durations(limits, device, provenance.durations_of(sampler))
-        links = attrs.evolve(links, durations=durations)
-        spectroscopy = attrs.evolve(spectroscopy, calibration=_as_begun(links, paths[1]))
+        durations = links.durations
+        if durations == GateDurations():  # A calibration of pairs has no ring to ask.
+            durations = base.run_durations(limits, device, provenance.durations_of(sampler))
+        begun = attrs.evolve(_as_begun(links, paths[1]), durations=durations)
+        spectroscopy = attrs.evolve(spectroscopy, calibration=begun)
     spectrum = run(spectroscopy, paths[1])
     with base.keeping_counts_of(spectrum):
         return _analyzed(spectrum)

@@ -290,7 +290,9 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
 
     def _of_fits(self) -> Diagnostics:
         """The diagnostics of the spectra and of the crossings."""
-        spectra = map(self.experiment._spectrum_diagnostics, self.spectra)
+        spectra = map(
+            self.experiment._spectrum_diagnostics, self.spectra, self.experiment._settings()
+        )
         fluxes = (f"{flux:.4g}" for flux in self.experiment.fluxes)
         crossings = (
             (f"level {crossing.levels[0]} at flux {flux:.4g}", fit.diagnostics)

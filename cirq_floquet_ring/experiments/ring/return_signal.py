@@ -106,9 +106,13 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
             return "The fit has failed, so its errors do not cover the levels."
         return None
 
-    def _spectrum_diagnostics(self, fit: spectrum.SpectrumFit) -> Diagnostics:
+    def _spectrum_diagnostics(
+        self, fit: spectrum.SpectrumFit, setting: hopping.Setting
+    ) -> Diagnostics:
         """Those of the fit, and what else is wrong with it as the spectrum of this ring."""
-        return fit.diagnostics + Diagnostics(problems=filter(None, [self._failure(fit)]))
+        if failure := self._failure(fit):
+            return fit.diagnostics + Diagnostics(problems=[failure])
+        return fit.diagnostics + self._unexpected(fit.energies, setting)
 
 
 def _fit_spectrum(

@@ -145,7 +145,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
         return lines + self.experiment._captions([self._budget])
 
     def _findings(self) -> Diagnostics:
-        of_lines = self.experiment._spectrum_diagnostics(self.fit)
+        of_lines = self.experiment._spectrum_diagnostics(self.fit, *self.experiment._settings())
         return of_lines + self.experiment._link_diagnostics([self._budget])
 
 
