@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 import cirq
 
 from cirq_floquet_ring.gates import pairs
+from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 
@@ -20,7 +21,9 @@ class HasMeasuredGates(Protocol):
 Calibration = HasMeasuredGates | ProcessorNoiseModel | Mapping[pairs.Pair, cirq.Gate]
 
 
-def checked_calibration(calibration: Calibration) -> Calibration:
+def checked_calibration(
+    calibration: Calibration,
+) -> HasMeasuredGates | ProcessorNoiseModel | Mapping[pairs.Pair, PhasedSqrtISwap]:
     """Returns a calibration in a form that is immutable and can be stored."""
     if isinstance(calibration, Mapping):
         return pairs.checked_gates(calibration)
@@ -34,12 +37,12 @@ def checked_calibration(calibration: Calibration) -> Calibration:
 
 def table_of(calibration: Calibration) -> GateTable:
     """Returns the gates that a calibration of any kind knows."""
-    if isinstance(calibration, Mapping):
-        return GateTable.of_given(pairs.checked_gates(calibration))
-    checked_calibration(calibration)
-    if isinstance(calibration, ProcessorNoiseModel):
-        return calibration._known_gates
-    return calibration.measured_gates()
+    checked = checked_calibration(calibration)
+    if isinstance(checked, Mapping):
+        return GateTable.of_given(checked)
+    if isinstance(checked, ProcessorNoiseModel):
+        return checked._known_gates
+    return checked.measured_gates()
 
 
 def check_on_uncalibrated(choice: str) -> None:

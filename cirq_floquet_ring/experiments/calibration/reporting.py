@@ -65,9 +65,8 @@ def _notes(entry: KnownGate) -> Diagnostics:
     return Diagnostics(notes=notes)
 
 
-def details(gates: GateTable, slow_noise: pd.DataFrame) -> list[str]:
-    """Returns the printed table of angles, and its captions."""
-    table = pd.DataFrame(map(row, gates))
+def details(gates: GateTable, table: pd.DataFrame, slow_noise: pd.DataFrame) -> list[str]:
+    """Returns the printed form of the gates' DataFrame, and its captions."""
     columns = {"pair": table.pair, "layer": table.layer}
     for name in ANGLE_NAMES:
         columns[name] = list(map(_with_error, table[name], table[f"{name}_stderr"]))

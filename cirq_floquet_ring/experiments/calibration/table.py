@@ -178,7 +178,7 @@ class PairCalibration(_diagnostics.Result):
         return noise_export.noise_model(chosen, slow_noise)
 
     def _details(self) -> list[str]:
-        return reporting.details(self._gates, self.slow_noise())
+        return reporting.details(self._gates, self.to_dataframe(), self.slow_noise())
 
     def _in_layer(self, layer: int | None) -> list[KnownGate]:
         if layer is not None and layer not in (known := {entry.layer for entry in self._gates}):

@@ -43,9 +43,9 @@ def chain_gates(
     is_measured = np.array([entry.fit is not None for entry in earlier])
     sites = np.eye(len(applied), len(missing))
     of_gammas = (sites + np.roll(sites, 1, axis=1)).T * ~is_measured
-    gammas = np.linalg.lstsq(_zetas_for(of_gammas)[is_measured], _zetas_for(missing)[is_measured])[
-        0
-    ]
+    gammas, *_ = np.linalg.lstsq(
+        _zetas_for(of_gammas)[is_measured], _zetas_for(missing)[is_measured]
+    )
     zetas = _zetas_for(missing - of_gammas @ gammas)
 
     # Whatever has moved may be any link's zeta or gamma.

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from cirq_floquet_ring import _checks, _diagnostics, _records
-from cirq_floquet_ring._diagnostics import Diagnostics
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring._diagnostics import NOT_CONVERGED, Diagnostics, unreliable
 from cirq_floquet_ring.estimation.ring import budget, projection, response
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.schedule import Program, Schedule
@@ -118,7 +118,7 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
         elif unseen := np.count_nonzero(np.isinf(self.stderr)):
             problems.append(f"No line was seen at {unseen} of the momenta.")
         elif not self._has_converged:
-            problems.append(f"The energies are unreliable: {_diagnostics.NOT_CONVERGED}.")
+            problems += unreliable("The energies are", NOT_CONVERGED).problems
         else:
             problems += experiment._unexpected(
                 self.energies, experiment._setting(experiment.flux)

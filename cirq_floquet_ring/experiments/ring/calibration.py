@@ -115,10 +115,8 @@ class RingCalibration(PairCalibration):
 
         :meta private:
         """
-        links, deviations = (
-            self.spectroscopy.experiment._links,
-            ring_flux.Deviations(*self._deviations),
-        )
+        links = self.spectroscopy.experiment._links
+        deviations = ring_flux.Deviations(*self._deviations)
         pairs = tuple(gate.pair for gate in links.gates)
         return RingCorrection(
             pairs, links.GATE, self.residual_flux, self.residual_flux_stderr, deviations
