@@ -14,6 +14,8 @@ import cirq_floquet_ring as cfr
 from cirq_floquet_ring.experiments.calibration import forecast
 
 sys.path.append(str(pathlib.Path(__file__).parents[1] / "tests"))
+import re
+
 from oracle import QUIET, REALISTIC, SETTINGS, Chip
 
 PAIR, NEIGHBOR = (tuple(cirq.LineQubit.range(i, i + 2)) for i in (0, 2))
@@ -57,12 +59,14 @@ def summarize(label, runs):
     row("rms error", rms(errors, 0))
     row("mean error", errors.mean(0))
     row("95% coverage", np.where(np.isnan(errors[0]), np.nan, coverage(errors, stderr)), "{:10.1%}")
-    notes = collections.Counter(note[:50] for run in kept for note in run.result.notes(*PAIR))
+    notes = collections.Counter(
+        re.split(r" \(|\d", note)[0] for run in kept for note in run.result.notes(*PAIR)
+    )
     print(f"    {sum(bool(run.result.notes(*PAIR)) for run in kept)} with notes", dict(notes))
     return rms(errors, 0)
 
 
-def bound(chip, echo):
+def bound(chip, protocol):
     def micros(name, default=None):
         time = chip.get(name, default)
         return time and cirq.Duration(micros=time)
@@ -76,8 +80,8 @@ def bound(chip, echo):
         chip.get("depolarizing", 0),
         chip.get("over_rotation", [0])[0],
     )
-    experiment = cfr.FloquetCalibration([PAIR], echo=echo)
-    return forecast.Forecast(experiment.gate, experiment.depths, noise, echo=echo).stderr(
+    experiment = cfr.FloquetCalibration([PAIR], protocol=protocol)
+    return forecast.Forecast(experiment.gate, experiment.depths, noise, protocol=protocol).stderr(
         experiment.repetitions
     )
 
@@ -90,10 +94,11 @@ def infidelity(run):
     return 1 - (4 + abs(np.vdot(wanted, circuit.with_noise(noise).unitary())) ** 2) / 20
 
 
-def settings(trials, echo):
+def settings(trials, protocol):
     for name, chip in SETTINGS.items():
-        runs = [trial(seed, chip, echo=echo) for seed in trials(200 if chip or echo else 500)]
-        row("rms error / bound", summarize(name, runs) / bound(chip, echo), "{:10.2f}")
+        count = 200 if chip or protocol == "echo" else 500
+        runs = [trial(seed, chip, protocol=protocol) for seed in trials(count)]
+        row("rms error / bound", summarize(name, runs) / bound(chip, protocol), "{:10.2f}")
         kept = [run for run in runs if run.result.is_reliable(*PAIR)]
         row("compensated infidelity", [np.mean(list(map(infidelity, kept)))])
         slow = [run.result.slow_noise().iloc[0] for run in kept]
@@ -106,12 +111,12 @@ def settings(trials, echo):
 
 def plain(trials):
     """500 gates in the quiet setting and 200 in the others, with the default circuits."""
-    settings(trials, echo=False)
+    settings(trials, "plain")
 
 
 def echoed(trials):
     """200 gates in each setting, with the echo."""
-    settings(trials, echo=True)
+    settings(trials, "echo")
 
 
 def leakage(trials):

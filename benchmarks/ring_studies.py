@@ -42,13 +42,13 @@ def ideal_gates(trials):
         )
 
 
-def corrected_rings(label, runs):
+def corrected_rings(label, runs, protocol="plain"):
     """Calibrates and measures each (ring, sampler, true gates), and reports on its lines."""
     errors, stderr, pulls, refused, miscounted = [], [], [], 0, 0
     for ring, sampler, gates in runs:
         exact, _ = theory.uniform_lines(len(ring.qubits))
         try:
-            measured = cfr.calibrate_ring(sampler, ring)
+            measured = cfr.calibrate_ring(sampler, ring, protocol=protocol)
             experiment = cfr.RingSpectroscopy(ring, calibration=measured, correct_swap_angles=True)
         except ValueError as error:
             print(f"  refused: {error}")
@@ -70,19 +70,26 @@ def corrected_rings(label, runs):
     )
 
 
-def on_oracles(label, seeds, **noise):
+def on_oracles(label, seeds, protocol="plain", largest_gain=0.0, **noise):
     def runs():
         ring = cfr.RingDevice(cirq.LineQubit.range(18))
         for seed in seeds:
             model = cfr.ProcessorNoiseModel().with_random_gates(ring.links, seed=seed)
-            yield ring, WholeChip(ring.qubits, model.gates, seed=seed, **noise), model.gate
+            gains = np.random.default_rng([seed, 1]).uniform(0, largest_gain, len(ring.qubits))
+            faults = noise | {"z_gain": dict(zip(ring.qubits, gains))}
+            yield ring, WholeChip(ring.qubits, model.gates, seed=seed, **faults), model.gate
 
-    corrected_rings(label, runs())
+    corrected_rings(label, runs(), protocol)
 
 
 def slow_noise(trials):
     """18 qubits with random gates, calibrated and corrected, on the tests' oracles."""
     on_oracles("realistic", trials(20), **SETTINGS["realistic"])
+
+
+def z_gains(trials):
+    """The same with Z gains of 0 to 1%, and the full protocol."""
+    on_oracles("Z gains", trials(20), "full", 0.01, **SETTINGS["realistic"])
 
 
 def other_noise(trials):
@@ -313,6 +320,7 @@ def plans(trials):
 if __name__ == "__main__":
     main(
         slow_noise,
+        z_gains,
         other_noise,
         uncalibrated,
         echoed_flux,

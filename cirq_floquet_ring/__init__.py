@@ -15,6 +15,7 @@ from cirq_floquet_ring.experiments.calibration.experiment import (
     FloquetCalibration,
     FloquetCalibrationResult,
 )
+from cirq_floquet_ring.experiments.calibration.fitted_gate import FittedGate, fit_gate
 from cirq_floquet_ring.experiments.chain.experiment import ChainCalibration, ChainCalibrationResult
 from cirq_floquet_ring.experiments.chain.readout import ReadoutCalibration, ReadoutCalibrationResult
 from cirq_floquet_ring.experiments.drift import DriftReport, check_drift
@@ -48,6 +49,7 @@ __all__ = [
     "DisorderSweep",
     "DisorderSweepResult",
     "DriftReport",
+    "FittedGate",
     "FloquetCalibration",
     "FloquetCalibrationResult",
     "FluxSweep",
@@ -74,6 +76,7 @@ __all__ = [
     "check_drift",
     "compensate",
     "estimation",
+    "fit_gate",
     "fit_spectrum",
     "json_resolver",
     "load",

@@ -29,6 +29,7 @@ class RingOracle(cirq.Sampler):
         wander: Its standard deviation, shared equally by processes with these `memories`.
         jumps: {qubit: size}. It flips between +-size, about every 40 circuits.
         draws: Of the detunings that change from shot to shot.
+        z_gain: {qubit: the share by which its Z gates turn too far}.
     """
 
     def __init__(
@@ -45,9 +46,11 @@ class RingOracle(cirq.Sampler):
         jumps=None,
         readout=(0.01, 0.05),
         draws=256,
+        z_gain=None,
     ):
         self.site = {qubit: index for index, qubit in enumerate(qubits)}
         self.gates, self.readout, self.rng = gates or {}, readout, np.random.default_rng(seed)
+        self.z_gain = z_gain or dict.fromkeys(qubits, 0)
         self.blocks, ones = {}, np.ones(len(qubits))
         self.decay, self.dephasing = LAYER_MICROS / (ones * t1), LAYER_MICROS / (ones * t_phi)
         self.detunings = 2**0.5 * LAYER_MICROS / (ones * t2_star)[None]
@@ -115,7 +118,7 @@ class RingOracle(cirq.Sampler):
         total = np.eye(len(self.site), dtype=complex)
         for op in (op for moment in moments for op in moment):
             if len(op.qubits) == 1:
-                exponent = resolver.value_of(op.gate.exponent)
+                exponent = resolver.value_of(op.gate.exponent) * (1 + self.z_gain[op.qubits[0]])
                 total[self.site[op.qubits[0]]] *= np.exp(1j * np.pi * exponent)
                 continue
             assert op.gate == cirq.SQRT_ISWAP_INV
@@ -165,9 +168,8 @@ class WholeChip(cirq.Sampler):
     def run_sweep(self, program, params, repetitions=1):
         if len(program[0]) == 1:
             return self.ring.run_sweep(program, params, repetitions)
-        layer = tuple(
-            op.qubits for op in next(m for m in program if len(m.operations[0].qubits) == 2)
-        )
+        measured = program[-1].operations[0].qubits
+        layer = tuple(zip(measured[::2], measured[1::2]))
         if layer not in self.chips:
             names = "theta", "zeta", "chi", "gamma", "phi"
             gates = {pair: [getattr(self.ring.gates[pair], n) for n in names] for pair in layer}

@@ -10,6 +10,7 @@ import cirq
 from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.cli import backend, commands, fit, gate_text, plans
 from cirq_floquet_ring.experiments import planning
+from cirq_floquet_ring.experiments.calibration.protocols import PROTOCOLS
 from cirq_floquet_ring.noise import slow
 
 
@@ -64,7 +65,7 @@ def parser() -> argparse.ArgumentParser:
     )
     pair.add_argument("--pairs", type=int, default=1, help="in the layer, for Engine's time (1)")
     _add_gate_flags(pair, "sqrt_iswap_inv")
-    _add_echo_flag(pair)
+    _add_protocol_flags(pair)
     _add_plan_flags(pair, [0.01, 0.05])
 
     show = _add(subcommands, "show", commands.show)
@@ -101,9 +102,12 @@ def _add_gate_flags(command: argparse.ArgumentParser, default: str) -> None:
     add("--tag", action="append", default=[], help=f"chooses the pulse: {gate_text.TAG_FORMS}")
 
 
-def _add_echo_flag(command: argparse.ArgumentParser) -> None:
-    text = "calibrate with echoed sequences too: they amplify chi, and resist slow noise"
-    command.add_argument("--echo", action="store_true", help=text)
+def _add_protocol_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_mutually_exclusive_group().add_argument
+    text = "full, which is recommended, also measures the Z gates, pulses and pauses (plain)"
+    add("--protocol", choices=PROTOCOLS, default="plain", help=text)
+    text = "the same as --protocol echo: its pi pulses amplify chi, and resist slow noise"
+    add("--echo", action="store_const", dest="protocol", const="echo", help=text)
 
 
 def _add_limit_flags(command: argparse.ArgumentParser) -> None:
@@ -123,7 +127,7 @@ def _add_processor_flags(command: argparse.ArgumentParser) -> None:
         metavar="ROW,COL",
         help="may be repeated",
     )
-    _add_echo_flag(command)
+    _add_protocol_flags(command)
     add(
         "--noise",
         choices=list(slow.SETTINGS),

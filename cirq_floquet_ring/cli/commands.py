@@ -14,10 +14,12 @@ from cirq_floquet_ring.cli import gate_text
 from cirq_floquet_ring.cli.backend import Backend, job_limits
 from cirq_floquet_ring.cli.messages import tell
 from cirq_floquet_ring.cli.output import Output
+from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.calibration.experiment import default_depths
 from cirq_floquet_ring.experiments.planning.plan import deepest_allowed
+from cirq_floquet_ring.experiments.ring.base import kind_of_links
 from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.native import Native
 
@@ -52,7 +54,9 @@ def spectrum(options: argparse.Namespace) -> None:
     ring, limits = backend.ring(size), job_limits(options, backend.chip.durations)
     raw = cfr.RingSpectroscopy(ring, flux=options.flux, depths=depths, repetitions=options.shots)
     attrs.evolve(raw, swap_angles=[np.pi / 4] * size).check(limits=limits)
-    link_depths = _link_depths(ring, gate, options.echo or on_cz, limits)
+    link_depths = _link_depths(
+        ring, gate, kind_of_links(ring).protocol_for(options.protocol), limits
+    )
     # A link of two CZs is built from the measured gates, which leaves no half-way stage.
     stages = [stage for stage in _TITLES if not (on_cz and stage == "compensated")]
     sampler = backend.sampler(gate, depolarizing=on_cz)
@@ -70,7 +74,7 @@ def spectrum(options: argparse.Namespace) -> None:
             flux_repetitions=options.shots,
             checkpoint=backend.checkpoint(output, "calibration"),
             limits=limits,
-            echo=options.echo,
+            protocol=options.protocol,
             resume_elsewhere=options.resume_elsewhere,
         )
         with base.keeping_counts_of(calibration.spectroscopy):
@@ -99,15 +103,15 @@ def spectrum(options: argparse.Namespace) -> None:
 
 
 def _link_depths(
-    ring: cfr.RingDevice, gate: Asked, echo: bool, limits: cfr.JobLimits
+    ring: cfr.RingDevice, gate: Asked, protocol: Protocol, limits: cfr.JobLimits
 ) -> tuple[int, ...]:
     """The default depths, shortened where the limits or a slow gate call for it."""
 
     def build(deepest: int) -> cfr.FloquetCalibration:
-        depths = default_depths(deepest, echo=echo)
-        return cfr.FloquetCalibration(ring.links[:1], gate=gate, echo=echo, depths=depths)
+        depths = default_depths(deepest, protocol=protocol)
+        return cfr.FloquetCalibration(ring.links[:1], gate=gate, protocol=protocol, depths=depths)
 
-    return default_depths(deepest_allowed(build, limits, default_depths()[-1]), echo=echo)
+    return default_depths(deepest_allowed(build, limits, default_depths()[-1]), protocol=protocol)
 
 
 def _print_stages(results: dict[str, cfr.RingSpectroscopyResult]) -> None:
@@ -145,8 +149,8 @@ def calibrate(options: argparse.Namespace) -> None:
     experiment = cfr.FloquetCalibration(
         ring.links if ring else backend.couplers(),
         gate=gate,
-        depths=default_depths(deepest, echo=options.echo),
-        echo=options.echo,
+        depths=default_depths(deepest, protocol=options.protocol),
+        protocol=options.protocol,
         **({} if options.shots is None else {"repetitions": options.shots}),
     )
     limits = job_limits(options, backend.chip.durations_with(gate))

@@ -16,6 +16,7 @@ _FLAGS = {
     ),
     r"overwrite=True": "--overwrite",
     r"echo=True": "--echo",
+    r'protocol="(\w+)"': r"--protocol \1",
     r"Ask for a shorter one, or pass its qubits to RingDevice": "Lower --size",
     r"; the attribute links holds the pair calibration alone": "",
     r"(is unreliable: .*)\.$": r"\1. --avoid-qubit keeps a ring off a qubit.",

@@ -55,7 +55,7 @@ def plan_calibrate(options: argparse.Namespace) -> None:
     plan = cfr.plan_calibration(
         target=options.target,
         gate=gate_text.parse_gate(options.gate, options.tag) or Native.SQRT_ISWAP_INV,
-        echo=options.echo,
+        protocol=options.protocol,
         t1=_micros(options.t1),
         t_phi=_micros(options.t_phi),
         t2_star=_micros(options.t2_star),
@@ -69,7 +69,8 @@ def plan_calibrate(options: argparse.Namespace) -> None:
     )
     print(plan)
     tags = [word for tag in options.tag for word in ("--tag", tag)]
-    _print_command(plan, ["calibrate", *tags, *["--echo"] * options.echo], options, ["gate"])
+    protocol = {"plain": [], "echo": ["--echo"]}.get(options.protocol, ["--protocol", "full"])
+    _print_command(plan, ["calibrate", *tags, *protocol], options, ["gate"])
 
 
 def _print_command(

@@ -2,6 +2,7 @@
 
 import datetime
 import hashlib
+import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol, runtime_checkable
@@ -14,6 +15,7 @@ from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.gates.moments import PUBLISHED_DURATIONS, GateDurations
 from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
+from cirq_floquet_ring.noise.processor import SINCE_VERSION_3
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 
 _MOST_WRAPPERS = 8
@@ -213,9 +215,11 @@ def _simulation(name: str, noise: cirq.NoiseModel | None) -> Provenance:
         return Provenance(sampler=name, is_simulated=True)
     text = str(noise) if isinstance(noise, _records.Record) else type(noise).__name__
     try:
-        # Checkpoints compare digests across releases, so the format's version must not enter.
+        # Checkpoints compare digests across releases, so neither the format's version nor a
+        # newer field that is not set may enter.
         version = f'"format_version": {_records.FORMAT_VERSION}'
         content = cirq.to_json(noise, indent=None).replace(version, '"format_version": 2')
+        content = re.sub(f'"({"|".join(SINCE_VERSION_3)})": null, ', "", content)
     except Exception:  # A user's own model must not stop a run; it is known by its name alone.
         content = text
     return Provenance(

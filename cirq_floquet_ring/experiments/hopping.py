@@ -10,15 +10,16 @@ import numpy as np
 import sympy
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.estimation.ring.flux import Deviations
 from cirq_floquet_ring.execution.schedule import count_ones
 from cirq_floquet_ring.gates import moments, pairs
 from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
-from cirq_floquet_ring.gates.table import RingCorrection
+from cirq_floquet_ring.gates.table import GateTable, RingCorrection
 from cirq_floquet_ring.theory.matrices import phase_gates
-from cirq_floquet_ring.transformers import calibrations, synthesis
+from cirq_floquet_ring.transformers import calibrations, synthesis, z_gain
 
 IDEAL_THETA = math.pi / 4
 
@@ -65,13 +66,12 @@ class Links:
         gates: What is known of each link's coupler. Unlike in a table, pairs run along the link.
         swap_angles: One for each link, or None to keep those that the gates have.
         correction: What a run of this whole ring showed, if the calibration has one.
+        table: The calibration's, which knows the gains of the Z gates.
     """
 
     GATE: ClassVar[Native] = Native.SQRT_ISWAP_INV
     # Whether the number of excitations is conserved at every moment.
     CONSERVES: ClassVar[bool] = True
-    # Whether the gates' calibration needs the echo.
-    NEEDS_ECHO: ClassVar[bool] = False
     # The circuits add this to the potential of every site, and the analysis takes it off.
     POTENTIAL: ClassVar[float] = 0.0
     # Created excitations shift a line by this share of its damping, in the signal of the source
@@ -86,6 +86,7 @@ class Links:
     gates: Sequence[KnownGate]
     swap_angles: Sequence[float] | None = None
     correction: RingCorrection | None = None
+    table: GateTable = GateTable([])
 
     @classmethod
     def of(
@@ -103,7 +104,12 @@ class Links:
             return cls([KnownGate(link, cls.GATE, cls.GATE.ideal) for link in links], swap_angles)
         table = calibrations.table_of(calibration)
         corrections = (ring for ring in table.rings if ring.is_for(links, cls.GATE))
-        return cls(table.along(links, cls.GATE), swap_angles, next(corrections, None))
+        return cls(table.along(links, cls.GATE), swap_angles, next(corrections, None), table)
+
+    @staticmethod
+    def protocol_for(wanted: Protocol) -> Protocol:
+        """Returns the protocol that calibrates these links' gates, given the one asked for."""
+        return wanted
 
     @property
     def expected_theta(self) -> np.ndarray:
@@ -215,7 +221,12 @@ class Links:
             step = self._step(parity)
             for index in range(parity * steps + 1, (parity + 1) * steps + 1):
                 body += [*step, *z_layer(f"z{index}", phases[index])]
-        return Cycle(z_layer("z0", phases[0]), body, z_layer("z_end", -phases[0]), values)
+        parts = z_layer("z0", phases[0]), body, z_layer("z_end", -phases[0])
+        opening, body, closing = (
+            list(z_gain.allowing_for_gain(cirq.Circuit.from_moments(*part), self.table))
+            for part in parts
+        )
+        return Cycle(opening, body, closing, values)
 
     @property
     def _flux_offset(self) -> float:

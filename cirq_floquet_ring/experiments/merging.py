@@ -11,6 +11,7 @@ from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.execution.provenance import Provenance
 from cirq_floquet_ring.experiments.calibration import reporting
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibrationResult
+from cirq_floquet_ring.experiments.calibration.fitted_gate import FittedGate
 from cirq_floquet_ring.experiments.calibration.table import PairCalibration
 from cirq_floquet_ring.experiments.chain.experiment import ChainCalibrationResult
 from cirq_floquet_ring.experiments.ring.calibration import RingCalibration
@@ -18,7 +19,7 @@ from cirq_floquet_ring.gates import matching, pairs
 from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.table import GateTable, RingCorrection
 
-Part = FloquetCalibrationResult | ChainCalibrationResult | RingCalibration
+Part = FloquetCalibrationResult | ChainCalibrationResult | RingCalibration | FittedGate
 
 _BROKEN_CHAIN = (
     "its Z phases hold only together with the rest of its chain, of which a newer calibration "
@@ -128,9 +129,9 @@ def merge_calibrations(*calibrations: Part | MergedCalibration) -> MergedCalibra
     a chain renews theta and the potentials but leaves chi, gamma and phi as they were.
 
     Args:
-        *calibrations: Results of `FloquetCalibration`, `ChainCalibration`, `calibrate_ring` or
-            this function. They are ordered by the times that they record. If any has none, or
-            the times are equal, later arguments are the newer ones.
+        *calibrations: Results of `FloquetCalibration`, `ChainCalibration`, `calibrate_ring`,
+            `fit_gate` or this function. They are ordered by the times that they record. If any
+            has none, or the times are equal, later arguments are the newer ones.
 
     Raises:
         TypeError: There is none, or one is no such result.

@@ -109,6 +109,18 @@ class KnownGate(NamedTuple):
         return pairs.pair_label(self.pair)
 
     @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What its circuits could not check, although it would bias an angle."""
+        return self.fit.assumed if self.fit else ()
+
+    @property
+    def z_gains(self) -> dict[cirq.Qid, tuple[float, float]]:
+        """The Z gain and its standard error, for each qubit on which a reliable fit measured it."""
+        found = self.fit.faults if self.fit and not self.problem else {}
+        names = zip(sorted(self.pair), ("z_gain_a", "z_gain_b"))
+        return {qubit: found[name] for qubit, name in names if name in found}
+
+    @property
     def nanos(self) -> float:
         """The duration of the gate."""
         return float(self.durations.of_gate(self.asked).total_nanos())

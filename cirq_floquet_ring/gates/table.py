@@ -8,6 +8,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring.estimation.ring.flux import Deviations
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.gates import matching, native, pairs
 from cirq_floquet_ring.gates.asked import Asked, require_gate, same_pulse
 from cirq_floquet_ring.gates.known import KnownGate
@@ -20,6 +21,8 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import (
 from cirq_floquet_ring.theory import cycle
 
 _AGREEMENT_SIGMAS = 5
+# The chance that exact Z gates are rescaled for gains that are only noise.
+_FALSE_GAIN = 1e-3
 
 
 class UncalibratedPairError(ValueError):
@@ -57,10 +60,17 @@ class GateTable:
     Args:
         entries: With sorted pairs. A pair may have several, for several gates or layers.
         rings: The corrections of whole rings.
+        z_gains: Of every qubit or of each, if they are known better than from the entries.
     """
 
-    def __init__(self, entries: Iterable[KnownGate], rings: Iterable[RingCorrection] = ()) -> None:
+    def __init__(
+        self,
+        entries: Iterable[KnownGate],
+        rings: Iterable[RingCorrection] = (),
+        z_gains: float | Mapping[cirq.Qid, float] | None = None,
+    ) -> None:
         self._entries, self._rings = tuple(entries), tuple(rings)
+        self._z_gains = _measured_gains(self._entries) if z_gains is None else z_gains
         self._by_pair: dict[pairs.Pair, list[KnownGate]] = {}
         for entry in self._entries:
             self._by_pair.setdefault(entry.pair, []).append(entry)
@@ -91,6 +101,12 @@ class GateTable:
     def rings(self) -> tuple[RingCorrection, ...]:
         """The corrections of whole rings."""
         return self._rings
+
+    def z_gain(self, qubit: cirq.Qid) -> float:
+        """Returns the share by which the qubit's Z gates turn too far, or 0 if none is known."""
+        return (
+            self._z_gains.get(qubit, 0.0) if isinstance(self._z_gains, Mapping) else self._z_gains
+        )
 
     def __iter__(self) -> Iterator[KnownGate]:
         return iter(self._entries)
@@ -176,6 +192,19 @@ def agree(entries: Sequence[KnownGate]) -> bool:
         if is_apart.any() or not same_pulse([first.asked], second.asked):
             return False
     return True
+
+
+def _measured_gains(entries: Iterable[KnownGate]) -> dict[cirq.Qid, float]:
+    """Returns each qubit's mean Z gain over its pairs, unless all of them may be noise."""
+    found: dict[cirq.Qid, list[tuple[float, float]]] = {}
+    for entry in entries:
+        for qubit, (gain, stderr) in entry.z_gains.items():
+            found.setdefault(qubit, []).append((gain, stderr**-2))
+    tables = {qubit: np.transpose(own) for qubit, own in found.items()}
+    means = {q: np.average(gains, weights=w, returned=True) for q, (gains, w) in tables.items()}
+    chi_square = sum(gain**2 * weight for gain, weight in means.values())
+    is_seen = GoodnessOfFit(chi_square, len(means)).p_value < _FALSE_GAIN
+    return {qubit: float(gain) for qubit, (gain, _) in means.items() if is_seen}
 
 
 def _answers(entries: Sequence[KnownGate], asked: Asked) -> list[KnownGate]:

@@ -83,13 +83,13 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
         gates = [op for op in moment if not isinstance(op.gate, cirq.MeasurementGate)]
         read = [qubit for op in measurements for qubit in op.qubits]
         nanos = float(self.durations.of([moment]).total_nanos())
-        half_of_drift = self._drift(qubits, nanos / 2) if nanos else cirq.Moment()
+        half_of_drift = self._drift(moment, qubits, nanos / 2) if nanos else []
         parts = [
-            half_of_drift,
+            *half_of_drift,
             cirq.Moment.from_ops(*map(self._actual_operation, gates), tags=moment.tags),
             virtual_moment(noise for op in gates for noise in self._gate_noise(op)),
             *(_decoherence(self, qubits, nanos) if nanos else ()),
-            half_of_drift,
+            *half_of_drift,
             virtual_moment(flip for qubit in read for flip in self._readout_noise(qubit)),
             cirq.Moment.from_ops(*measurements, tags=moment.tags),
         ]
@@ -120,8 +120,10 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
     def _dephasing_time(self, qubit: cirq.Qid) -> float:
         return lifetime(self.t_phi, qubit)
 
-    def _drift(self, qubits: tuple[cirq.Qid, ...], nanos: float) -> cirq.Moment:
-        return cirq.Moment()
+    def _drift(
+        self, moment: cirq.Moment, qubits: tuple[cirq.Qid, ...], nanos: float
+    ) -> list[cirq.Moment]:
+        return []
 
     def _actual_operation(self, op: cirq.Operation) -> cirq.Operation:
         return op

@@ -20,6 +20,7 @@ class Hardware(NamedTuple):
 
     truth: GateTable
     over_rotation: settings.PerQubit
+    z_gain: settings.PerQubit
     depolarizing: settings.PerCoupler
     readout_errors: settings.FlipRates | Mapping[cirq.Qid, settings.FlipRates] | None
     virtual_z: bool
@@ -90,6 +91,8 @@ class Hardware(NamedTuple):
         return f"the model describes {described} there; see native_gate and other_gates"
 
     def _pulse(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
+        if op.gate and (gain := settings.value_for(self.z_gain, op.qubits[0])):
+            op = pulses.with_z_gain(op.gate, gain).on(*op.qubits).with_tags(*op.tags)
         rule = frames.turn_of(op) if self.virtual_z else None
         if op.gate and (excess := settings.value_for(self.over_rotation, op.qubits[0])):
             op = pulses.over_rotated(op.gate, excess).on(*op.qubits).with_tags(*op.tags)

@@ -25,12 +25,15 @@ from cirq_floquet_ring.noise import (
     decoherence,
     frames,
     operations,
+    pauses,
     published,
     settings,
     slow,
 )
 from cirq_floquet_ring.noise.decoherence import Times
 from cirq_floquet_ring.noise.settings import FlipRates, PerCoupler, PerQubit
+
+SINCE_VERSION_3 = ("z_gain", "idle_detuning_khz", "zz_khz")
 
 
 def _gates(value: Mapping[pairs.Pair, cirq.Gate] | None) -> Mapping[pairs.Pair, PhasedSqrtISwap]:
@@ -46,8 +49,8 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     """`DecoherenceNoiseModel` with gate errors, slow frequency noise and readout error.
 
     An idle qubit's coherence decays as exp(-t / 2 t1 - t / t_phi - (t / t2_star)^2). Each time,
-    `wander` and `over_rotation` may be one value or a map from qubit to value; `depolarizing`
-    and `swap_slip` may be one value or a map from pair to value.
+    `wander`, `over_rotation`, `z_gain` and `idle_detuning_khz` may be one value or a map from
+    qubit to value. `depolarizing`, `zz_khz` and `swap_slip` may be one or a map from pair to value.
 
     With `t2_star`, `t2_ramsey` or `wander`, use `SubspaceSimulator`, or else `frozen`.
 
@@ -74,6 +77,12 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         wander_memory: The number of circuits over which its correlation falls to 1 / e.
         depolarizing: The Pauli error, as in `cirq.depolarize`, after each two-qubit gate.
         over_rotation: Each microwave pulse turns 1 + this times as far as it should.
+        z_gain: Each Z gate, and the Z of each `cirq.PhasedXZGate`, turns 1 + this times as far as
+            it is written.
+        idle_detuning_khz: How far a qubit lies above its frame while it is in no two-qubit gate.
+        zz_khz: How far |11> lies above that, while neither qubit of the pair is in such a gate.
+            One value holds for the couplers in `gates`. Both act half before and half after
+            each moment.
         virtual_z: Whether untagged Z gates before CZ or a power of it only turn the frame, as on
             hardware. They then move the phase of its leftover swap, and do not detune it.
         swap_slip: What each use of such a gate adds to its chi, as it acts on the pair. One
@@ -98,7 +107,12 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     wander: PerQubit = attrs.field(default=None, converter=settings.checked_wander)
     wander_memory: float = _records.checked_field(_checks.non_negative, 30.0)
     depolarizing: PerCoupler = attrs.field(default=None, converter=settings.checked_depolarizing)
-    over_rotation: PerQubit = attrs.field(default=None, converter=settings.checked_over_rotation)
+    over_rotation: PerQubit = _records.checked_field(settings.checked_shares, None)
+    z_gain: PerQubit = _records.checked_field(settings.checked_shares, None)
+    idle_detuning_khz: PerQubit = attrs.field(
+        default=None, converter=settings.checked_idle_detuning
+    )
+    zz_khz: PerCoupler = attrs.field(default=None, converter=settings.checked_zz)
     virtual_z: bool = attrs.field(default=False, validator=attrs.validators.instance_of(bool))
     swap_slip: PerCoupler = attrs.field(default=None, converter=settings.checked_swap_slip)
     qubits: tuple[cirq.Qid, ...] | None = attrs.field(
@@ -112,11 +126,17 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
             **slow.SETTINGS["quiet"]._asdict(),
             virtual_z=False,
             frozen_seed=None,
-        )
+        ),
+        3: _records.adding(**dict.fromkeys(SINCE_VERSION_3)),
     }
 
     def __attrs_post_init__(self) -> None:
         self._times.check()
+        if self.zz_khz and not isinstance(self.zz_khz, Mapping) and not self.gates:
+            raise ValueError(
+                "One value of zz_khz holds for the couplers in gates, but there are none. Pass "
+                "{pair: its ZZ}."
+            )
 
     @classmethod
     def from_processor(
@@ -305,6 +325,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         return operations.Hardware(
             self._true_gates,
             self.over_rotation,
+            self.z_gain,
             self.depolarizing,
             self.readout_errors,
             self.virtual_z,
@@ -325,7 +346,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         """What a perfect calibration of this chip would find."""
         gates = {pair: self.gate(*pair) for pair in self.gates}
         table = GateTable.of_given(gates, self._native, self.other_gates)
-        return GateTable(map(self._with_noise, table))
+        return GateTable(map(self._with_noise, table), z_gains=self.z_gain or 0.0)
 
     def _with_noise(self, entry: KnownGate) -> KnownGate:
         entry = entry._replace(durations=self.durations)
@@ -358,7 +379,8 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         parts = [f"gates for {len(self.gates)} couplers", *super()._summary()]
         parts.append(f"readout_errors {settings.describe(self.readout_errors)}")
         places = dict.fromkeys(["t2", "t2_star", "t2_ramsey", "wander", "over_rotation"], "qubits")
-        places |= dict.fromkeys(["depolarizing", "swap_slip", "virtual_z"], "couplers")
+        places |= dict.fromkeys(["z_gain", "idle_detuning_khz"], "qubits")
+        places |= dict.fromkeys(["depolarizing", "zz_khz", "swap_slip", "virtual_z"], "couplers")
         places["other_gates"] = "operations"
         given = ((name, getattr(self, name), where) for name, where in places.items())
         parts += [f"{name} {settings.describe(v, where)}" for name, v, where in given if v]
@@ -397,9 +419,21 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     def _dephasing_time(self, qubit: cirq.Qid) -> float:
         return self._times.of(qubit).t_phi
 
-    def _drift(self, qubits: tuple[cirq.Qid, ...], nanos: float) -> cirq.Moment:
-        is_slow = self.t2_star or self.t2_ramsey or self.wander
-        return _drift(self, qubits, nanos) if is_slow else cirq.Moment()
+    def _drift(
+        self, moment: cirq.Moment, qubits: tuple[cirq.Qid, ...], nanos: float
+    ) -> list[cirq.Moment]:
+        found = (
+            [_drift(self, qubits, nanos)] if self.t2_star or self.t2_ramsey or self.wander else []
+        )
+        if self.idle_detuning_khz or self.zz_khz:
+            found += map(decoherence.virtual_moment, self._pauses.phases(moment, qubits, nanos))
+        return found
+
+    @functools.cached_property
+    def _pauses(self) -> pauses.Pauses:
+        zz = self.zz_khz
+        listed = zz if isinstance(zz, Mapping) else dict.fromkeys(self.gates, zz or 0.0)
+        return pauses.Pauses(self.idle_detuning_khz, listed)
 
     def _actual_operation(self, op: cirq.Operation) -> cirq.Operation:
         return self._hardware.actual(op)

@@ -44,6 +44,19 @@ def over_rotated(gate: cirq.Gate, excess: float) -> cirq.Gate:
     )
 
 
+def with_z_gain(gate: cirq.Gate, gain: float) -> cirq.Gate:
+    """The Z gate, or the `cirq.PhasedXZGate`, whose Z turns 1 + `gain` times as far as written."""
+    if isinstance(gate, cirq.ZPowGate) and gate.dimension == 2:
+        return cirq.ZPowGate(exponent=gate.exponent * (1 + gain), global_shift=gate.global_shift)
+    if not isinstance(gate, cirq.PhasedXZGate):
+        return gate
+    return cirq.PhasedXZGate(
+        x_exponent=gate.x_exponent,
+        z_exponent=gate.z_exponent * (1 + gain),
+        axis_phase_exponent=gate.axis_phase_exponent,
+    )
+
+
 def spelling(gates: Iterable[cirq.Gate | None]) -> tuple[cirq.TParamVal, ...]:
     """What tells apart the gates that Cirq takes as equal, but that are different pulses."""
     kinds: Iterable[tuple[object, type]] = ((gate, type(gate)) for gate in gates)
@@ -54,4 +67,4 @@ def spelling(gates: Iterable[cirq.Gate | None]) -> tuple[cirq.TParamVal, ...]:
 def _exponent_names(kind: type) -> tuple[str, ...]:
     if issubclass(kind, cirq.PhasedXZGate):
         return "x_exponent", "z_exponent", "axis_phase_exponent"
-    return ("exponent",) if issubclass(kind, _PLAIN_PULSES) else ()
+    return ("exponent",) if issubclass(kind, (*_PLAIN_PULSES, cirq.ZPowGate)) else ()

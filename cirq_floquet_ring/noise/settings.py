@@ -80,13 +80,21 @@ def checked_wander(value: PerQubit) -> PerQubit:
     return per_qubit(value, "wander", _checks.non_negative)
 
 
-def checked_over_rotation(value: PerQubit) -> PerQubit:
+def checked_shares(value: PerQubit, name: str) -> PerQubit:
     def share(value: float, name: str) -> float:
         if abs(number := _checks.real_number(value, name)) >= 1:
             raise ValueError(f"{name} is a share between -1 and 1, as 0.01 for 1%; got {value}.")
         return number
 
-    return per_qubit(value, "over_rotation", share)
+    return per_qubit(value, name, share)
+
+
+def checked_idle_detuning(value: PerQubit) -> PerQubit:
+    return per_qubit(value, "idle_detuning_khz", _checks.real_number)
+
+
+def checked_zz(value: PerCoupler) -> PerCoupler:
+    return per_coupler(value, "zz_khz", _checks.real_number)
 
 
 def checked_depolarizing(value: PerCoupler) -> PerCoupler:

@@ -9,7 +9,8 @@ PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1,
 def kron(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Returns the Kronecker product of the last two axes."""
     blocks = left[..., :, None, :, None] * right[..., None, :, None, :]
-    return blocks.reshape(*blocks.shape[:-4], left.shape[-2] * right.shape[-2], -1)
+    *batch, rows, inner_rows, columns, inner_columns = blocks.shape
+    return blocks.reshape(*batch, rows * inner_rows, columns * inner_columns)
 
 
 def on_both(matrices: np.ndarray) -> np.ndarray:

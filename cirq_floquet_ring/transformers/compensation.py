@@ -10,7 +10,7 @@ import pandas as pd
 from cirq_floquet_ring.gates import asked, layers, matching, pairs
 from cirq_floquet_ring.gates.phased_sqrt_iswap import SPELLING_TOLERANCE
 from cirq_floquet_ring.gates.table import UncalibratedPairError
-from cirq_floquet_ring.transformers import calibrations, dressing, rewriting
+from cirq_floquet_ring.transformers import calibrations, dressing, rewriting, z_gain
 
 
 @rewriting.transformer
@@ -30,6 +30,8 @@ def compensate(
     it was left, and any that was calibrated in a spelling which needed `lower_to_native` first.
     Every moment stays; the new Z gates take no time, and merge with neighbouring Z layers. The
     result holds up to a global phase.
+
+    If the calibration found a Z gain, every Z gate is rescaled for it, the circuit's own too.
 
     Errors in theta and phi remain. They go to the context's logger, and `residual_errors`
     lists them. Chi remains too wherever the swap's phase does not stand still.
@@ -65,7 +67,7 @@ def compensate(
     for pair, gate, theta, phi in compensator.residuals:
         in_phi = "an unknown one" if math.isnan(phi) else f"{phi:+.5f}"
         logger.log(f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {in_phi} in phi")
-    return compensated
+    return z_gain.allowing_for_gain(compensated, compensator.known, context)
 
 
 def residual_errors(
@@ -104,7 +106,7 @@ class _Compensator(dressing.Dresser):
         split_phi: bool,
     ) -> None:
         super().__init__(context)
-        self._known, self._split_phi = calibrations.table_of(calibration), split_phi
+        self.known, self._split_phi = calibrations.table_of(calibration), split_phi
         self.residuals: dict[tuple[str, str, float, float], None] = {}
         self.problems: dict[str, None] = {}
         self.unlowered = layers.LeftOut()
@@ -116,20 +118,20 @@ class _Compensator(dressing.Dresser):
             return None
         pair = pairs.sorted_pair(op.qubits)
         sent, fit = gate, None
-        if gate is None or not self._known.answers(pair, gate):
+        if gate is None or not self.known.answers(pair, gate):
             tags = asked.pulse_tags(op.gate, op.tags)
-            options = [option for option in self._known.gates_of(pair) if option.tags == tags]
+            options = [option for option in self.known.gates_of(pair) if option.tags == tags]
             fit = matching.nearest_by_z(wanted, options)
             if fit and fit.shortfall < SPELLING_TOLERANCE:
                 sent = fit.gate
-            elif gate is not None and self._known.covers(gate):
+            elif gate is not None and self.known.covers(gate):
                 fit = None
             else:
                 self.leave(op, place, self._why_unknown(pair))
                 return None
         assert sent is not None
         try:
-            entry = self._known.entry(pair, sent, place.layers or ())
+            entry = self.known.entry(pair, sent, place.layers or ())
         except UncalibratedPairError as error:
             self._refuse(op, place, str(error))
             return None
@@ -153,13 +155,13 @@ class _Compensator(dressing.Dresser):
         return dressing.Dressing(operation, -zeta, -chi, -gamma)
 
     def _why_unknown(self, pair: pairs.Pair) -> str:
-        labels = " and ".join(gate.label for gate in self._known.gates_of(pair))
+        labels = " and ".join(gate.label for gate in self.known.gates_of(pair))
         return f"the calibration there is of {labels}" if labels else "the pair was not calibrated"
 
     def _refuse(self, op: cirq.Operation, place: rewriting.Place, problem: str) -> None:
         # Version 1 passed over the other cases without an error, so they only warn.
         is_plain = asked.native_of(op.gate) is not None and not place.is_conditional
-        is_new = any(isinstance(entry.asked, asked.OtherGate) for entry in self._known)
+        is_new = any(isinstance(entry.asked, asked.OtherGate) for entry in self.known)
         if (is_plain or is_new) and not place.is_backward:
             self.problems[problem] = None
         else:

@@ -10,7 +10,7 @@ import pandas as pd
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.gates import asked, layers, pairs
 from cirq_floquet_ring.gates.table import UncalibratedPairError
-from cirq_floquet_ring.transformers import calibrations, gate_counts, rewriting, staging
+from cirq_floquet_ring.transformers import calibrations, gate_counts, rewriting, staging, z_gain
 
 # What `gate_error=0` promises.
 _EXACT = 1e-10
@@ -33,7 +33,8 @@ def resynthesize(
     theta and phi cancel too. The number of gates is the one with the least expected error, which
     `resynthesis_errors` lists. An operation that entangles nothing takes none. The operations of
     a moment start together, one-qubit gates of the circuit stay as they are, and the result
-    holds up to a global phase. Do not compensate it again.
+    holds up to a global phase. Do not compensate it again. If the calibration found a Z gain,
+    every Z gate is rescaled for it, the circuit's own too.
 
     One warning names what was left as it is (symbols, or more than two qubits), and what no
     choice builds to within `gate_error`.
@@ -65,7 +66,7 @@ def resynthesize(
                 f"{row.operation} on {row.pair} takes {row.count} x {row.gate}, with an expected "
                 f"error of {row.total_error:.1e}"
             )
-    return rewritten
+    return z_gain.allowing_for_gain(rewritten, synthesizer.known, context)
 
 
 def resynthesis_errors(
@@ -114,7 +115,7 @@ class _Synthesizer(staging.Stager):
         super().__init__(context)
         if gate_error is not None and not 0 <= _checks.real_number(gate_error, "gate_error") < 1:
             raise ValueError(f"gate_error must be at least 0 and below 1, got {gate_error}.")
-        self._known, self._gate_error = calibrations.table_of(calibration), gate_error
+        self.known, self._gate_error = calibrations.table_of(calibration), gate_error
         self._examples: dict[_Task, tuple[cirq.Operation, rewriting.Place]] = {}
         self._choices: dict[_Task, list[gate_counts.Choice]] = {}
         self._chosen: dict[_Task, gate_counts.Choice] = {}
@@ -172,7 +173,7 @@ class _Synthesizer(staging.Stager):
     def _bases(
         self, op: cirq.Operation, pair: pairs.Pair, place: rewriting.Place
     ) -> tuple[gate_counts.Basis, ...]:
-        gates = self._known.gates_of(pair)
+        gates = self.known.gates_of(pair)
         if tags := asked.pulse_tags(op.gate, op.tags):
             if tagged := [gate for gate in gates if gate.tags == tags]:
                 gates = tagged
@@ -182,7 +183,7 @@ class _Synthesizer(staging.Stager):
         problem = f"{pairs.pair_label(pair)} is missing from the calibration"
         for gate in gates:
             try:
-                entry = self._known.entry(pair, gate, place.layers or ())
+                entry = self.known.entry(pair, gate, place.layers or ())
             except UncalibratedPairError as error:
                 problem = str(error)
                 continue

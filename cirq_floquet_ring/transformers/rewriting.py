@@ -26,7 +26,7 @@ class Replacement(Protocol):
 
     @property
     def operation(self) -> cirq.Operation | None:
-        """The two-qubit operation that is sent, or None for the original."""
+        """The operation that is sent, or None for the original."""
 
 
 class Place(NamedTuple):
@@ -61,7 +61,7 @@ class Rewritten(NamedTuple, Generic[R]):
 
 
 class Rewriter(abc.ABC, Generic[R]):
-    """Offers each entangling operation to `replace`, and has `assemble` lay out the results.
+    """Offers the operations that concern it to `replace`; `assemble` lays out the results.
 
     Attributes:
         left_out: What was passed over, for the transformer to name.
@@ -81,6 +81,10 @@ class Rewriter(abc.ABC, Generic[R]):
     @abc.abstractmethod
     def assemble(self, moments: list[Rewritten[R]]) -> list[cirq.Moment]:
         """The new moments of one circuit or block. Repeated moments are the same objects."""
+
+    def concerns(self, op: cirq.Operation) -> bool:
+        """Whether the operation is offered to `replace`. Entangling ones are, by default."""
+        return layers.is_entangling(op)
 
     def uses_coupler(self, op: cirq.Operation) -> bool:
         """Whether the operation counts as part of its moment's layer."""
@@ -114,7 +118,7 @@ class Rewriter(abc.ABC, Generic[R]):
         backward: list[tuple[cirq.Operation, R | None]] = []
         for op in moment:
             block, replacement = blocks.block_of(op), None
-            if layers.is_ignored(op, self._ignored) or not (block or layers.is_entangling(op)):
+            if layers.is_ignored(op, self._ignored) or not (block or self.concerns(op)):
                 pass
             elif block:
                 # A block that has its moment to itself tells its layers apart better from within.

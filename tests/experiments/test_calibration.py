@@ -158,7 +158,7 @@ def flip_late_shots(results):
         (lambda: healthy(gates={PAIR: cirq_google.SYC, OTHER: TRUTH}), "wrong gate"),
         (lambda: healthy(gates={PAIR: cirq.FSimGate(0, 0), OTHER: TRUTH}), "wrong gate"),
         (lambda: healthy(gates={PAIR: cfr.PhasedSqrtISwap(chi=np.pi), OTHER: TRUTH}), "other sign"),
-        (lambda: drifting(0.005), "drift"),
+        (lambda: drifting(0.005), "does not fit"),
         (lambda: Spy(healthy(), tamper=flip_late_shots), "drift"),
     ],
 )

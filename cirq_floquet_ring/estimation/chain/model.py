@@ -44,6 +44,7 @@ class ChainModel:
     def __init__(self, design: ChainDesign, is_gaussian: bool = False) -> None:
         self.design, self.is_gaussian = design, is_gaussian
         size = self.size = self.lag = design.biases.shape[1]
+        self.largest_inflation = self.outlier_limit = np.inf
         self.theta, self.potentials = slice(0, size - 1), slice(size - 1, 2 * size - 2)
         self.decay = slice(2 * size - 2, 3 * size - 2)
         self.dephasing = slice(3 * size - 2, 4 * size - 2)
@@ -93,10 +94,11 @@ class ChainModel:
         """The jet, over the dynamical parameters, of the vacuum's and the sites' populations."""
         size, design = self.size, self.design
         maps = propagation.jet(self._cycle_maps, values[: self.dynamics], derivatives)
-        start = np.zeros((len(maps), 1, size**2))
-        start[0, 0, design.source * (size + 1)] = 1
+        start = np.zeros((1, 1, len(maps), size**2))
+        start[0, 0, 0, design.source * (size + 1)] = 1
         depths = design.depths[: (rows - self.reference_rows) // len(design.biases)]
-        states = propagation.evolve(maps, start, depths)[..., 0, :]
+        evolved = propagation.evolve(start, propagation.nested(maps.mT), depths)
+        states = np.moveaxis(evolved[:, :, 0], -2, 0)
         sites = (
             self._averaged(values, states, depths) if self.is_gaussian else states[..., :: size + 1]
         )

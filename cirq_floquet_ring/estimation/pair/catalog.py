@@ -7,7 +7,7 @@ same design again. So what these functions return must never change.
 import math
 from collections.abc import Sequence
 
-from cirq_floquet_ring.estimation.pair.design import Cycle, PairDesign, Sweep
+from cirq_floquet_ring.estimation.pair.design import Cycle, PairDesign, Protocol, Sweep
 
 _POPULATION = ("10", "ZZ")
 _ONE_PHASE = (_POPULATION, *((state, bases) for state in ("+0", "+1") for bases in ("XX", "YY")))
@@ -18,6 +18,10 @@ _ECHOED = (_POPULATION, ("+1", "XX"), ("+0", "YY"))
 
 _PLAIN_PASSES = ((0.0, 1.0), (0.05, 0.6), (0.0, 1.0))
 _ECHO_PASSES = ((0.0, 1.0), (0.3, 1.0), (0.0, 1.0))
+_FULL_PROBE_PASSES = ((0.0, 1.0), (0.1, 0.6), (0.04, 0.6))
+_FULL_ECHO_PASSES = ((0.0, 1.0), (0.1, 1.0), (0.04, 1.0))
+_TRAINS = (("00", "XX"), ("00", "YY"), ("++", "YY"))
+_COMMON_PROBE = 0.75
 
 
 def named_design(ideal: Sequence[float], undetermined: str | None) -> PairDesign:
@@ -30,7 +34,7 @@ def named_design(ideal: Sequence[float], undetermined: str | None) -> PairDesign
     return PairDesign(ideal=tuple(ideal), sweeps=(sweep,), undetermined=undetermined)
 
 
-def general_design(ideal: Sequence[float], echo: bool) -> PairDesign:
+def general_design(ideal: Sequence[float], protocol: Protocol) -> PairDesign:
     """The design for any gate, from its five angles.
 
     A probe alpha shows cos(theta) cos(zeta + alpha), and an echo whose axes differ by beta shows
@@ -41,16 +45,51 @@ def general_design(ideal: Sequence[float], echo: bool) -> PairDesign:
     swap = abs(math.remainder(theta, 1))
     probe = min(swap, 0.25) - zeta
     probes = tuple(_probed(probe - turn) for turn in (0.0, 0.5))
-    if not echo:
+    if protocol == "plain":
         hidden = "chi" if swap < 1e-6 else "zeta" if swap > 0.5 - 1e-6 else None
         sweep = Sweep(cycles=probes, settings=_BOTH_PHASES)
         return PairDesign(ideal=tuple(ideal), sweeps=(sweep,), undetermined=hidden)
     echoes = tuple(_echoed(chi + turn) for turn in (0.25, -0.25))
+    if protocol == "full":
+        return PairDesign(ideal=tuple(ideal), sweeps=_full(probes, echoes), shuffles=True)
     sweeps = (
         Sweep(cycles=probes, settings=_BOTH_PHASES, passes=_PLAIN_PASSES),
         Sweep(cycles=echoes, settings=_ECHOED, passes=_ECHO_PASSES),
     )
     return PairDesign(ideal=tuple(ideal), sweeps=sweeps, shuffles=True)
+
+
+def _full(probes: tuple[Cycle, ...], echoes: tuple[Cycle, ...]) -> tuple[Sweep, ...]:
+    """Returns the sweeps that also measure the Z gates, the pauses and the pulses."""
+    # The same Z on both qubits moves gamma by their mean gain, whatever the gate.
+    common = (((0.0, 0.0, _COMMON_PROBE),) * 2,)
+    nothing, x, y = (0.0, 0.0, 0.0), (1.0, 0.0, 0.0), (1.0, 0.5, 0.0)
+    # Pulses on one qubit add up their crosstalk on the other, and XY adds up an error in the axes.
+    trains = (((x, nothing),) * 2, ((nothing, x),) * 2, ((x, x), (y, y)))
+    idle = (((nothing, nothing),),)
+    return (
+        Sweep(cycles=(*probes, common), settings=_BOTH_PHASES, passes=_FULL_PROBE_PASSES),
+        Sweep(cycles=echoes, settings=_ECHOED, passes=_FULL_ECHO_PASSES),
+        Sweep(cycles=idle, settings=_BOTH_PHASES, passes=_nearest(0.135, 0.37)),
+        Sweep(
+            cycles=idle,
+            settings=_BOTH_PHASES[1:],
+            passes=_nearest(0.0175, 0.37, 0.135),
+            has_gates=False,
+            wait_nanos=32.0,
+        ),
+        Sweep(
+            cycles=trains,
+            settings=_TRAINS,
+            passes=((0.004, 0.14), *_nearest(0.135)),
+            has_gates=False,
+        ),
+    )
+
+
+def _nearest(*shares: float) -> tuple[tuple[float, float], ...]:
+    """Returns passes that each run one depth: that nearest to this share of the deepest."""
+    return tuple((share, share) for share in shares)
 
 
 def _probed(probe: float) -> Cycle:

@@ -1,12 +1,15 @@
 """A pair's data beside its fit, for drawing."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.fit import PairData, PairFit
+from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
+from cirq_floquet_ring.estimation.pair.design import PairDesign
+from cirq_floquet_ring.estimation.pair.fit import PairFit
 from cirq_floquet_ring.estimation.pair.model import parameters as p
-from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
+from cirq_floquet_ring.estimation.pair.model.probabilities import model_of
 
 _DENSE_DEPTHS = 40
 
@@ -22,30 +25,29 @@ class Curve(NamedTuple):
     model: np.ndarray
 
 
-def panels(data: PairData, fit: PairFit) -> dict[str, list[Curve]]:
+def panels(
+    design: PairDesign, depths: Sequence[int], data: PairData, fit: PairFit
+) -> dict[str, list[Curve]]:
     """The curves of each setting, under its title. The errors hold shot noise and wander."""
     run, values = data.run, p.vector(fit.parameters)
-    fitted = PairModel(run.design, run.depths)
-    dense = PairModel(run.design, sorted({*range(min(run.depths[-1], _DENSE_DEPTHS)), *run.depths}))
-    line = dense.predict(values, len(dense.row_depths), False)[0, :, 2:].sum(axis=1)
-    jet = fitted.predict(values, len(fitted.row_depths), True)
-    moved = np.square(fit.wander) @ fitted.detuning_slopes(values, jet)[..., 2:].sum(axis=-1) ** 2
+    model = model_of(run)
+    jet = model.predict(values, len(run.circuits), True)
+    moved = np.square(fit.wander) @ model.detuning_jacobian(values, jet)[..., 2:].sum(axis=-1) ** 2
     counts = run.pooled(data.counts.sum(axis=1))
     measured = counts[:, 2:].sum(axis=1) / counts.sum(axis=1)
-    stderr = np.sqrt(
-        measured * (1 - measured) / counts.sum(axis=1) + moved / np.bincount(run.circuits)
-    )
+    stderr = np.sqrt(measured * (1 - measured) / counts.sum(axis=1) + moved / np.bincount(run.rows))
     found: dict[str, list[Curve]] = {}
-    for index, sweep in enumerate(run.design.sweeps):
-        for point, (cycle, (state, bases)) in enumerate(sweep.points):
-            own, drawn = (
-                np.flatnonzero(model.circuits.sweeps == index)[point :: len(sweep.points)]
-                for model in (fitted, dense)
-            )
-            label = sweep.label(sweep.cycles.index(cycle))
+    for index, sweep in enumerate(design.sweeps):
+        own = sorted({visit.depth for visit in design.visits(depths) if visit.sweep == index})
+        dense = sweep.whole_cycles([*range(min(own[-1], _DENSE_DEPTHS)), *own])
+        drawn = Run.of(run.ideal, [sweep.circuit(*at, d) for at in sweep.points for d in dense])
+        chances = model_of(drawn).jet(values, len(drawn.circuits), [])[0, drawn.rows]
+        lines = chances[:, 2:].sum(axis=1).reshape(-1, len(dense))
+        for (cycle, (state, bases)), line in zip(sweep.points, lines):
+            rows = [run.circuits.index(sweep.circuit(cycle, (state, bases), d)) for d in own]
             title = f"prepare |{state}>, read {bases}" + ", with echo" * sweep.is_echoed
-            points = fitted.row_depths[own], measured[own], stderr[own]
-            found.setdefault(title, []).append(
-                Curve(label, *points, dense.row_depths[drawn], line[drawn])
+            points = np.array(own), measured[rows], stderr[rows]
+            found.setdefault(title + ", no gates" * (not sweep.has_gates), []).append(
+                Curve(sweep.label(cycle), *points, np.array(dense), line)
             )
     return found

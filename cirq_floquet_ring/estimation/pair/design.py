@@ -1,19 +1,29 @@
 """What is run on a pair. Circuits, likelihood, forecast and plots are all built from this."""
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
 
 import attrs
 import numpy as np
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring.estimation.pair.circuits import (
+    WAIT_NANOS,
+    Kind,
+    PairCircuit,
+    Repeat,
+    Run,
+    Step,
+)
+from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
 
+Protocol = Literal["plain", "echo", "full"]
 # (x, axis, z) in half turns, as in cirq.PhasedXZGate.
 Pulse = tuple[float, float, float]
-# What follows one gate, on qubits a and b. It holds either Z rotations or microwave pulses.
-Step = tuple[Pulse, Pulse]
-Cycle = tuple[Step, ...]
+# What follows each gate of a cycle, on qubits a and b: Z rotations, or else microwave pulses.
+Cycle = tuple[tuple[Pulse, Pulse], ...]
 # The states in which a and b are prepared, and the bases in which they are read: ("+0", "XX").
 Setting = tuple[str, str]
 
@@ -26,24 +36,36 @@ class Sweep(_records.Record):
         cycles: Each is repeated until the circuit holds `depth` gates.
         settings: How the circuit begins and ends.
         passes: For each pass in time, the least and the largest depth that it runs, as shares
-            of the deepest one.
+            of the deepest one. If the two are equal, it runs the one depth that is nearest.
+        has_gates: False for circuits that measure only what happens between gates.
+        wait_nanos: A pause that follows each gate, or takes its place.
     """
+
+    _upgrades = {3: _records.adding(has_gates=True, wait_nanos=0.0)}
 
     cycles: tuple[Cycle, ...]
     settings: tuple[Setting, ...]
     passes: tuple[tuple[float, float], ...] = ((0.0, 1.0),)
+    has_gates: bool = True
+    wait_nanos: float = 0.0
 
     @property
     def period(self) -> int:
         """The gates in one cycle."""
         return len(self.cycles[0])
 
+    @functools.cached_property
+    def layer(self) -> Kind | None:
+        """Whether pulses or Z gates follow the gates, or neither."""
+        pulses, _, turns = np.any(self.cycles, axis=(0, 1, 2))
+        return Kind.PULSE if pulses else Kind.Z if turns else None
+
     @property
     def is_echoed(self) -> bool:
         """Whether pulses flip the qubits between the gates."""
-        return any(x for step in self.cycles[0] for x, _, _ in step)
+        return self.has_gates and self.layer == Kind.PULSE
 
-    @property
+    @functools.cached_property
     def points(self) -> list[tuple[Cycle, Setting]]:
         """Cycles run slowest."""
         return [(cycle, setting) for cycle in self.cycles for setting in self.settings]
@@ -53,12 +75,52 @@ class Sweep(_records.Record):
         period = self.period
         return sorted({max(depth - depth % period, period * (depth > 0)) for depth in depths})
 
-    def label(self, cycle: int) -> str:
+    def depths_of_pass(self, depths: Sequence[int], stage: int) -> list[int]:
+        """Returns those of the `whole_cycles` that one pass runs."""
+        own, (least, most) = self.whole_cycles(depths), self.passes[stage]
+        if least == most:
+            return [min(filter(None, own), key=lambda d: abs(math.log(d / own[-1] / least)))]
+        return [depth for depth in own if least <= depth / own[-1] <= most]
+
+    def circuit(self, cycle: Cycle, setting: Setting, depth: int) -> PairCircuit:
+        """Returns one point's circuit, as the likelihood takes it."""
+        opening, closing = _ends(setting)
+        body = (Repeat(self._steps[cycle], depth // self.period),) if depth else ()
+        return PairCircuit((opening,), body, (closing,))
+
+    @functools.cached_property
+    def _steps(self) -> dict[Cycle, tuple[Step, ...]]:
+        def steps(cycle: Cycle) -> Iterator[Step]:
+            for (size_a, axis_a, turn_a), (size_b, axis_b, turn_b) in cycle:
+                if self.has_gates:
+                    yield Step(Kind.GATE)
+                if self.layer == Kind.PULSE:
+                    yield Step(Kind.PULSE, (size_a, size_b), (axis_a, axis_b))
+                if self.layer == Kind.Z:
+                    yield Step(Kind.Z, (turn_a, turn_b))
+                if self.wait_nanos:
+                    yield Step(Kind.WAIT, (self.wait_nanos / WAIT_NANOS,) * 2)
+
+        return {cycle: tuple(steps(cycle)) for cycle in self.cycles}
+
+    def label(self, cycle: Cycle) -> str:
         """A cycle in a few words."""
-        (_, axis_a, probe), (_, axis_b, _) = self.cycles[cycle][0]
+        (size_a, axis_a, probe_a), (size_b, axis_b, probe_b) = cycle[0]
         if self.is_echoed:
             return f"echo {math.pi * (axis_b - axis_a):+.2f}"
-        return f"probe {math.pi * probe:+.2f}"
+        if self.layer == Kind.PULSE:
+            return "pulses on " + " and ".join("a" * bool(size_a) + "b" * bool(size_b))
+        if self.layer == Kind.Z:
+            other = "" if probe_b == -probe_a else f", {math.pi * probe_b:+.2f}"
+            return f"probe {math.pi * probe_a:+.2f}{other}"
+        return "no probe" if self.has_gates else "waits alone"
+
+
+@functools.cache
+def _ends(setting: Setting) -> list[Step]:
+    """Returns the pulses that prepare the state, and those that choose the bases."""
+    sides = zip((PREPARATIONS, BASES), setting)
+    return [Step(Kind.PULSE, *zip(table[names[0]], table[names[1]])) for table, names in sides]
 
 
 class Visit(NamedTuple):
@@ -86,92 +148,40 @@ class PairDesign(_records.Record):
     shuffles: bool = False
 
     @property
-    def is_echoed(self) -> bool:
-        """Whether chi is amplified."""
-        return any(sweep.is_echoed for sweep in self.sweeps)
-
-    @property
-    def is_diagonal(self) -> bool:
-        """Whether Z gates commute with the ideal gate, so that hardware need not play them."""
-        return abs(math.sin(self.ideal[0])) < 1e-6
+    def protocol(self) -> Protocol:
+        """Which kinds of circuits it has."""
+        if not all(sweep.has_gates for sweep in self.sweeps):
+            return "full"
+        return "echo" if any(sweep.is_echoed for sweep in self.sweeps) else "plain"
 
     def visits(self, depths: Sequence[int]) -> list[Visit]:
         """The jobs, in the order of the counts: by sweep, then pass, then depth."""
-        found = []
-        for index, sweep in enumerate(self.sweeps):
-            own = sweep.whole_cycles(depths)
-            for stage, (least, most) in enumerate(sweep.passes):
-                found += [Visit(index, d, stage) for d in own if least <= d / own[-1] <= most]
-        return found
-
-
-class Circuits(NamedTuple):
-    """The distinct circuits of a design, shallowest first. Each array has one entry for each.
-
-    Attributes:
-        depths: In gates.
-        sweeps: Positions in the design.
-        cycles: The same number for circuits that repeat the same cycle.
-        states: What is prepared, as in "+0".
-    """
-
-    depths: np.ndarray
-    sweeps: np.ndarray
-    cycles: np.ndarray
-    states: np.ndarray
-
-    @classmethod
-    def of(cls, design: PairDesign, depths: Sequence[int]) -> "Circuits":
-        cycles = [cycle for sweep in design.sweeps for cycle in sweep.cycles]
-        rows = (
-            (depth, index, cycles.index(cycle), state)
-            for index, sweep in enumerate(design.sweeps)
-            for depth in sweep.whole_cycles(depths)
-            for cycle, (state, _) in sweep.points
-        )
-        return cls(*map(np.array, zip(*sorted(rows, key=lambda row: row[:2]))))
-
-
-class Run(NamedTuple):
-    """A design as one pair runs it. The arrays have one entry for each row of the counts.
-
-    Attributes:
-        design: The circuits.
-        depths: Ascending.
-        circuits: Positions in `Circuits`. With several passes, rows share them.
-        jobs: Positions in `design.visits`.
-        times: How many circuits ran before, in any layer.
-        length: How many ran in all.
-    """
-
-    design: PairDesign
-    depths: Sequence[int]
-    circuits: np.ndarray
-    jobs: np.ndarray
-    times: np.ndarray
-    length: int
-
-    @classmethod
-    def of(
-        cls,
-        design: PairDesign,
-        depths: Sequence[int],
-        orders: Sequence[Sequence[int]],
-        times: np.ndarray,
-        length: int,
-    ) -> "Run":
-        """`orders` has, for each job, the points of its sweep in the order in which they ran."""
-        distinct = Circuits.of(design, depths)
-        rows = [
-            np.argmax((distinct.depths == visit.depth) & (distinct.sweeps == visit.sweep))
-            + np.array(order)
-            for visit, order in zip(design.visits(depths), orders, strict=True)
+        return [
+            Visit(index, depth, stage)
+            for index, sweep in enumerate(self.sweeps)
+            for stage in range(len(sweep.passes))
+            for depth in sweep.depths_of_pass(depths, stage)
         ]
-        jobs = np.repeat(np.arange(len(rows)), list(map(len, rows)))
-        return cls(design, depths, np.concatenate(rows), jobs, times, length)
 
-    def pooled(self, counts: np.ndarray) -> np.ndarray:
-        """From counts with shape (rows, 4) to those of each distinct circuit."""
-        total = np.zeros((self.circuits.max() + 1, 4), dtype=counts.dtype)
-        np.add.at(total, self.circuits, counts)
-        return total
+    def run(
+        self, depths: Sequence[int], orders: Sequence[Sequence[int]], times: np.ndarray, length: int
+    ) -> Run:
+        """Returns the design as one pair runs it.
+
+        Args:
+            depths: Ascending.
+            orders: For each job, the points of its sweep in the order in which they ran.
+            times: As in `Run`.
+            length: As in `Run`.
+        """
+        circuits = []
+        for (index, depth, _), order in zip(self.visits(depths), orders, strict=True):
+            sweep = self.sweeps[index]
+            circuits += [sweep.circuit(*sweep.points[point], depth) for point in order]
+        return Run.of(self.ideal, circuits)._replace(
+            jobs=np.repeat(np.arange(len(orders)), list(map(len, orders))),
+            times=times,
+            length=length,
+            undetermined=(self.undetermined,) if self.undetermined else (),
+            measures_tools=self.protocol == "full",
+        )

@@ -1,231 +1,142 @@
-"""What one steady gate leaves unexplained: wander, and the faults that the model lacks."""
+"""The faults of a calibration's own tools: Z gates, pulses, pauses and flux pulses.
+
+Each is a few physical parameters of the model. They are zero until the counts give evidence for
+them, unless the circuits were made to measure them.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.design import Run
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
-from cirq_floquet_ring.estimation.statistics import effects, likelihood, wander
-from cirq_floquet_ring.estimation.statistics.effects import Effect, Linearized, Posterior
-from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
-from cirq_floquet_ring.estimation.statistics.wander import MEMORY
-
-LEAKAGE = "the phase of |11> depends on the sequence, as with leakage to |20>"
-STATE_SHIFT = "the frequencies depend on the prepared state, as with a stray ZZ to another pair"
-SCATTER = "the phases scatter between circuits, as with a stray ZZ to another pair"
-ENVELOPE = "dephasing is not Gaussian, as when a qubit jumps between two frequencies"
-ENTANGLING_DRIFT = "theta or phi changed in the course of the run"
-FRAMES = "the first and last pulses are offset in phase"
-
-# (memory in circuits, the qubits that wander, prior probability).
-_WANDERS = (
-    (MEMORY, (0, 1), 0.56),
-    (4.0, (0, 1), 0.15),
-    (120.0, (0, 1), 0.15),
-    (MEMORY, (0,), 0.07),
-    (MEMORY, (1,), 0.07),
-)
-_SIZES = np.append(0, np.geomspace(1e-5, 0.05, 32))
-_FAULT_PRIOR, _NAMED_FROM = 0.1, 0.55
-_MOST_SCATTERED = 120
+from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 
 
-class Explanation(NamedTuple):
-    """A fit, once wander and other faults are allowed for.
+class Fault(NamedTuple):
+    """A row of the table.
 
     Attributes:
-        values: The parameters, for the mean gate over the run.
-        covariance: Theirs, widened by any misfit that remains.
-        goodness: With the faults counted as noise.
-        misfit: Each row's share of the chi-square that remains.
-        wander: Of each qubit, in rad per gate; 0 unless there is a sign of slow noise.
-        wander_stderr: Its uncertainty.
-        variation: The rms change of the least steady angle in the course of the run.
-        lone_qubit: The one qubit that wanders, if the other surely does not.
-        faults: Those that were found.
-        scatter: Patterns, with shape (count, rows, 4), that make up one draw of all effects.
+        name: How results list it.
+        parameters: Its positions among the model's.
+        typical: Their size on a real chip, as far as we know it.
+        finding: The clause that reports it.
+        assumption: What circuits that cannot see it must take on trust.
     """
 
-    values: np.ndarray
-    covariance: np.ndarray
-    goodness: GoodnessOfFit
-    misfit: np.ndarray
-    wander: np.ndarray
-    wander_stderr: np.ndarray
-    variation: float
-    lone_qubit: int | None
-    faults: tuple[str, ...]
-    scatter: np.ndarray
+    name: str
+    parameters: list[int]
+    typical: float
+    finding: str
+    assumption: str
 
 
-class Patterns:
-    """What each kind of fault would do to the probabilities of a run's rows."""
+Z_GAIN = Fault("Z gain", p.Z_GAIN, 0.01, "the Z gates have a gain error", "exact Z gates")
+Z_DURATION = Fault(
+    "Z duration", [p.Z_DURATION], 0.5, "the Z gates take time", "Z gates that take no time"
+)
+IDLE_DETUNING = Fault(
+    "idle detuning",
+    p.IDLE_DETUNING,
+    0.02,
+    "the qubits are detuned between gates",
+    "no detuning between gates",
+)
+IDLE_ZZ = Fault("ZZ", [p.IDLE_ZZ], 0.01, "the pair has a ZZ between gates", "no ZZ between gates")
+PULSE_ZZ = Fault(
+    "ZZ in pulses",
+    [p.PULSE_ZZ, p.PADDING_ZZ],
+    0.005,
+    "the pair's ZZ acts during the pulses",
+    "no ZZ during pulses",
+)
+PULSE_DETUNING = Fault(
+    "pulse detuning",
+    [*p.FRAME, *p.TILT, *p.SPECTATOR],
+    0.03,
+    "the pulses are detuned, which offsets the phase between the first and the last",
+    "pulses without detuning",
+)
+PULSE_AXES = Fault(
+    "pulse axes",
+    [*p.SKEW, *p.IMBALANCE],
+    0.01,
+    "the pulses about X and Y have axis errors",
+    "exact pulse axes",
+)
+CROSSTALK = Fault(
+    "pulse crosstalk", p.CROSSTALK, 0.01, "the pulses have crosstalk", "no pulse crosstalk"
+)
+FLUX_TAIL = Fault(
+    "flux tail",
+    p.TAIL,
+    0.005,
+    "a flux tail makes the first gates of a train differ from the settled one, which is reported",
+    "no flux tail",
+)
+FAULTS = (
+    Z_GAIN,
+    Z_DURATION,
+    IDLE_DETUNING,
+    IDLE_ZZ,
+    PULSE_ZZ,
+    PULSE_DETUNING,
+    PULSE_AXES,
+    CROSSTALK,
+    FLUX_TAIL,
+)
+# Circuits that measure their tools free these from the start, for every chip has some.
+TOOLS = (Z_GAIN, PULSE_ZZ, PULSE_DETUNING, PULSE_AXES, CROSSTALK)
 
-    def __init__(self, model: PairModel, values: np.ndarray, jet: np.ndarray, run: Run) -> None:
-        self._model, self._values, self._run = model, values, run
-        self.jet = jet[:, run.circuits]
-        self._angles = model.angle_slopes(values, self.jet)
-        self._detunings = model.detuning_slopes(values, self.jet)
-        echoed = np.array([sweep.is_echoed for sweep in model.design.sweeps])
-        self._is_echoed = echoed[model.circuits.sweeps[run.circuits]]
-
-    def wander(self, memory: float, qubits: tuple[int, ...]) -> np.ndarray:
-        """Each qubit's frequency moves about its mean."""
-        modes = self._modes(memory)
-        patterns = [modes * self._detunings[qubit] for qubit in qubits]
-        if self._is_echoed.any():
-            # The share of a detuning that the echo fails to cancel passes for chi, mean and all.
-            total = self._values[p.VARIANCE].sum() + 1e-6
-            share = min((self._values[p.ECHO_VARIANCE] + 5e-8) / total, 1) * len(qubits) / 4
-            mean = np.full_like(modes[:1], min(2 * memory / self._run.length, 1) ** 0.5)
-            slope = np.sqrt(share) * self._is_echoed[:, None] * self._angles[p.CHI]
-            patterns.append(np.vstack([mean, modes[:16]]) * slope)
-        return np.vstack(patterns)
-
-    def others(self, is_misfit: bool) -> Iterator[tuple[str, np.ndarray]]:
-        """Each other fault. Scatter has many parts, and is looked for only if there is misfit."""
-        circuits, rows = self._model.circuits, self._run.circuits
-        frames = offset_frames(self._model)
-        if not self._model.parameters.width[frames].any():
-            yield FRAMES, 10 * self.jet[1:][frames]
-        yield LEAKAGE, _each(circuits.cycles[rows], self._angles[[p.PHI]])
-        if not self._model.design.shuffles:
-            # A neighbouring pair then holds as many excitations as this one.
-            states = circuits.states[rows, None]
-            filling = np.char.count(states, "1") / 2 + np.char.count(states, "+") / 4
-            yield STATE_SHIFT, filling * self._detunings
-        slow = self._modes(MEMORY)[:10]
-        yield ENTANGLING_DRIFT, np.vstack([slow * self._angles[i] for i in (p.THETA, p.PHI)])
-        # A fourth cumulant acts like a variance that grows with the square of the depth.
-        yield ENVELOPE, 1e-5 * circuits.depths[rows, None] ** 2 * self.jet[1:][p.VARIANCE]
-        if is_misfit:
-            slopes = np.vstack([self._detunings, self._angles[[p.PHI]]])
-            strongest = np.argsort(-np.sum(slopes**2, axis=-1), axis=None)[:_MOST_SCATTERED]
-            kinds, where = np.unravel_index(strongest, slopes.shape[:2])
-            patterns = np.zeros((len(where), *slopes.shape[1:]))
-            patterns[range(len(where)), where] = slopes[kinds, where]
-            yield SCATTER, patterns
-
-    def variation(self, memory: float) -> float:
-        """The rms change within the run of a process of size 1."""
-        return float(np.sqrt(np.sum(self._modes(memory) ** 2) / len(self._run.times)))
-
-    def _modes(self, memory: float) -> np.ndarray:
-        return wander.modes(self._run.times, self._run.length, memory)[..., None]
-
-
-def offset_frames(model: PairModel) -> list[int]:
-    """The frames that this design can tell from chi."""
-    if model.design.is_echoed:
-        return [*p.FRAME, p.FIRST_FRAME]
-    return p.FRAME[: 1 + any(state[1] == "+" for state in model.circuits.states)]
+# The decay times of a tail that are tried, in gates.
+_TAIL_GATES = (2.0, 6.0, 20.0, 60.0, 200.0)
 
 
-def linearized(
-    model: PairModel, values: np.ndarray, jet: np.ndarray, counts: np.ndarray
-) -> tuple[Linearized, np.ndarray]:
-    """The problem, and the matrix that turns its shifts into parameters. Bounds hold theirs."""
-    _, width, lower, upper = model.parameters
-    scale = np.diag(width)[(width > 0) & (lower < values) & (values < upper)]
-    return Linearized(counts, jet[0], np.tensordot(scale, jet[1:], 1)), scale
+class Candidate(NamedTuple):
+    """A fault that a fit does not have yet.
 
-
-def explain(
-    model: PairModel, estimate: likelihood.Estimate, run: Run, counts: np.ndarray
-) -> Explanation:
-    """Averages over the size of the wander, and admits one by one the faults that clearly help.
-
-    `counts` has shape (rows, 4), with zeros for rows that the estimate did not use.
+    Attributes:
+        fault: Which.
+        jacobian: Of the probabilities by its parameters, with shape (parameters, circuits, 4).
+        tail_gates: For a flux tail, its decay time.
     """
-    jet = np.pad(estimate.jet, [(0, 0), (0, len(model.row_depths) - estimate.jet.shape[1]), (0, 0)])
-    # A variance cannot be negative, so noise alone would make the echo seem to leak.
-    seen = estimate.values.copy()
-    seen[p.ECHO_VARIANCE] *= seen[p.ECHO_VARIANCE] > 2.5 * estimate.spread[p.ECHO_VARIANCE]
-    patterns = Patterns(model, seen, jet, run)
-    problem, scale = linearized(model, estimate.values, patterns.jet, counts)
-    # A pair measures T2* well, so where it finds no detuning, the least wander is the likeliest.
-    detuning = max(np.sqrt(estimate.values[p.VARIANCE].mean()), _SIZES[1] / wander.TYPICAL_SHARE)
-    prior = wander.prior(_SIZES, detuning)
-    wanders = [
-        Effect(patterns.wander(m, qubits), _SIZES, odds * prior) for m, qubits, odds in _WANDERS
-    ]
-    found: dict[str, tuple[np.ndarray, float]] = {}
-    while True:
-        posterior = Posterior(problem, wanders)
-        likeliest = int(np.argmax([weights.sum() for weights in posterior.weights]))
-        weights = posterior.weights[likeliest]
-        typical = wanders[likeliest].patterns * np.sqrt(weights @ _SIZES**2 / weights.sum())
-        others = patterns.others(is_misfit=posterior.goodness.p_value < 0.2)
-        fault = _clearest(problem.allowing(typical), {k: v for k, v in others if k not in found})
-        if fault is None:
-            break
-        name, shape, size = fault
-        found[name], wider = (size * shape, size), problem.allowing(size * shape)
-        if name == STATE_SHIFT:
-            # Correcting for it extrapolates far, which after a false alarm does harm.
-            withheld = wider.shift - problem.shift
-            wider.shift, wider.covariance = (
-                problem.shift,
-                wider.covariance + np.outer(withheld, withheld),
-            )
-        problem = wider
 
-    shift, added, residuals = posterior.correction
-    sizes = [_SIZES * np.sqrt(spectrum.scales) for spectrum in posterior.spectra]
-    means, squares = np.array(
-        [
-            [
-                posterior.mean([s**power * (q in w[1]) for s, w in zip(sizes, _WANDERS)])
-                for q in (0, 1)
-            ]
-            for power in (1, 2)
-        ]
-    )
-    # Each qubit's wander moves zeta and gamma by half as much.
-    moved = [s * patterns.variation(m) * len(q) ** 0.5 / 2 for s, (m, q, _) in zip(sizes, _WANDERS)]
-    drift = (
-        found[ENTANGLING_DRIFT][1] * patterns.variation(MEMORY) if ENTANGLING_DRIFT in found else 0
-    )
-    # Without any sign of slow noise, its size would come from the prior alone.
-    variance = estimate.values[p.VARIANCE].sum()
-    is_seen = variance**2 > 9 * estimate.covariance[np.ix_(p.VARIANCE, p.VARIANCE)].sum() or any(
-        spectrum.log_evidence.max() > spectrum.log_evidence[0] + 4 for spectrum in posterior.spectra
-    )
-    alone = [weights.sum() > 0.9 for weights in posterior.weights[-2:]]
-    return Explanation(
-        values=np.clip(estimate.values + shift @ scale, *model.parameters[2:]),
-        covariance=estimate.covariance * posterior.goodness.widening**2 + scale.T @ added @ scale,
-        goodness=posterior.goodness,
-        misfit=np.sum(residuals.reshape(-1, 4) ** 2, axis=1),
-        wander=means * is_seen,
-        wander_stderr=np.sqrt(np.maximum(squares - means**2 * is_seen, 0)),
-        variation=max(posterior.mean(moved), drift),
-        lone_qubit=alone.index(True) if any(alone) else None,
-        faults=tuple(found),
-        scatter=np.vstack([typical, *(shape for shape, _ in found.values())]),
-    )
+    fault: Fault
+    jacobian: np.ndarray
+    tail_gates: float | None = None
+
+    def admitted(self, table: Parameters, size: float) -> Parameters:
+        """Returns the priors with this fault in them. `size` is what the evidence suggests."""
+        table = p.freed(table, _fixed(self.fault, table), size)
+        if self.tail_gates is None:
+            return table
+        timed = p.fixed(table, [p.LOG_TAIL_GATES], np.log(self.tail_gates))
+        return p.freed(timed, [p.LOG_TAIL_GATES])
 
 
-def _clearest(
-    problem: Linearized, candidates: dict[str, np.ndarray]
-) -> tuple[str, np.ndarray, float] | None:
-    """The fault with the most evidence, and its size; None unless it is clearly there."""
-    prior = np.append(1 - _FAULT_PRIOR, np.full(len(_SIZES) - 1, _FAULT_PRIOR / (len(_SIZES) - 1)))
-    best, fault = np.log(_NAMED_FROM / (1 - _NAMED_FROM)), None
-    for name, patterns in candidates.items():
-        spectrum = effects.Spectrum(problem, Effect(patterns, _SIZES, prior))
-        logs = spectrum.log_evidence + np.log(prior)
-        if (odds := np.logaddexp.reduce(logs[1:]) - logs[0]) > best:
-            # Errors seen in a few parts say little of the next: hence a generous size.
-            size = np.exp(np.exp(logs[1:] - odds - logs[0]) @ np.log(_SIZES[1:]))
-            best, fault = odds, (name, patterns, 1.3 * size)
-    return fault
+def candidates(model: PairModel, values: np.ndarray, jet: np.ndarray) -> Iterator[Candidate]:
+    """Yields the faults that would change some circuit, and are not in the model yet."""
+    absent = {f.name: own for f in FAULTS if (own := _fixed(f, model.parameters))}
+    varied = [index for own in absent.values() for index in own if index not in p.TAIL]
+    jacobian = dict(zip(varied, model.jet(values, len(model.row_depths), varied)[1:]))
+    for fault in FAULTS:
+        if fault is not FLUX_TAIL and fault.name in absent:
+            columns = np.array([jacobian[index] for index in absent[fault.name]])
+            if columns.any():
+                yield Candidate(fault, columns)
+    if FLUX_TAIL.name in absent:
+        # To look for a tail, it is enough to give all gates of a circuit their mean phase.
+        shares = np.zeros((len(_TAIL_GATES), 1, len(model.row_depths), 1))
+        for members in model.members():
+            times, _ = members.family.gate_clock(values, members.counts[-1])
+            sums = np.exp(-np.outer(1 / np.array(_TAIL_GATES), times)).cumsum(axis=1)
+            if len(times):
+                gates = model.gate_counts[members.circuits]
+                shares[:, 0, members.circuits, 0] = sums[:, gates - 1] / gates
+        detunings = model.detuning_jacobian(values, jet)
+        yield from (Candidate(FLUX_TAIL, s * detunings, n) for s, n in zip(shares, _TAIL_GATES))
 
 
-def _each(groups: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Patterns in which each of the slopes acts on the rows of one group alone."""
-    members = np.unique(groups)[:, None] == groups
-    return (members[:, None, :, None] * slopes).reshape(-1, *slopes.shape[1:])
+def _fixed(fault: Fault, table: Parameters) -> list[int]:
+    return [index for index in fault.parameters if not table.width[index]]

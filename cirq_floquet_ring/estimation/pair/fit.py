@@ -9,35 +9,19 @@ import attrs
 import numpy as np
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.estimation.pair import faults, verdict
-from cirq_floquet_ring.estimation.pair.design import Run
+from cirq_floquet_ring.estimation.pair import fault_sizes, identifiability, verdict
+from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
+from cirq_floquet_ring.estimation.pair.explanation import linearized
 from cirq_floquet_ring.estimation.pair.model import parameters as p
-from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
-from cirq_floquet_ring.estimation.pair.solution import Solution, solve
+from cirq_floquet_ring.estimation.pair.solution import Solution, contradictions, first_model, solve
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle
 
-# Circuits misfit once a phase is off by some tenths of a radian. This much of it may be a bias.
-_UNEXPLAINED_PHASE = 0.15
 _SEEN_SIGMAS = 3
 _UNIFORM_PHASE = np.pi / 3**0.5
 _RATES = np.array([p.DECAY, p.DEPHASING, p.VARIANCE])
 _SUM_AND_DIFFERENCE = np.array([[1, 1], [1, -1]])
-
-
-class PairData(NamedTuple):
-    """What was run on one pair, and what came out.
-
-    Attributes:
-        run: The circuits and their times.
-        counts: Shape (rows, chunks in time, 4).
-        names: Of the two qubits, for messages.
-    """
-
-    run: Run
-    counts: np.ndarray
-    names: tuple[str, str]
 
 
 class Rates(NamedTuple):
@@ -50,7 +34,8 @@ class Rates(NamedTuple):
 
 def _named_parameters(stored: _records.Stored) -> _records.Stored:
     """Version 1 listed the first 22 parameters by position, and knew no slow noise."""
-    named = dict(zip(p.NAMES, stored["parameters"].tolist()))
+    names = [*p.NAMES[: p.IMPURITY[-1] + 1], "frame_a", "frame_b"]
+    named = dict(zip(names, stored["parameters"].tolist()))
     unknown = dict.fromkeys(("covariance", "slow_noise", "swap_phase"))
     return stored | unknown | {"parameters": named, "notes": ()}
 
@@ -68,13 +53,15 @@ class PairFit(_records.Record):
         covariance: Of the angles, with zeros for an undetermined one.
         slow_noise: Shape (2, 2, 2): (the variance from shot to shot, the wander) x (value,
             standard error) x (a, b), all per gate.
-        notes: The faults that widened the errors.
+        notes: The faults that it allows for, and what else widened the errors.
         swap_phase: For a diagonal gate, how the phase of its leftover swap behaves.
         rate_errors: Shape (3, 2): for each of `rates`, the standard errors of the two qubits' sum
             and of their difference.
+        faults: The value and standard error of each parameter of a fault that was fitted.
+        assumed: What the circuits could not check, although it would bias an angle.
     """
 
-    _upgrades = {2: _named_parameters, 3: _records.adding(rate_errors=None)}
+    _upgrades = {2: _named_parameters, 3: _records.adding(rate_errors=None, faults={}, assumed=())}
 
     angles: np.ndarray = _records.array_field()
     stderr: np.ndarray = _records.array_field()
@@ -86,6 +73,10 @@ class PairFit(_records.Record):
     notes: tuple[str, ...] = attrs.field(default=(), converter=tuple[str, ...])
     swap_phase: str | None = None
     rate_errors: np.ndarray | None = _records.optional_array_field()
+    faults: fault_sizes.Sizes = attrs.field(
+        factory=dict, converter=_records.FrozenMap[str, tuple[float, float]]
+    )
+    assumed: tuple[str, ...] = attrs.field(default=(), converter=tuple[str, ...])
 
     @property
     def rates(self) -> Rates:
@@ -150,41 +141,48 @@ class PairFit(_records.Record):
 
 
 def fit_pair(data: PairData) -> PairFit:
-    """Fits gate, decoherence, slow noise, pulse errors and readout together."""
+    """Fits gate, decoherence, slow noise, faults and readout together."""
     run, counts = data.run, data.counts.sum(axis=1)
-    if silence := verdict.silent_qubit(counts, data.names):
-        model = PairModel(run.design, run.depths)
-        values = model.parameters.centre
-        probabilities = model.predict(values, len(model.row_depths), False)[0, run.circuits]
+    model = first_model(run)
+    expected = model.predict(model.parameters.centre, len(run.circuits), False)[0, run.rows]
+    if problem := verdict.before_fitting(data, model, expected):
         return PairFit(
             angles=model.chart.ideal,
             stderr=np.full(5, np.inf),
-            parameters=p.by_name(values),
-            goodness_of_fit=likelihood.pearson(probabilities, counts, 0),
-            problem=silence,
+            parameters=p.by_name(model.parameters.centre),
+            goodness_of_fit=likelihood.pearson(expected, counts, 0),
+            problem=problem,
         )
-    solution = solve(run, counts)
-    chart, explanation = solution.swap.model.chart, solution.explanation
-    values, hidden = explanation.values, _undetermined(solution)
-    fitted = angle_covariance(chart, values, explanation.covariance, hidden)
-    covariance = (fitted + _doubt(solution)) * np.outer(~hidden, ~hidden)
-    stderr = np.where(hidden, np.inf, np.sqrt(covariance.diagonal()))
-    failure = verdict.failure(solution, run, data.counts, data.names)
-    variance = values[p.VARIANCE], np.sqrt(explanation.covariance.diagonal()[p.VARIANCE])
+    solution = solve(model, run, counts)
+    chart, explanation = model.chart, solution.explanation
+    values, hidden = explanation.values, _undetermined(solution, run, counts)
     of_rates = explanation.covariance[_RATES[:, :, None], _RATES[:, None, :]]
-    return PairFit(
+    refused = PairFit(
         angles=np.where(hidden, chart.ideal, chart.nearest_angles(values)),
-        stderr=np.full(5, np.inf) if failure else stderr,
+        stderr=np.full(5, np.inf),
         parameters=p.by_name(values),
         goodness_of_fit=explanation.goodness,
-        problem=failure or verdict.wrong_gate(chart, values) or verdict.too_vague(chart, fitted),
-        covariance=None if failure else covariance,
-        slow_noise=None if failure else np.array([variance, explanation[4:6]]),
-        notes=() if failure else verdict.notes(solution, data.counts, data.names),
+        problem=verdict.failure(solution, data),
         swap_phase=solution.swap.phase,
         rate_errors=np.sqrt(
             np.abs(np.sum(_SUM_AND_DIFFERENCE @ of_rates * _SUM_AND_DIFFERENCE, -1))
         ),
+    )
+    if refused.problem:
+        return refused
+    fitted = angle_covariance(chart, values, explanation.covariance, hidden)
+    covariance = (fitted + _systematic(solution, run, counts)) * np.outer(~hidden, ~hidden)
+    variance = values[p.VARIANCE], np.sqrt(explanation.covariance.diagonal()[p.VARIANCE])
+    return attrs.evolve(
+        refused,
+        stderr=np.where(hidden, np.inf, np.sqrt(covariance.diagonal())),
+        problem=verdict.wrong_gate(chart, values, hidden)
+        or verdict.too_vague(chart, fitted, hidden),
+        covariance=covariance,
+        slow_noise=np.array([variance, explanation.slow_noise[:2]]),
+        notes=(*fault_sizes.notes(solution, data.names), *verdict.notes(solution, data)),
+        faults=fault_sizes.sizes(solution),
+        assumed=tuple(fault.assumption for fault in explanation.assumed),
     )
 
 
@@ -214,25 +212,28 @@ def angle_covariance(
     return result
 
 
-def _undetermined(solution: Solution) -> np.ndarray:
-    hidden = np.equal(p.ANGLES, solution.swap.model.design.undetermined or "")
+def _undetermined(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
+    (model, estimate, *_), (values, covariance, *_) = solution.swap, solution.explanation
+    hidden = np.isin(p.ANGLES, run.undetermined or ())
     hidden[p.CHI] |= not solution.swap.has_chi
-    return hidden
+    if run.undetermined is not None:
+        return hidden
+    stderr = np.sqrt(angle_covariance(model.chart, values, covariance, hidden).diagonal())
+    pooled = run.pooled(counts * solution.weights[:, None])
+    return hidden | identifiability.undetermined(model, estimate, pooled, stderr)
 
 
-def _doubt(solution: Solution) -> np.ndarray:
-    """What no fit of these data can see, as a covariance of the angles."""
-    doubt = solution.swap.doubt.copy()
-    if not solution.swap.model.design.is_echoed:
-        # If qubit a has a frame offset, b may have one as large, and that would pass for chi.
-        doubt[p.CHI, p.CHI] += solution.explanation.values[p.FRAME[0]] ** 2
-    if solution.first_leak:
-        # Leakage shifts the phase of |11> under the other probe too.
-        doubt[p.PHI, p.PHI] += (2 * _UNEXPLAINED_PHASE / solution.first_leak) ** 2
-    if solution.first_misfit:
-        depth, variation = solution.first_misfit
-        doubt += np.eye(5) * max(_UNEXPLAINED_PHASE / depth, variation / 2) ** 2
-    return doubt
+def _systematic(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
+    """Returns the errors that more shots would not reduce, as a covariance of the angles.
+
+    Where an angle varies with depth, no average over the depths need be the gate's own.
+    """
+    variances = np.full(len(p.NAMES), contradictions(solution, run, counts).max() ** 2)
+    if solution.swap.estimate.is_ambiguous:
+        variances += solution.swap.estimate.before_leap**2
+    for variation, size in solution.explanation.variations.items():
+        variances[list(variation.parameters)] += size**2 * (variation.between == "depths")
+    return solution.swap.systematic + np.diag(variances[p.GATE])
 
 
 def bootstrap_stderr(
@@ -241,14 +242,16 @@ def bootstrap_stderr(
     """The spread of the five angles over runs that are drawn from the fit, wander and all."""
     samples = _checks.whole_number(samples, "samples", 2, 1_000_000)
     counts = data.counts.sum(axis=1)
-    solution = solve(data.run, counts)
-    refit = functools.partial(_redrawn, solution, data.run, counts.sum(axis=1) * solution.used)
+    solution = solve(first_model(data.run), data.run, counts)
+    shots = np.ceil(counts.sum(axis=1) * solution.weights).astype(int)
+    refit = functools.partial(_redrawn, solution, data.run, shots)
     drawn = likelihood.map_over(executor, refit, np.random.SeedSequence(seed).spawn(samples))
     misses = cycle.wrap(
         drawn - solution.swap.model.chart.nearest_angles(solution.explanation.values)
     )
     spread = misses.var(axis=0, ddof=1) * solution.explanation.goodness.widening**2
-    return np.where(_undetermined(solution), np.inf, np.sqrt(spread + _doubt(solution).diagonal()))
+    spread += _systematic(solution, data.run, counts).diagonal()
+    return np.where(_undetermined(solution, data.run, counts), np.inf, np.sqrt(spread))
 
 
 def _redrawn(
@@ -260,11 +263,9 @@ def _redrawn(
         solution.explanation.scatter,
     )
     values = solution.explanation.values
-    chances = model.predict(values, len(model.row_depths), False)[0, run.circuits]
+    chances = model.predict(values, len(model.row_depths), False)[0, run.rows]
     chances = np.maximum(chances + np.tensordot(rng.normal(size=len(scatter)), scatter, 1), 0)
     counts = rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
     estimate = likelihood.maximise(model, run.pooled(counts), values, tolerance=0.1)
-    problem, scale = faults.linearized(
-        model, estimate.values, estimate.jet[:, run.circuits], counts
-    )
+    problem, scale = linearized(model, estimate.values, estimate.jet[:, run.rows], counts)
     return model.chart.nearest_angles(estimate.values + problem.allowing(scatter).shift @ scale)

@@ -1,4 +1,4 @@
-"""From a pair's counts to the model that explains them, leaving out what none can."""
+"""From a pair's counts to the model that explains them, discounting what none can."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,15 +7,20 @@ import numpy as np
 import scipy.special
 
 from cirq_floquet_ring.estimation.pair import faults, swap
-from cirq_floquet_ring.estimation.pair.design import Run
+from cirq_floquet_ring.estimation.pair.circuits import Run
+from cirq_floquet_ring.estimation.pair.explanation import Explanation, explain
 from cirq_floquet_ring.estimation.pair.model import parameters as p
-from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
-from cirq_floquet_ring.estimation.statistics import likelihood
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel, model_of
+from cirq_floquet_ring.estimation.statistics import drift, likelihood
 
 _RESTARTS = 24
-# Circuits misfit if their chi-square is this much too large for each shot: about 1.5% rms.
+_MOST_FITS, _MOST_REWEIGHTINGS = 7, 2
+# Circuits misfit grossly if their chi-square is this much too large for each shot: about 1.5% rms.
 _LARGEST_EXCESS = 1.2e-3
-_SHALLOW, _LEAP = 5, 6
+_TYPICAL_CONTRAST = 0.7
+# Of a chi-square with the three degrees of freedom of a row.
+_MEDIAN_MISFIT = 2.37
+_SHALLOW = 8
 
 
 class Solution(NamedTuple):
@@ -23,45 +28,77 @@ class Solution(NamedTuple):
 
     Attributes:
         swap: The model, and its fit by maximum likelihood.
-        explanation: That fit with wander and other faults allowed for.
-        used: For each row, whether it was fitted.
-        first_misfit: The depth from which all circuits were left out, and the variation of the
-            angles that it suggested.
-        first_leak: The least depth that misfitted, if one probe's circuits with |11> were left out.
+        explanation: That fit with wander and other effects allowed for.
+        weights: For each row, the share of its shots that counts. It is 1 unless the row misfits.
+        admitted: The faults that the model has gained by their evidence.
     """
 
     swap: swap.SwapFit
-    explanation: faults.Explanation
-    used: np.ndarray
-    first_misfit: tuple[int, float] | None = None
-    first_leak: int | None = None
+    explanation: Explanation
+    weights: np.ndarray
+    admitted: tuple[faults.Fault, ...] = ()
 
 
-def solve(run: Run, counts: np.ndarray) -> Solution:
-    """Fits counts with shape (rows, 4)."""
-    model = PairModel(run.design, run.depths)
-    solution = _whole(model, run, counts)
-    # Detuned pulses offset the phase between the first and the last, which would bias gamma.
-    # Allowing for that costs precision, so it is freed only when the data ask for it.
-    if faults.FRAMES in solution.explanation.faults:
-        freed = p.freed(model.parameters, faults.offset_frames(model) + p.TILT)
-        model = model.with_parameters(freed)
-        solution = _whole(model, run, counts)
-    if not _misfitting(solution, run, counts).any():
-        return solution
-    return _without_leakage(solution, run, counts) or _shallow_part(solution, run, counts)
+def first_model(run: Run) -> PairModel:
+    """Returns the model before any fault has been admitted by its evidence."""
+    model = model_of(run)
+    tools = [index for fault in faults.TOOLS for index in fault.parameters] * run.measures_tools
+    return model.with_parameters(p.freed(model.parameters, tools))
 
 
-def _whole(model: PairModel, run: Run, counts: np.ndarray) -> Solution:
+def solve(model: PairModel, run: Run, counts: np.ndarray) -> Solution:
+    """Fits counts with shape (rows, 4), and fits again while faults or gross misfit turn up."""
+    admitted, reweightings = [], 0
     pooled = run.pooled(counts)
-    if model.design.is_diagonal:
-        fit = swap.fit_diagonal(model, pooled, _starts(model))
-    else:
-        fit = swap.SwapFit(
-            model, likelihood.fit_outward(model, pooled, _starts(model), swap.NEAR_MISS)
-        )
-    explanation = faults.explain(fit.model, fit.estimate, run, counts)
-    return Solution(fit, explanation, np.ones(len(counts), dtype=bool))
+    solution = _explained(_fresh(model, pooled), run, counts)
+    for _ in range(_MOST_FITS - 1):
+        weights, found = _weights(solution, run, counts), solution.explanation.faults
+        if found:
+            # Evidence is worked out to first order, so amid gross misfit only the best counts.
+            is_gross = min(weights.min(), solution.weights.min()) < 1
+            found = found[:1] if is_gross else found
+            admitted += [candidate.fault for candidate, _ in found]
+            model = _with_faults(model, found)
+            wider = solution.swap._replace(model=_with_faults(solution.swap.model, found))
+            fit = _fresh(model, pooled) if is_gross else _continued(wider, pooled)
+            solution, reweightings = _explained(fit, run, counts), 0
+        elif (
+            reweightings < _MOST_REWEIGHTINGS and abs(np.log(weights / solution.weights)).max() > 1
+        ):
+            fit = _continued(solution.swap, run.pooled(counts * weights[:, None]))
+            solution, reweightings = _explained(fit, run, counts, weights), reweightings + 1
+        else:
+            break
+    return solution._replace(admitted=tuple(admitted))
+
+
+def _with_faults(model: PairModel, found: list[tuple[faults.Candidate, float]]) -> PairModel:
+    for candidate, size in found:
+        model = model.with_parameters(candidate.admitted(model.parameters, size))
+    return model
+
+
+def _fresh(model: PairModel, counts: np.ndarray) -> swap.SwapFit:
+    if model.chart.is_diagonal:
+        return swap.fit_diagonal(model, counts, _starts(model))
+    return swap.SwapFit(
+        model, likelihood.fit_outward(model, counts, _starts(model), swap.NEAR_MISS)
+    )
+
+
+def _continued(fit: swap.SwapFit, counts: np.ndarray) -> swap.SwapFit:
+    """Returns the fit, carried on to the maximum for other weights or more parameters."""
+    is_new = fit.estimate.covariance.diagonal() == 0
+    start = np.where(is_new, fit.model.parameters.centre, fit.estimate.values)
+    estimate = likelihood.maximise(fit.model, counts, start, tolerance=0.05)
+    return fit._replace(estimate=estimate.following(fit.estimate))
+
+
+def _explained(
+    fit: swap.SwapFit, run: Run, counts: np.ndarray, weights: np.ndarray | float = 1.0
+) -> Solution:
+    total = weights * fit.estimate.weights[run.rows]
+    return Solution(fit, explain(fit.model, fit.estimate, run, counts * total[:, None]), total)
 
 
 def _starts(model: PairModel) -> Iterator[np.ndarray]:
@@ -75,72 +112,35 @@ def _starts(model: PairModel) -> Iterator[np.ndarray]:
         yield start
 
 
-def _holds_two(model: PairModel, run: Run) -> np.ndarray:
-    """For each row, whether |11> takes part."""
-    circuits = model.circuits
-    echoed = np.array([sweep.is_echoed for sweep in run.design.sweeps])[circuits.sweeps]
-    lacking = np.where(echoed, circuits.states == "10", np.char.count(circuits.states, "0") > 0)
-    return ~lacking[run.circuits]
+def _cells(solution: Solution, run: Run, *kinds: str) -> np.ndarray:
+    """Returns the same number for rows of one depth that are alike in these ways."""
+    groups = solution.explanation.patterns.groups
+    keys = [solution.swap.model.row_depths[run.rows], *(groups[kind] for kind in kinds)]
+    return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
 
 
-def _misfitting(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
-    """For each row, how badly the like rows of its job fit; 0 unless surely and grossly."""
-    model = solution.swap.model
-    keys = [run.jobs, model.circuits.cycles[run.circuits], _holds_two(model, run)]
-    cells = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
-    shots = counts.sum(axis=1) * solution.used
-    chi_square, total = (np.bincount(cells, x) for x in (solution.explanation.misfit, shots))
-    freedom = np.maximum(3 * np.bincount(cells, solution.used), 1)
-    # Misfit that all depths share is no reason to leave any out.
-    shallow = (model.row_depths[run.circuits] <= _SHALLOW) & solution.used
-    usual = max(np.mean(solution.explanation.misfit[shallow]) / 3, 1)
-    excess = (chi_square - usual * freedom) / np.maximum(total, 1)
-    is_sure = scipy.special.chdtrc(freedom, chi_square / usual) < 1e-6
-    return np.where(is_sure & (excess > _LARGEST_EXCESS), excess, 0)[cells]
+def _weights(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
+    """Returns weights that raise the noise of circuits which surely misfit to their misfit."""
+    cell = _cells(solution, run, "sequences", "states")
+    misfit = solution.explanation.misfit / solution.weights
+    chi_square, shots = np.bincount(cell, misfit), np.bincount(cell, counts.sum(axis=1))
+    freedom = 3 * np.bincount(cell)
+    # Misfit that the shallow circuits share is no reason to discount any.
+    depths = solution.swap.model.row_depths[run.rows]
+    usual = max(np.median(misfit[depths <= np.quantile(depths, 0.3)]) / _MEDIAN_MISFIT, 1)
+    is_sure = scipy.special.chdtrc(freedom, chi_square / usual) < drift.CERTAIN
+    is_gross = chi_square - usual * freedom > _LARGEST_EXCESS * shots
+    return np.where(is_sure & is_gross, usual * freedom / np.maximum(chi_square, 1), 1)[cell]
 
 
-def _refitted(
-    solution: Solution, run: Run, counts: np.ndarray, used: np.ndarray, start: np.ndarray
-) -> Solution:
-    model, kept = solution.swap.model, counts * used[:, None]
-    rows = likelihood.rows_up_to(model, model.row_depths[run.circuits[used]].max())
-    estimate = likelihood.maximise(model, run.pooled(kept)[:rows], start, tolerance=0.02)
-    fit = solution.swap._replace(estimate=estimate.following(solution.swap.estimate))
-    return Solution(fit, faults.explain(model, estimate, run, kept), used)
+def contradictions(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
+    """Returns, for each row, about the change of an angle that would cause its gross misfit.
 
-
-def _without_leakage(solution: Solution, run: Run, counts: np.ndarray) -> Solution | None:
-    """Near a resonance with |20>, one probe's deep circuits with two excitations go astray."""
-    model = solution.swap.model
-    depths, cycles = model.row_depths[run.circuits], model.circuits.cycles[run.circuits]
-    holds_two, misfits = _holds_two(model, run), _misfitting(solution, run, counts)
-    worst = misfits.argmax()
-    suspects = holds_two & (cycles == cycles[worst]) & (depths > 1)
-    if not holds_two[worst]:
-        return None
-    kept = run.pooled(counts * ~suspects[:, None])
-    start = solution.swap.estimate.values
-    estimate = likelihood.fit_outward(model, kept, [start])
-    trial = _refitted(solution, run, counts, ~suspects, estimate.values)
-    if _misfitting(trial, run, counts).any() or estimate.is_ambiguous:
-        return None
-    return trial._replace(first_leak=int(depths[misfits > 0].min()))
-
-
-def _shallow_part(solution: Solution, run: Run, counts: np.ndarray) -> Solution:
-    """Goes outward again, and stops short of the first depth that does not fit."""
-    model = solution.swap.model
-    depths = model.row_depths[run.circuits]
-    steps = np.unique(depths)
-    steps = steps[max(np.searchsorted(steps, _SHALLOW, side="right") - 1, 1) :]
-    steps = steps[np.unique(np.round(3 * np.log2(steps / steps[-1])), return_index=True)[1]]
-    best = _refitted(solution, run, counts, depths <= steps[0], solution.swap.estimate.values)
-    for depth in np.union1d(steps[1:], depths.max()):
-        deeper = _refitted(best, run, counts, depths <= depth, best.explanation.values)
-        if _misfitting(deeper, run, counts).any():
-            # After a leap in depth, misfit is the sign of an alias and not of a fault.
-            if solution.swap.estimate.is_ambiguous and depth > _LEAP * depths[best.used].max():
-                return solution
-            return best._replace(first_misfit=(int(depth), deeper.explanation.variation))
-        best = deeper
-    return best
+    A fringe of contrast C whose phase is off by x has a chi-square of (C x)^2 for each shot.
+    """
+    cell = _cells(solution, run, "sequences")
+    misfit = solution.explanation.misfit * (1 / solution.weights - 1)
+    excess = np.bincount(cell, misfit) / np.bincount(cell, counts.sum(axis=1))
+    # What spoils a shallow circuit alone is not the gate, or it would spoil all deeper ones.
+    depths = np.maximum(solution.swap.model.row_depths[run.rows], _SHALLOW)
+    return np.sqrt(excess[cell]) / _TYPICAL_CONTRAST / depths

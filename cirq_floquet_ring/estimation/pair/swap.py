@@ -12,7 +12,7 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from cirq_floquet_ring.estimation.pair import faults
+from cirq_floquet_ring.estimation.pair.explanation import linearized
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.statistics import likelihood
@@ -43,14 +43,14 @@ class SwapFit(NamedTuple):
         estimate: Its fit.
         phase: How the swap's phase behaves, or None if the gate is not diagonal.
         has_chi: Whether chi is surely the same for every gate of a circuit without Z gates.
-        doubt: The mean square distance, 5 x 5, to the angles of the other accounts.
+        systematic: The mean square distance, 5 x 5, to the angles of the other accounts.
     """
 
     model: PairModel
     estimate: likelihood.Estimate
     phase: str | None = None
     has_chi: bool = True
-    doubt: np.ndarray = np.zeros((5, 5))
+    systematic: np.ndarray = np.zeros((5, 5))
 
 
 class _Scan(NamedTuple):
@@ -65,7 +65,7 @@ class _Scan(NamedTuple):
 
 def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarray]) -> SwapFit:
     """Looks for the swap ever deeper, until it is clear; the rivals then race to the end."""
-    reach = max(_STAGES[0], np.unique(model.row_depths)[1])
+    reach = max(_STAGES[0], *np.unique(model.row_depths)[:2])
     shallow = counts[: likelihood.rows_up_to(model, reach)]
     first = likelihood.fit_outward(model, shallow, starts, NEAR_MISS)
     if p.is_unresponsive(first.values).any():
@@ -100,13 +100,13 @@ def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarr
 
 
 def _unseen(model: PairModel, values: np.ndarray, scan: _Scan) -> np.ndarray:
-    """The doubt that a swap too faint to see leaves in theta, and in zeta.
+    """The systematic error that a swap too faint to see leaves in theta, and in zeta.
 
     Detuned by D = zeta + probe + slip / 2, a swap moves zeta by theta^2 cot(D) / 2.
     """
     # Each slip's prior is its share of the circle, but no slip at all is as likely as any.
     odds = scan.log_evidence + np.log(np.where(scan.slips, 1, len(scan.slips)))
-    weights, probes = scipy.special.softmax(odds), -model.sweeps[0].virtual_slips / 2
+    weights, probes = scipy.special.softmax(odds), model.probes()
     detunings = values[p.ZETA] + np.outer([1, 0], probes)[..., None] + scan.slips / 2
     levers = np.sin(2 * detunings) / 4 / (np.sin(detunings) ** 2 + (4 / model.row_depths[-1]) ** 2)
     theta = np.sum(weights * scan.squares) + np.sum(values[_SWAP] ** 2)
@@ -154,14 +154,12 @@ def _scanned(
     # Very deep runs are scanned only as far as memory allows; a fainter swap is in the error bar.
     affordable = np.arange(1, rows + 1) * 16 * model.row_depths[:rows] <= _MOST_SCANNED
     rows = likelihood.rows_up_to(model, model.row_depths[:rows][affordable][-1])
-    problem, _ = faults.linearized(model, base.values, base.jet[:, :rows], counts[:rows])
-    gates = np.arange(model.row_depths[rows - 1])
+    problem, _ = linearized(model, base.values, base.jet[:, :rows], counts[:rows])
+    gates = np.arange(max(model.gate_counts[:rows].max(), 1))
     response = np.zeros((2, len(gates), rows, 4), dtype=np.complex64)
-    for sweep, own, depths in model.shares(rows):
-        slips = np.repeat(sweep.virtual_slips, len(own) // len(depths) // len(sweep.virtual_slips))
-        real = np.moveaxis(sweep.swap_response(base.values, depths), -1, 0)
-        turned = np.exp(-1j * np.outer(gates[: len(real)], np.tile(slips, len(depths))))
-        response[:, : len(real), own] = real, real * turned[..., None]
+    for own, found, frames in model.swap_responses(base.values, rows):
+        real = np.moveaxis(found, -1, 0)
+        response[:, : len(real), own] = real, real * np.exp(-1j * frames)[:, None, None]
     count = scipy.fft.next_fast_len(max(4 * len(gates), 32))
     columns = problem.whitened(response.reshape(-1, rows, 4)).reshape(2, len(gates), -1)
 

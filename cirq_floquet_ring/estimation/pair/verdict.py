@@ -1,69 +1,117 @@
 """Whether the data determine the gate, and what else they show."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cirq_floquet_ring._diagnostics import NOT_CONVERGED
-from cirq_floquet_ring.estimation.pair import faults
-from cirq_floquet_ring.estimation.pair.design import Run
+from cirq_floquet_ring.estimation.pair import variation
+from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
+from cirq_floquet_ring.estimation.pair.identifiability import LARGEST_STDERR
 from cirq_floquet_ring.estimation.pair.model import parameters as p
-from cirq_floquet_ring.estimation.pair.solution import Solution
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
+from cirq_floquet_ring.estimation.pair.solution import Solution, contradictions
 from cirq_floquet_ring.estimation.statistics import drift, likelihood
 from cirq_floquet_ring.theory import cycle
 
 _LEAST_CONTRAST = 0.05
 _LARGEST_THETA_ERROR, _LARGEST_PHI_ERROR = 0.35, 1.0
 _WEAK_GATE = 0.25
-_LARGEST_STDERR = 0.15
-# Of an angle within the run, rms. A step of 0.02 rad is over it, and harsh wander far below.
-_LARGEST_VARIATION = 0.007
-# Of chi-square, for each shot: the probabilities are then about 5% off.
-_LARGEST_EXCESS = 0.01
-# A change that shows within this many gates is a large one.
-_FEW_GATES = 9
+# Of an angle between circuits, rms. Harsh wander stays far below it, at any depth.
+_LARGEST_WANDER = 0.007
+# Of chi-square, for each shot. Half of the shallow circuits are then off by about 20% or more.
+_LARGEST_EXCESS = 0.15
+# Of the shots of the shallowest circuits. No working gate leaks so much so soon.
+_MOST_LEAKED = 0.1
+# Drift leaves at least this share of its misfit between the passes of a circuit.
+_SHARE_IN_TIME = 0.25
+_SHALLOW = 4
+# Up to this ratio of depths, a fringe in doubt only widens the errors.
+_WIDE_STEP = 3.5
+# The chi-square that a row may owe to shot noise.
+_NOISE = 10
+# Shots that are expected this often do not all stay away, whatever the gate.
+_NEVER = 100
 
 
-def silent_qubit(counts: np.ndarray, names: tuple[str, str]) -> str | None:
-    """Finds a qubit that no fit is needed to condemn."""
-    outcomes = counts.reshape(-1, 2, 2)
-    for name, table in zip(names, (outcomes.sum(axis=2), outcomes.sum(axis=1))):
-        if drift.homogeneity(table).p_value > 1e-6:
+def before_fitting(data: PairData, model: PairModel, expected: np.ndarray) -> str | None:
+    """Returns a problem that needs no fit, or None. `expected` has the ideal probabilities."""
+    counts, depths = data.counts.sum(axis=1), model.row_depths[data.run.rows]
+    shallow = depths <= max(depths.min(), 2)
+    leaked = np.sum(data.leaked * shallow)
+    if (share := leaked / (leaked + counts[shallow].sum())) > _MOST_LEAKED:
+        return f"the readout has failed: even the shallowest circuits read {share:.0%} as leaked"
+    for name, axis in zip(data.names, (2, 1)):
+        table, chances = (x.reshape(-1, 2, 2).sum(axis=axis) for x in (counts, expected))
+        if np.ptp(chances[:, 0]) > 0.3 and drift.homogeneity(table).p_value > drift.CERTAIN:
             return f"qubit {name} is dead, or has too few shots: it reads alike in every circuit"
     return None
 
 
-def failure(solution: Solution, run: Run, chunks: np.ndarray, names: tuple[str, str]) -> str | None:
-    """Why no error bar can be given, or None. `chunks` has shape (rows, chunks in time, 4)."""
-    model, (values, _, goodness, *_) = solution.swap.model, solution.explanation
+def failure(solution: Solution, data: PairData) -> str | None:
+    """Returns why no error bar can be given, or None."""
+    model, values = solution.swap.model, solution.explanation.values
+    counts = data.counts.sum(axis=1)
     contrasts = 1 - values[p.FALSE_ONE] - values[p.FALSE_ZERO]
-    depth, variation = solution.first_misfit or (np.inf, 0.0)
-    excess = (goodness.chi_square - goodness.degrees_of_freedom) / chunks[solution.used].sum()
-    is_misfit = depth <= _FEW_GATES or (excess > _LARGEST_EXCESS and not goodness.is_acceptable)
-    for name, contrast, is_dead in zip(names, contrasts, p.is_unresponsive(values)):
+    misfit = solution.explanation.misfit / solution.weights
+    shallow = model.row_depths[data.run.rows] <= max(_SHALLOW, model.row_depths[0])
+    is_misfit = np.median(((misfit - _NOISE) / counts.sum(axis=1))[shallow]) > _LARGEST_EXCESS
+    for name, contrast, is_dead in zip(data.names, contrasts, p.is_unresponsive(values)):
         if contrast < _LEAST_CONTRAST:
             return f"qubit {name} is dead: its readout has a contrast of {contrast:.2f}"
         if is_dead and not is_misfit:
             return f"qubit {name} is dead: it ignores its pulses or decays within a few gates"
-    if drift.homogeneity(chunks[model.row_depths[run.circuits] <= 4]).p_value < drift.CERTAIN:
+    usual, shots = solution.explanation.patterns.jet[0], counts.sum(axis=1, keepdims=True)
+    if ((counts == shots) & (shots * (1 - usual) > _NEVER)).any():
+        return "the sampler has failed: a circuit gave the same outcome in every shot"
+    if drift.homogeneity(data.counts[shallow]).p_value < drift.CERTAIN:
         return drift.WITHIN_CIRCUITS
-    if is_misfit:
-        return (
-            "no single gate explains even the shallow depths; suspect drift during the run, or "
-            "a wrong gate"
-        )
-    if (variation := max(variation, solution.explanation.variation)) > _LARGEST_VARIATION:
-        return f"drift: an angle changed by about {2 * variation:.2g} rad in the course of the run"
-    if solution.swap.estimate.is_ambiguous:
+    change = _unsteadiness(solution, data.run, counts)
+    # Beyond that, the deepest circuits could be on any fringe.
+    if is_misfit or change > max(np.pi / model.gate_counts.max(), _LARGEST_WANDER):
+        if _shows_in_time(solution, data.run, counts):
+            return f"drift: an angle changed by about {2 * change:.2g} rad in the course of the run"
+        if is_misfit:
+            return "the model does not fit: no single gate explains even the shallow depths"
+        return f"the model does not fit: circuits disagree on an angle by {2 * change:.2g} rad"
+    depths = np.unique(model.gate_counts[model.gate_counts > 0])
+    if depths[0] > _SHALLOW:
+        return "even the shallowest circuit is so deep that the fit may be on an alias"
+    if solution.swap.estimate.is_ambiguous and (depths[1:] > _WIDE_STEP * depths[:-1]).any():
         # A wrong gate can hide an angle, which then looks like a leap in depth.
         return wrong_gate(model.chart, values) or likelihood.AMBIGUITY
-    fitted = run.pooled(chunks.sum(axis=1) * solution.used[:, None])
+    fitted = data.run.pooled(counts * solution.weights[:, None])
     return (
         None if likelihood.has_converged(model, fitted, solution.swap.estimate) else NOT_CONVERGED
     )
 
 
-def wrong_gate(chart: p.Chart, values: np.ndarray) -> str | None:
+def _unsteadiness(solution: Solution, run: Run, counts: np.ndarray) -> float:
+    """Returns the rms change of an angle between circuits.
+
+    If a single sequence goes astray, as on a resonance, the others still determine the gate.
+    """
+    needed, sequences = (
+        contradictions(solution, run, counts),
+        solution.swap.model.families[run.rows],
+    )
+    worst = sorted(needed[sequences == number].max() for number in np.unique(sequences))
+    return max(solution.explanation.unsteadiness, worst[-2:][0])
+
+
+def _shows_in_time(solution: Solution, run: Run, counts: np.ndarray) -> bool:
+    """Whether much of the misfit lies between runs of the same circuit, as only drift can."""
+    pooled = run.pooled(counts)
+    in_time = likelihood.pearson((pooled / pooled.sum(axis=1, keepdims=True))[run.rows], counts, 0)
+    in_time = type(in_time)(in_time.chi_square, 3 * (len(counts) - len(pooled)))
+    total = likelihood.pearson(solution.explanation.patterns.jet[0], counts, 0)
+    excess, whole = (fit.chi_square - fit.degrees_of_freedom for fit in (in_time, total))
+    return in_time.p_value < drift.CERTAIN and excess > _SHARE_IN_TIME * whole
+
+
+def wrong_gate(chart: p.Chart, values: np.ndarray, hidden: np.ndarray | bool = False) -> str | None:
     """Whether the coupler applies something else than was asked for."""
-    angles = chart.nearest_angles(values)
+    angles = np.where(hidden, chart.ideal, chart.nearest_angles(values))
     theta, zeta, chi, gamma, phi = np.abs(cycle.wrap(angles - chart.ideal))
     # A weak gate is within those errors of no gate at all.
     asked, applied = (np.hypot(np.sin(a[0]), np.sin(a[4] / 2)) for a in (chart.ideal, angles))
@@ -75,31 +123,38 @@ def wrong_gate(chart: p.Chart, values: np.ndarray) -> str | None:
     return None
 
 
-def too_vague(chart: p.Chart, covariance: np.ndarray) -> str | None:
-    """The phase of a small element may be vague without harm."""
-    if (
-        worst := np.delete(covariance.diagonal(), chart.polar or []).max() ** 0.5
-    ) > _LARGEST_STDERR:
+def too_vague(chart: p.Chart, covariance: np.ndarray, hidden: np.ndarray) -> str | None:
+    """Returns a problem if an angle is hardly known. The phase of a small element may be."""
+    if hidden.all():
+        return "these circuits determine none of the angles"
+    variances = np.delete(covariance.diagonal() * ~hidden, chart.polar or [])
+    if (worst := variances.max() ** 0.5) > LARGEST_STDERR:
         return f"too little signal: an angle is known only to {worst:.2f} rad"
     return None
 
 
-def notes(solution: Solution, chunks: np.ndarray, names: tuple[str, str]) -> tuple[str, ...]:
-    """What the model lacks. Each has widened the error bars."""
-    explanation, found = solution.explanation, list(solution.explanation.faults)
-    jumps = "as when a qubit jumps between two frequencies"
-    if solution.swap.model.parameters.width[p.FRAME].any():
-        found.append(faults.FRAMES)
-    if explanation.lone_qubit is not None:
-        found.append(f"only {names[explanation.lone_qubit]} changes its frequency, {jumps}")
-    if drift.homogeneity(chunks).p_value < drift.CERTAIN:
-        found.append(f"deep circuits change between their early and late shots, {jumps}")
-    if solution.first_misfit:
-        found.append(
-            f"depths from {solution.first_misfit[0]} on do not fit and are left out, {jumps}"
-        )
-    if solution.first_leak:
-        found.append("one probe's circuits with |11> do not fit and are left out, as with leakage")
+def notes(solution: Solution, data: PairData) -> Iterator[str]:
+    """Yields what the model lacks. Each has widened the error bars."""
+    explanation, jumps = solution.explanation, variation.JUMPS
+    yield from (found.finding for found in explanation.variations)
+    if (lone := explanation.slow_noise.lone_qubit) is not None:
+        yield f"only {data.names[lone]} changes its frequency, {jumps}"
+    if drift.homogeneity(data.counts).p_value < drift.CERTAIN:
+        yield f"deep circuits change between their early and late shots, {jumps}"
+    if (discounted := solution.weights < 1).any():
+        depth = solution.swap.model.row_depths[data.run.rows[discounted]].min()
+        is_leakage = _looks_like_leakage(explanation.patterns, discounted)
+        cause = variation.LEAKAGE if is_leakage else f"{jumps}, or couples to a defect"
+        yield f"the model does not fit some circuits from depth {depth} on, {cause}"
     if explanation.goodness.p_value < 1e-3:
-        found.append(f"some misfit has no known cause ({explanation.goodness})")
-    return tuple(found)
+        yield f"the model does not fit, for no known cause ({explanation.goodness})"
+
+
+def _looks_like_leakage(patterns: variation.Patterns, misfits: np.ndarray) -> bool:
+    """Whether the rows that misfit all hold |11>, and belong to at most half of the sequences."""
+    states, sequences = patterns.groups["states"], patterns.groups["sequences"]
+    sensitivity = np.bincount(states, np.sum(patterns.angles[p.PHI] ** 2, axis=1))
+    holds_two = sensitivity[states] > 0.01 * sensitivity.max()
+    return bool(holds_two[misfits].all()) and 2 * len(set(sequences[misfits])) <= len(
+        set(sequences)
+    )

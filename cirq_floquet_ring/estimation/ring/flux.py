@@ -147,7 +147,7 @@ class _FluxModel:
     own theta.
     """
 
-    lag = 0
+    lag, largest_inflation, outlier_limit = 0, np.inf, np.inf
 
     def __init__(self, run: FluxRun, allowance: float) -> None:
         self.run, size = run, len(run.theta)

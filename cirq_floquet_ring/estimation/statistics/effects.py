@@ -130,6 +130,7 @@ class Posterior:
 
     Attributes:
         weights: For each effect, the probability of each of its sizes. Together they sum to 1.
+        log_weights: Their logarithms.
     """
 
     def __init__(self, problem: Linearized, effects: Sequence[Effect]) -> None:
@@ -137,7 +138,8 @@ class Posterior:
         self.spectra = [Spectrum(problem, effect) for effect in effects]
         logs = [s.log_evidence + np.log(s.effect.prior + 1e-300) for s in self.spectra]
         total = scipy.special.logsumexp(np.concatenate(logs))
-        self.weights = [np.exp(log - total) for log in logs]
+        self.log_weights = [log - total for log in logs]
+        self.weights = list(map(np.exp, self.log_weights))
 
     def mean(self, values: Sequence[np.ndarray]) -> float:
         """Of a quantity that is given for each size of each effect."""

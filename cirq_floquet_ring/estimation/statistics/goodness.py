@@ -59,3 +59,11 @@ def pooled(fits: Iterable[GoodnessOfFit]) -> GoodnessOfFit:
     return GoodnessOfFit(
         sum(fit.chi_square for fit in listed), sum(fit.degrees_of_freedom for fit in listed)
     )
+
+
+def with_error(value: float, error: float) -> str:
+    """Returns a value with its standard error in the last digits, as in 0.7854(12)."""
+    if math.isinf(error):
+        return "undetermined"
+    digits = max(1 - math.floor(math.log10(error)), 0) if error else 0
+    return f"{value:.{digits}f}({error * 10**digits:.0f})"

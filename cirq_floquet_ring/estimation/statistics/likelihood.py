@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import scipy.special
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
@@ -24,8 +25,13 @@ _AMBIGUOUS_PHASE, _LARGEST_WIDENING = 0.4, 3.0
 _SHALLOW = 8
 # A stage ends once one more Newton step would all but finish it. The next starts from there.
 _STAGE_TOLERANCE = 4.0
+# In chi-square: what the last Newton step may gain, and still be taken without a check.
+_LAST_STEP = 0.1
+_SHARE_OF_MISFIT = 0.05
 _FIRST_DAMPING, _MOST_STEPS = 1e-4, 60
 _LEAST_EXPECTED = 0.01
+# Shot noise alone leaves no row this much deviance.
+_NO_OUTLIER = 30.0
 
 
 class Parameters(NamedTuple):
@@ -55,6 +61,10 @@ class CountModel(Protocol):
     amplified: list[int]
     # The depth that the signal needs to feel every parameter.
     lag: int
+    # Correlations may raise a parameter's error by any factor, but that of a phase by at most this.
+    largest_inflation: float
+    # A row with more deviance than this for each shot is an outlier, and counts ever less.
+    outlier_limit: float
 
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
         """The jet of the first rows' probabilities: shape (jet, rows, outcomes)."""
@@ -68,6 +78,10 @@ class Estimate(NamedTuple):
     jet: np.ndarray
     goodness: GoodnessOfFit
     cost: float
+    # For each parameter, the error of the phase that it adds in one cycle.
+    phase_errors: np.ndarray
+    # For each row, the share of its shots that counted. It is 1 but for outliers.
+    weights: np.ndarray
     # For each parameter, its error before a step in depth that was too long for it; or else 0.
     before_leap: np.ndarray | float = 0.0
     # The last Newton step, which was too small to take.
@@ -81,7 +95,7 @@ class Estimate(NamedTuple):
     @property
     def is_ambiguous(self) -> bool:
         """A leap is harmless if the signal has died there, for it then changes nothing."""
-        return bool((np.sqrt(self.covariance.diagonal()) < self.before_leap / 2).any())
+        return bool((self.phase_errors < self.before_leap / 2).any())
 
     def following(self, earlier: "Estimate") -> "Estimate":
         """With the leaps of the estimate that this one started from."""
@@ -98,47 +112,56 @@ def maximise(
     """Fisher scoring with Levenberg-Marquardt damping, within the parameters' bounds.
 
     It stops once -2 log(likelihood) is within `tolerance` of its least. `jet` is that of `start`,
-    if it is at hand.
+    if it is at hand. The cost of an outlier grows only with the logarithm of its deviance.
     """
     centre, width, lower, upper = model.parameters
     free, shots = width > 0, counts.sum(axis=1, keepdims=True)
     precision = model.parameters.precision
+    limits = _NO_OUTLIER + model.outlier_limit * np.maximum(shots[:, 0], 1)
 
-    def cost(values: np.ndarray, probabilities: np.ndarray) -> float:
-        log_likelihood = np.sum(counts * np.log(_floored(probabilities, shots)))
-        return precision @ (values - centre) ** 2 - 2 * log_likelihood
+    def cost_and_weights(values: np.ndarray, chances: np.ndarray) -> tuple[float, np.ndarray]:
+        own = deviances(chances, counts)
+        excess = np.maximum(own / limits, 1)
+        misfit = np.sum(own / excess * (1 + np.log(excess)))
+        return precision @ (values - centre) ** 2 + misfit, 1 / excess
 
     remainder: np.ndarray | float = 0.0
     values, damping = np.clip(start, lower, upper), _FIRST_DAMPING
     jet = model.predict(values, len(counts), True) if jet is None else jet
+    cost, weights = cost_and_weights(values, jet[0])
     for _ in range(_MOST_STEPS):
-        gradient, hessian, step = _newton(model.parameters, values, jet, counts)
-        if gradient @ step < tolerance:
+        weighted = counts * weights[:, None]
+        gradient, hessian, step = _newton(model.parameters, values, jet, weighted)
+        # Misfit widens the errors, and there is no point in going much finer than those.
+        enough = max(tolerance, _SHARE_OF_MISFIT * (pearson(jet[0], weighted, 0).reduced - 1))
+        if gradient @ step < enough:
             remainder = step
             break
-        current = cost(values, jet[0])
         while damping < 1e6:
             damped = hessian + damping * np.diag(hessian.diagonal())
             trial = values + _bounded_step(damped, gradient, lower - values, upper - values, free)
             trial = np.clip(trial, lower, upper)
             # A barely damped step is nearly always taken, and its derivatives then needed.
             predicted = model.predict(trial, len(counts), damping <= _FIRST_DAMPING)
-            gain = current - cost(trial, predicted[0])
-            if gain > 0:
+            trial_cost, trial_weights = cost_and_weights(trial, predicted[0])
+            if (gain := cost - trial_cost) > 0:
                 break
             damping = max(damping * 10, 1e-3)
         else:
             break
-        values, damping = trial, damping / 10
+        values, cost, weights, damping = trial, trial_cost, trial_weights, damping / 10
         jet = predicted if len(predicted) > 1 else model.predict(values, len(counts), True)
-        if gain < tolerance:
+        if gain < enough:
             break
     # A parameter that rests on a bound, or that only its prior fixes, absorbs no shot noise.
     inside = np.where((lower < values) & (values < upper), width, 0)
-    left_open = covariance(model.parameters._replace(width=inside), jet, shots).diagonal()
-    goodness = pearson(jet[0], counts, np.count_nonzero(inside) - precision @ left_open)
-    spread = covariance(model.parameters, jet, shots)
-    return Estimate(values, spread, jet, goodness, cost(values, jet[0]), remainder=remainder)
+    known = information(jet[0], jet[1:], shots * weights[:, None])
+    left_open, spread = (_inverse(known, own) for own in (inside, width))
+    fitted = np.count_nonzero(inside) - precision @ left_open.diagonal()
+    goodness = pearson(jet[0], counts * weights[:, None], fitted)
+    alone = (known.diagonal() + precision + ~free) ** -0.5
+    errors = np.minimum(np.sqrt(spread.diagonal()), model.largest_inflation * alone)
+    return Estimate(values, spread, jet, goodness, cost, errors, weights, remainder=remainder)
 
 
 def has_converged(model: CountModel, counts: np.ndarray, estimate: Estimate) -> bool:
@@ -175,16 +198,24 @@ def fit_outward(
         attempt = maximise(model, counts[:first_rows], start, _STAGE_TOLERANCE)
         attempts.append(extend(model, counts, attempt, shallow))
         goodness, shots = attempts[-1].goodness, counts[: attempts[-1].jet.shape[1]].sum()
-        if goodness.p_value > 1e-4 or goodness.chi_square < excess * shots:
+        is_near = goodness.chi_square < excess * shots and attempts[-1].weights.mean() > 0.9
+        if is_near := is_near or goodness.p_value > 1e-4:
             break
-    best = min(attempts, key=lambda attempt: attempt.goodness.reduced)
+    best = min(attempts, key=lambda attempt: attempt.cost)
+    # Among poor fits, one far from what was expected must be clearly the best.
+    best = best if best.cost < attempts[0].cost / 2 or is_near else attempts[0]
     deepest = extend(model, counts, best, np.inf)
     return polished(model, counts, deepest)
 
 
 def polished(model: CountModel, counts: np.ndarray, estimate: Estimate) -> Estimate:
     """A rough fit of all the counts, carried to the maximum."""
-    return maximise(model, counts, estimate.values, jet=estimate.jet).following(estimate)
+    near = maximise(model, counts, estimate.values, _LAST_STEP, estimate.jet)
+    # So small a step changes nothing but the values, and the probabilities to first order.
+    step, jet = np.zeros(len(near.values)) + near.remainder, near.jet.copy()
+    jet[0] += np.tensordot(step, jet[1:], 1)
+    values = np.clip(near.values + step, *model.parameters[2:])
+    return near._replace(values=values, jet=jet, remainder=0.0).following(estimate)
 
 
 def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: float) -> Estimate:
@@ -193,8 +224,11 @@ def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: floa
     while (rows := estimate.jet.shape[1]) < min(rows_up_to(model, goal), len(counts)):
         reached, following = model.row_depths[rows - 1], model.row_depths[rows]
         before = np.zeros(len(estimate.values))
-        before[model.amplified] = estimate.spread[model.amplified]
-        depth = max(following, min(_SAFE_PHASE / before.max(), _LARGEST_STRIDE * reached, goal))
+        before[model.amplified] = (
+            estimate.goodness.widening * estimate.phase_errors[model.amplified]
+        )
+        safe = _SAFE_PHASE / (before.max() + 1e-300)
+        depth = max(following, min(safe, _LARGEST_STRIDE * reached, goal))
         start = estimate.values + estimate.remainder
         deeper = maximise(model, counts[: rows_up_to(model, depth)], start, _STAGE_TOLERANCE)
         # Gross misfit is a fault to be named as such, and does not make every step a leap.
@@ -233,6 +267,13 @@ def _floored(probabilities: np.ndarray, shots: np.ndarray) -> np.ndarray:
     return np.maximum(probabilities, 0) + _LEAST_EXPECTED / np.maximum(shots, 1)
 
 
+def deviances(probabilities: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Returns -2 log(likelihood) of each row, less what it would be for a perfect fit."""
+    shots = counts.sum(axis=1, keepdims=True)
+    ratios = counts / np.maximum(shots * _floored(probabilities, shots), 1e-300)
+    return 2 * scipy.special.xlogy(counts, ratios).sum(axis=1)
+
+
 def _score(probabilities: np.ndarray, slopes: np.ndarray, counts: np.ndarray) -> np.ndarray:
     shots = counts.sum(axis=1, keepdims=True)
     surprise = counts / _floored(probabilities, shots) - shots
@@ -252,9 +293,15 @@ def information(probabilities: np.ndarray, slopes: np.ndarray, shots: np.ndarray
 
 def covariance(parameters: Parameters, jet: np.ndarray, shots: np.ndarray) -> np.ndarray:
     """The inverse Fisher information. Fixed parameters get zeros."""
-    scale = np.outer(parameters.width, parameters.width)
-    relative = information(jet[0], jet[1:], shots) * scale + np.eye(len(scale))
-    return np.linalg.inv(relative) * scale
+    return _inverse(information(jet[0], jet[1:], shots), parameters.width)
+
+
+def _inverse(known: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Returns the covariance for this information, and priors of these widths."""
+    free, result = np.ix_(widths > 0, widths > 0), np.zeros_like(known)
+    scale = np.outer(widths, widths)[free]
+    result[free] = np.linalg.inv(known[free] * scale + np.eye(len(scale))) * scale
+    return result
 
 
 def pearson(probabilities: np.ndarray, counts: np.ndarray, fitted: float) -> GoodnessOfFit:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-_STEP = 1e-7
+STEP = 1e-7
 
 
 def jet(
@@ -19,50 +19,67 @@ def jet(
 
 
 def jets_along(
-    build: Callable[[np.ndarray], tuple[np.ndarray, ...]], values: np.ndarray, varied: Sequence[int]
+    build: Callable[[np.ndarray], tuple[np.ndarray, ...]],
+    values: np.ndarray,
+    varied: Sequence[int],
+    steps: np.ndarray | float = STEP,
 ) -> list[np.ndarray]:
     """The jets, over the `varied` parameters, of what `build` makes from each row of values.
 
-    These are forward differences, for parameters of order 1 or less. They are most accurate on
-    a single cycle, whose jet `evolve` then carries through any depth exactly.
+    These are forward differences, and the default step suits parameters of order 1 or less. They
+    are most accurate on a single cycle, whose jet `evolve` then carries through any depth exactly.
     """
     rows = np.tile(np.asarray(values, dtype=float), (1 + len(varied), 1))
-    rows[range(1, len(rows)), varied] += _STEP
+    rows[range(1, len(rows)), varied] += steps
     parts = list(build(rows))
     for part in parts:
         part[1:] -= part[0]
-        part[1:] /= _STEP
+        part[1:].T[...] /= steps
     return parts
 
 
+def nested(jet: np.ndarray) -> np.ndarray:
+    """Returns the jet of rows of numbers with its own axis moved inside, as `product` takes it."""
+    return np.ascontiguousarray(jet.transpose(*range(1, jet.ndim - 1), 0, -1))
+
+
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The jet of a matrix product: (L R)' = L' R + L R'."""
-    result = left @ right[0]
-    result[1:] += left[0] @ right[1:]
+    """Returns the jet of a matrix product, (L R)' = L' R + L R'.
+
+    With the jet as an inner axis, that takes two large products instead of many small ones.
+
+    Args:
+        left: Shape (..., rows, jet, n).
+        right: Shape (..., n, jet, m). Its jet may end early, where it depends on nothing more.
+    """
+    rows, length, size = left.shape[-3:]
+    result = left.reshape(*left.shape[:-3], -1, size) @ right[..., 0, :]
+    result = result.reshape(*result.shape[:-2], rows, length, -1)
+    if (count := right.shape[-2]) > 1:
+        changes = left[..., 0, :] @ right[..., 1:, :].reshape(*right.shape[:-2], -1)
+        result[..., 1:count, :] += changes.reshape(*changes.shape[:-1], count - 1, -1)
     return result
 
 
-def evolve(maps: np.ndarray, states: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """The jet of map^depth applied to each state, by repeated squaring.
+def evolve(states: np.ndarray, matrix: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Returns the jet of states @ matrix^depth, by repeated squaring.
 
     Args:
-        maps: Shape (jet, *variants, n, n).
-        states: Shape (jet, count, n), or (jet, *variants, count, n) if they differ by variant.
+        states: Shape (variants, count, jet, n).
+        matrix: Shape (variants, n, jet, n).
         depths: Whole numbers.
 
     Returns:
-        Shape (jet, *variants, depths, count, n).
+        Shape (variants, depths, count, jet, n).
     """
-    *leading, size, _ = maps.shape
-    result = np.empty((*leading, len(depths), *states.shape[-2:]))
-    result[:] = np.expand_dims(states, tuple(range(states.ndim - 2, maps.ndim - 1)))
-    power = np.ascontiguousarray(maps.swapaxes(-1, -2))
+    result = np.empty((max(len(matrix), len(states)), len(depths), *states.shape[1:]))
+    result[:] = states[:, None]
     for bit in range(int(depths.max()).bit_length()):
         if bit:
-            power = product(power, power)
+            matrix = product(matrix, matrix)
         chosen = np.flatnonzero(depths >> bit & 1)
         if len(chosen):
-            rows = result[..., chosen, :, :]
-            moved = product(rows.reshape(*leading, -1, size), power)
-            result[..., chosen, :, :] = moved.reshape(rows.shape)
+            rows = result[:, chosen]
+            moved = product(rows.reshape(len(rows), -1, *rows.shape[-2:]), matrix)
+            result[:, chosen] = moved.reshape(rows.shape)
     return result

@@ -8,7 +8,8 @@ import numpy as np
 import sympy
 
 from cirq_floquet_ring.estimation.pair import catalog
-from cirq_floquet_ring.estimation.pair.design import PairDesign, Sweep
+from cirq_floquet_ring.estimation.pair.circuits import Kind
+from cirq_floquet_ring.estimation.pair.design import PairDesign, Protocol, Sweep
 from cirq_floquet_ring.execution.schedule import Program, count_ones
 from cirq_floquet_ring.gates import moments, native
 from cirq_floquet_ring.gates.asked import Asked
@@ -78,12 +79,16 @@ def _moments(
         return [(qubit, sympy.Symbol(stem + name)) for qubit, stem in stems.items()]
 
     gates, cycle = cirq.Moment(gate.on(a, b) for a, b, gate in layer), []
-    for step, ((size, _, _), _) in enumerate(sweep.cycles[0]):
-        if size:
-            after = [moments.pulse(size, axis).on(qubit) for qubit, axis in each(f"echo{step}")]
-        else:
-            after = [cirq.ZPowGate(exponent=probe).on(qubit) for qubit, probe in each("probe")]
-        cycle += [gates, cirq.Moment(after)]
+    for step in range(sweep.period):
+        cycle += [gates] * sweep.has_gates
+        if sweep.layer == Kind.PULSE:
+            sizes = [1.0 if sweep.has_gates else size for _, size in each(f"size{step}")]
+            pulses = zip(each(f"echo{step}"), sizes)
+            cycle.append(cirq.Moment(moments.pulse(size, axis)(q) for (q, axis), size in pulses))
+        elif sweep.layer == Kind.Z:
+            cycle.append(cirq.Moment(cirq.ZPowGate(exponent=z)(q) for q, z in each("probe")))
+        if sweep.wait_nanos:
+            cycle.append(cirq.Moment(cirq.wait(qubit, nanos=sweep.wait_nanos) for qubit in stems))
     prepare = cirq.Moment(moments.pulse(size).on(qubit) for qubit, size in each("prepare"))
     rotate = cirq.Moment(
         moments.pulse(tilt, axis).on(qubit)
@@ -97,11 +102,13 @@ def _columns(sweep: Sweep) -> dict[str, list[float]]:
     columns: dict[str, list[float]] = {}
     for cycle, (state, bases) in sweep.points:
         for side in (0, 1):
-            pulses = [step[side] for step in cycle]
-            values = dict(
-                (f"echo{step}", axis) if size else ("probe", probe)
-                for step, (size, axis, probe) in enumerate(pulses)
-            )
+            values = {}
+            for step, (size, axis, probe) in enumerate(pulses[side] for pulses in cycle):
+                if sweep.layer == Kind.PULSE:
+                    values[f"echo{step}"] = axis
+                    values |= {} if sweep.has_gates else {f"size{step}": size}
+                elif sweep.layer == Kind.Z:
+                    values["probe"] = probe
             values["prepare"] = PREPARATIONS[state[side]][0]
             values["tilt"], values["axis"] = BASES[bases[side]]
             for name, value in values.items():
@@ -116,9 +123,9 @@ def pair_outcomes(bits: np.ndarray) -> np.ndarray:
     return np.array([len(bits) - a - b + both, b - both, a - both, both]).T.ravel()
 
 
-def design_for(gate: Asked, echo: bool) -> PairDesign:
+def design_for(gate: Asked, protocol: Protocol) -> PairDesign:
     """What is run on a pair to measure this gate."""
     ideal = [round(angle, 12) for angle in angles_of(gate.ideal).tolist()]
-    if isinstance(gate, native.Native) and not echo:
+    if isinstance(gate, native.Native) and protocol == "plain":
         return catalog.named_design([*ideal[:4], abs(ideal[4])], gate.hidden_angle)
-    return catalog.general_design(ideal, echo)
+    return catalog.general_design(ideal, protocol)

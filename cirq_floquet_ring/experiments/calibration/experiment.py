@@ -13,14 +13,15 @@ import numpy as np
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.pair import curves
-from cirq_floquet_ring.estimation.pair.design import PairDesign, Run
-from cirq_floquet_ring.estimation.pair.fit import PairData, PairFit, bootstrap_stderr, fit_pair
+from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
+from cirq_floquet_ring.estimation.pair.design import PairDesign, Protocol
+from cirq_floquet_ring.estimation.pair.fit import PairFit, bootstrap_stderr, fit_pair
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import arguments, base
-from cirq_floquet_ring.experiments.calibration import circuits, packing, reporting
+from cirq_floquet_ring.experiments.calibration import circuits, packing, protocols, reporting
 from cirq_floquet_ring.experiments.calibration.table import PairCalibration
 from cirq_floquet_ring.gates import asked, matching, native
 from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
@@ -36,13 +37,14 @@ _DEEPEST, _SHOTS = 400, 500_000
 _CHUNKS = 4
 
 
-def default_depths(deepest: int = _DEEPEST, *, echo: bool = False) -> tuple[int, ...]:
+def default_depths(deepest: int = _DEEPEST, *, protocol: Protocol = "plain") -> tuple[int, ...]:
     """From 1 to `deepest`. With the echo there are fewer, for each runs several times."""
-    return arguments.geometric_depths(deepest, ECHO_DEPTH_COUNT if echo else DEPTH_COUNT)
+    count = DEPTH_COUNT if protocol == "plain" else ECHO_DEPTH_COUNT
+    return arguments.geometric_depths(deepest, count)
 
 
 def _default_repetitions(experiment: "FloquetCalibration") -> int:
-    design = circuits.design_for(experiment._gate, experiment.echo)
+    design = circuits.design_for(experiment._gate, experiment.protocol)
     # Without the echo, other depths leave the shots of each circuit as they are.
     visits = design.visits(experiment.depths if experiment.echo else default_depths())
     return max(_SHOTS // sum(len(design.sweeps[visit.sweep].points) for visit in visits), 1)
@@ -51,15 +53,15 @@ def _default_repetitions(experiment: "FloquetCalibration") -> int:
 def _designs(
     given: Mapping[asked.Asked, PairDesign], experiment: "FloquetCalibration", name: str
 ) -> Mapping[asked.Asked, PairDesign]:
-    """A design is kept only while it suits, so that `attrs.evolve` may change gates and echo."""
+    """A design is kept only while it suits, so that `attrs.evolve` may change what is run."""
     kept = {
         asked.require_gate(gate): design
         for gate, design in given.items()
-        if design.is_echoed == experiment.echo
+        if design.protocol == experiment.protocol
     }
     gates = dict.fromkeys(gate for layer in experiment.layers for _, _, gate in layer)
     return _records.FrozenMap(
-        (g, kept.get(g) or circuits.design_for(g, experiment.echo)) for g in gates
+        (g, kept.get(g) or circuits.design_for(g, experiment.protocol)) for g in gates
     )
 
 
@@ -84,6 +86,7 @@ def _lacking(older: tuple[Layer, ...], layers: tuple[Layer, ...]) -> str:
 
 
 class _Options(TypedDict, total=False):
+    protocol: Protocol
     echo: bool
     depths: Sequence[int]
     repetitions: int
@@ -135,7 +138,9 @@ class FloquetCalibrationResult(PairCalibration, base.ExperimentResult["FloquetCa
         index = self._index(a, b, layer)
         fit = self._fits[index]
         title = f"{self._gates[index].label}: {fit.problem or fit.goodness_of_fit}"
-        return calibration.pair_fit(ax, title, curves.panels(self._data[index], fit))
+        design = self.experiment.designs[self._gates[index].asked]
+        panels = curves.panels(design, self.experiment.depths, self._data[index], fit)
+        return calibration.pair_fit(ax, title, panels)
 
     @functools.cached_property
     def _gates(self) -> GateTable:
@@ -182,8 +187,11 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         pairs: The qubit pairs.
         gate: Any two-qubit gate that conserves excitations, as it acts on each sorted pair. For
             a gate with tags that choose its pulse, pass a tagged operation on any two qubits.
-        echo: Adds sequences with pi pulses between the gates. They amplify chi too, and make
-            theta and phi deaf to slow noise. Recommended.
+        protocol: "full" is recommended: it also measures the Z gates, pulses and pauses that it
+            relies on. "echo" and "plain" must assume much of that. "echo" has sequences with pi
+            pulses between the gates, which amplify chi too, and make theta and phi deaf to slow
+            noise. "plain", the default, has only Z gates between them.
+        echo: True means `protocol="echo"`.
         depths: How often the gate is repeated. Start at 1 and grow by factors of 2 or 3; depths
             beyond the coherence time do no harm. By default from 1 to 400. The echo rounds
             them to even numbers.
@@ -193,16 +201,19 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         designs: The sequences that measure each gate. They are filled in, and stored.
     """
 
-    _upgrades = {2: _records.adding(echo=False, designs={})}
+    _upgrades = {2: _records.adding(echo=False, designs={}), 3: _records.adding(protocol=None)}
 
     pairs: tuple[Pair, ...] = attrs.field(converter=packing.distinct_pairs)
     _gate: asked.Asked = attrs.field(
         default=native.Native.SQRT_ISWAP_INV, converter=asked.require_gate, kw_only=True
     )
-    echo: bool = arguments.flag_field()
+    _echo: bool = attrs.field(default=False, kw_only=True)
+    _protocol: Protocol | None = _records.dependent_field(
+        lambda protocol, self, _: protocols.Choice(protocols.chosen(protocol, self._echo)), None
+    )
     depths: Sequence[int] = _records.checked_field(
         lambda depths, _: _checks.depth_tuple(depths),
-        attrs.Factory(lambda self: default_depths(echo=self.echo), takes_self=True),
+        attrs.Factory(lambda self: default_depths(protocol=self.protocol), takes_self=True),
     )
     repetitions: int = _records.checked_field(
         lambda shots, _: _checks.repetition_count(shots),
@@ -218,6 +229,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     _released: base.Released | None = attrs.field(default=None, init=False)
 
     def __attrs_post_init__(self) -> None:
+        object.__setattr__(self, "_echo", self._protocol)
         super().__attrs_post_init__()
         if self._gate not in self.designs:  # The layers name only other gates.
             gate = self.layers[0][0][2]
@@ -241,7 +253,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
             circuit: It may mix any gates that conserve excitations, in any spelling, with the
                 tags that choose their pulses, also in `cirq.CircuitOperation`.
             tags_to_ignore: Operations with these tags are not calibrated.
-            **options: `echo`, `depths`, `repetitions` or `shuffle_seed`.
+            **options: `protocol`, `echo`, `depths`, `repetitions` or `shuffle_seed`.
 
         Raises:
             ValueError: The circuit has no such gate.
@@ -275,6 +287,16 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         return self._released
 
     @property
+    def protocol(self) -> Protocol:
+        """Which circuits it runs: "plain", "echo" or "full"."""
+        return cast(protocols.Choice, self._protocol).name
+
+    @property
+    def echo(self) -> bool:
+        """Whether it has echoed sequences."""
+        return self.protocol != "plain"
+
+    @property
     def layers(self) -> tuple[Layer, ...]:
         """The (a, b, gate) that run together."""
         return cast(packing.Layout, self._layers).layers
@@ -285,7 +307,11 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         return self._gate.gate
 
     def _fields(self) -> _records.Stored:
-        return super()._fields() | {"layers": self.layers}
+        return super()._fields() | {
+            "layers": self.layers,
+            "echo": self.echo,
+            "protocol": self.protocol,
+        }
 
     def _build_schedule(self) -> Schedule:
         if {c[:2] for layer in self.layers for c in layer} != set(map(sorted_pair, self.pairs)):
@@ -319,7 +345,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
             for position, (_, _, gate) in enumerate(layer):
                 design = self.designs[gate]
                 orders = circuits.orders(design, self.depths, self.shuffle_seed, position)
-                yield Run.of(design, self.depths, orders, own_times, len(times))
+                yield design.run(self.depths, orders, own_times, len(times))
 
     def _pair_data(self, counts: np.ndarray) -> Iterator[PairData]:
         """The share of the counts of each coupling, layer by layer."""

@@ -8,6 +8,8 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring.estimation.pair import bound
+from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
+from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
 from cirq_floquet_ring.gates import asked, moments
@@ -43,11 +45,11 @@ class Forecast:
         depths: Sequence[int],
         noise: PairNoise,
         *,
-        echo: bool = False,
+        protocol: Protocol = "plain",
         durations: moments.GateDurations = moments.PUBLISHED_DURATIONS,
     ) -> None:
         a, b = cirq.LineQubit.range(2)
-        self.experiment = FloquetCalibration([(a, b)], gate=gate, echo=echo, depths=depths)
+        self.experiment = FloquetCalibration([(a, b)], gate=gate, protocol=protocol, depths=depths)
         time = durations.of_gate(asked.require_gate(gate))
 
         def per_gate(lifetime: cirq.Duration | None) -> float:
@@ -58,12 +60,13 @@ class Forecast:
         values[p.VARIANCE] = 2 * per_gate(noise.t2_star) ** 2
         values[p.DEPOLARIZING] = -math.log1p(-16 / 15 * noise.depolarizing)
         values[p.FALSE_ONE], values[p.FALSE_ZERO] = noise.readout_errors
-        values[p.ECHO_DURATION] = echo * durations.microwave.total_nanos() / time.total_nanos()
-        values[p.OVER_ROTATION] = values[p.ECHO_OVER_ROTATION] = noise.over_rotation
+        values[p.PULSE_DURATION] = durations.microwave.total_nanos() / time.total_nanos()
+        values[p.WAIT_DURATION] = WAIT_NANOS / time.total_nanos()
+        values[p.OVER_ROTATION] = noise.over_rotation
         (run,) = self.experiment._runs()
         errors = np.random.default_rng(0).normal(0, _TYPICAL_ERROR, (_TYPICAL_GATES, 5))
         wander = noise.wander * time.total_nanos() / REFERENCE_NANOS
-        self._bounds = [bound.Bound(run, run.design.ideal + e, values, wander) for e in errors]
+        self._bounds = [bound.Bound(run, run.ideal + e, values, wander) for e in errors]
 
     def stderr(self, repetitions: float) -> np.ndarray:
         """Of theta, zeta, chi, gamma and phi. Infinite for an undetermined angle."""

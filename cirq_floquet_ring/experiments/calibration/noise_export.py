@@ -10,6 +10,7 @@ import pandas as pd
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.gates import matching
 from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.noise.slow import REFERENCE_NANOS
 
@@ -62,12 +63,15 @@ def noise_model(entries: Sequence[KnownGate], with_slow_noise: bool) -> Processo
     def times(rates: pd.Series) -> dict[cirq.Qid, cirq.Duration]:
         return {q: cirq.Duration(nanos=1 / rate) for q, rate in rates.items() if rate > _LEAST_RATE}
 
+    table = GateTable(entries)
+    gains = {qubit: gain for qubit in means.index if (gain := table.z_gain(qubit))}
     model = ProcessorNoiseModel(
         gates={entry.pair: entry.shown_on(*entry.pair) for entry in entries},
         native_gate=entries[0].asked,
         t1=times(means.decay),
         t_phi=times(means.dephasing),
         readout_errors=dict(zip(means.index, zip(means.false_one, means.false_zero))),
+        z_gain=gains or None,
         durations=entries[-1].durations,
     )
     if not with_slow_noise:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from cirq_floquet_ring import _diagnostics
 from cirq_floquet_ring._diagnostics import Diagnostics
-from cirq_floquet_ring.estimation.pair import swap
+from cirq_floquet_ring.estimation.pair import fault_sizes, swap
+from cirq_floquet_ring.estimation.statistics.goodness import with_error
 from cirq_floquet_ring.experiments.base import format_table
 from cirq_floquet_ring.gates import matching
 from cirq_floquet_ring.gates.known import KnownGate
@@ -44,7 +45,23 @@ def row(entry: KnownGate) -> dict[str, object]:
         "problem": entry.problem or "",
         "swap_phase": swap_phase(entry),
         "notes": "; ".join(entry.notes),
+        "assumes": "; ".join(entry.assumptions),
     }
+
+
+def faults(entries: Iterable[KnownGate]) -> pd.DataFrame:
+    """See `PairCalibration.faults`."""
+    rows = []
+    for entry in entries:
+        for parameter, (size, stderr) in (entry.fit.faults if entry.fit else {}).items():
+            (fault, name, unit, factor), side = fault_sizes.quantity_of(parameter)
+            qubit = None if side is None else entry.pair[side]
+            rows.append(
+                (entry.label, entry.layer, fault, name, qubit, factor * size, factor * stderr, unit)
+            )
+    return pd.DataFrame(
+        rows, columns=["pair", "layer", "fault", "quantity", "qubit", "size", "stderr", "unit"]
+    )
 
 
 def diagnostics(entries: Iterable[KnownGate]) -> Diagnostics:
@@ -59,7 +76,7 @@ def diagnostics(entries: Iterable[KnownGate]) -> Diagnostics:
 
 
 def _notes(entry: KnownGate) -> Diagnostics:
-    notes = [f"The errors are widened, because {note}." for note in entry.notes]
+    notes = [f"{note[0].upper()}{note[1:]}. The errors allow for that." for note in entry.notes]
     if not entry.problem and swap_phase(entry) in _SWAP_NOTES:
         notes.append(_SWAP_NOTES[swap_phase(entry)])
     return Diagnostics(notes=notes)
@@ -69,7 +86,7 @@ def details(gates: GateTable, table: pd.DataFrame, slow_noise: pd.DataFrame) -> 
     """Returns the printed form of the gates' DataFrame, and its captions."""
     columns = {"pair": table.pair, "layer": table.layer}
     for name in ANGLE_NAMES:
-        columns[name] = list(map(_with_error, table[name], table[f"{name}_stderr"]))
+        columns[name] = list(map(with_error, table[name], table[f"{name}_stderr"]))
     columns["chi2/dof"] = table.reduced_chi_square.map("{:.2f}".format, na_action="ignore")
     lines = [
         format_table(pd.DataFrame(columns)),
@@ -84,11 +101,9 @@ def details(gates: GateTable, table: pd.DataFrame, slow_noise: pd.DataFrame) -> 
         )
     if slow.shared.any():
         lines.append("A gate that swaps fully shows only the mean noise of its two qubits.")
+    if assumed := dict.fromkeys(text for entry in gates for text in entry.assumptions):
+        lines.append(
+            f"These circuits must assume {', '.join(assumed)}. The errors leave that out; "
+            'protocol="full" checks more.'
+        )
     return lines
-
-
-def _with_error(value: float, error: float) -> str:
-    if np.isinf(error):
-        return "undetermined"
-    digits = max(int(1 - np.floor(np.log10(error))), 0)
-    return f"{value:.{digits}f}({error * 10**digits:.0f})"

@@ -60,12 +60,24 @@ class PairCalibration(_diagnostics.Result):
         return _first_problem(self._entries(a, b, layer))
 
     def notes(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> tuple[str, ...]:
-        """Returns the faults that showed in the pair's data and that the model lacks.
+        """Returns the faults that showed in the pair's data, and any misfit that remains.
 
-        They have widened the error bars, and do not make the pair unreliable.
+        The error bars allow for them, and they do not make the pair unreliable.
         """
         entries = self._entries(a, b, layer)
         return tuple(dict.fromkeys(note for entry in entries for note in entry.notes))
+
+    def faults(self) -> pd.DataFrame:
+        """Returns the sizes of the faults in Z gates, pulses, pauses and flux pulses.
+
+        A fault is listed if the counts gave evidence for it, or if the circuits measure it in
+        any case, as those of `protocol="full"` do for Z gain, detuning and ZZ.
+
+        Returns:
+            The columns pair, layer, fault, quantity, qubit (None for the pair), size, stderr
+            and unit.
+        """
+        return reporting.faults(self._gates)
 
     def undetermined(
         self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None
@@ -160,10 +172,11 @@ class PairCalibration(_diagnostics.Result):
         durations: moments.GateDurations | None = None,
         slow_noise: bool = False,
     ) -> ProcessorNoiseModel:
-        """Returns a model with the measured gates, T1, T_phi and readout errors.
+        """Returns a model with the measured gates, T1, T_phi, readout errors and any Z gain.
 
         A qubit gets the mean over its pairs. A gate like SYC shows only the sum of its two
-        qubits' rates, and each then gets half. Fitted depolarizing error and heating are left out.
+        qubits' rates, and each then gets half. Depolarizing error, heating and other faults are
+        left out.
 
         Args:
             layer: Takes the results of this layer alone.

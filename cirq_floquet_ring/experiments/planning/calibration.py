@@ -7,7 +7,9 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks
+from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.experiments.calibration import protocols
 from cirq_floquet_ring.experiments.calibration.experiment import (
     DEPTH_COUNT,
     FloquetCalibration,
@@ -29,6 +31,7 @@ def plan_calibration(
     *,
     target: float,
     gate: asked.GateLike = cirq.SQRT_ISWAP_INV,
+    protocol: Protocol | None = None,
     echo: bool = False,
     t1: cirq.Duration | None = _TWENTY_MICROS,
     t_phi: cirq.Duration | None = _TWENTY_MICROS,
@@ -48,6 +51,7 @@ def plan_calibration(
         target: The rms error of theta, zeta and gamma, in rad. Zeta is left out near a full
             swap, and theta near CZ. The plan's `stderr` has all five angles.
         gate: As in `FloquetCalibration`.
+        protocol: As in `FloquetCalibration`.
         echo: As in `FloquetCalibration`.
         t1: Of both qubits.
         t_phi: Of both qubits.
@@ -65,6 +69,7 @@ def plan_calibration(
         ValueError: An argument is out of range, or the limits allow no useful depth.
     """
     budget, limits = plan.Budget.checked(target, shot_rate, max_seconds), limits or JobLimits()
+    chosen = protocols.chosen(protocol, echo)
     plan.contrast(readout_errors)
     if depolarizing and depolarising:
         raise ValueError("depolarizing and depolarising are one argument. Give only one.")
@@ -85,8 +90,8 @@ def plan_calibration(
     counted = np.array([has_swap, has_rest, False, True, False])
 
     def build(deepest: int) -> FloquetCalibration:
-        depths = default_depths(deepest, echo=echo)
-        return FloquetCalibration(layer[:1], gate=gate, echo=echo, depths=depths)
+        depths = default_depths(deepest, protocol=chosen)
+        return FloquetCalibration(layer[:1], gate=gate, protocol=chosen, depths=depths)
 
     def option(depths: tuple[int, ...]) -> plan.Option:
         def error(repetitions: float) -> float:
@@ -97,12 +102,12 @@ def plan_calibration(
     deepest = plan.deepest_allowed(build, limits, min(limits.max_moments, _checks.MAX_DEPTH))
     candidates = np.geomspace(min(DEPTH_COUNT, deepest), deepest, 12).round().astype(int)
     forecasts = {
-        depths: Forecast(gate, depths, noise, echo=echo, durations=limits.durations)
-        for depths in (default_depths(int(d), echo=echo) for d in np.unique(candidates))
+        depths: Forecast(gate, depths, noise, protocol=chosen, durations=limits.durations)
+        for depths in (default_depths(int(d), protocol=chosen) for d in np.unique(candidates))
     }
     best = plan.cheapest([option(depths) for depths in forecasts], budget)
     experiment = FloquetCalibration(
-        layer, gate=gate, echo=echo, depths=best.depths, repetitions=best.repetitions
+        layer, gate=gate, protocol=chosen, depths=best.depths, repetitions=best.repetitions
     )
     errors = forecasts[best.depths].stderr(best.repetitions).tolist()
     return attrs.evolve(

@@ -13,6 +13,7 @@ import numpy as np
 from cirq_floquet_ring import _records
 from cirq_floquet_ring._diagnostics import NOT_CONVERGED, Diagnostics
 from cirq_floquet_ring.devices.ring_device import RingDevice
+from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.estimation.ring import flux as ring_flux
 from cirq_floquet_ring.estimation.ring import response
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
@@ -20,7 +21,7 @@ from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.execution.provenance import Provenance
 from cirq_floquet_ring.experiments import base
-from cirq_floquet_ring.experiments.calibration import reporting
+from cirq_floquet_ring.experiments.calibration import protocols, reporting
 from cirq_floquet_ring.experiments.calibration.experiment import (
     FloquetCalibration,
     FloquetCalibrationResult,
@@ -163,6 +164,7 @@ def calibrate_ring(
     sampler: cirq.Sampler,
     device: RingDevice,
     *,
+    protocol: Protocol | None = None,
     echo: bool = False,
     link_depths: Sequence[int] | None = None,
     link_repetitions: int | None = None,
@@ -182,7 +184,9 @@ def calibrate_ring(
     Args:
         sampler: Any `cirq.Sampler`.
         device: The ring. Its sqrt-iSWAP is calibrated or, if it has none, its CZ.
-        echo: Adds the echoed sequences to the links' calibration. CZ always gets them.
+        protocol: That of the links' `FloquetCalibration`; "full" is recommended. CZ needs the
+            echoed sequences, and gets "echo" in place of "plain".
+        echo: True means `protocol="echo"`.
         link_depths: The depths of the `FloquetCalibration`, if not its default.
         link_repetitions: Its repetitions, if not its default.
         flux_depths: The depths of the `RingSpectroscopy` at flux pi / 2. They must reach well
@@ -211,9 +215,8 @@ def calibrate_ring(
         )
     kind = kind_of_links(device)
     options: dict[str, Any] = {} if link_depths is None else {"depths": link_depths}
-    calibration = FloquetCalibration(
-        device.links, gate=kind.GATE, echo=echo or kind.NEEDS_ECHO, **options
-    )
+    chosen = kind.protocol_for(protocols.chosen(protocol, echo))
+    calibration = FloquetCalibration(device.links, gate=kind.GATE, protocol=chosen, **options)
     if link_repetitions is not None:
         calibration = attrs.evolve(calibration, repetitions=link_repetitions)
     paths = [None if checkpoint is None else f"{os.fspath(checkpoint)}.{s}" for s in _STAGES]

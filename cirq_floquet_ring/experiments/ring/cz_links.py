@@ -8,6 +8,7 @@ import attrs
 import cirq
 import numpy as np
 
+from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.estimation.ring.flux import Deviations
 from cirq_floquet_ring.experiments import hopping
 from cirq_floquet_ring.gates import moments, pairs
@@ -34,8 +35,6 @@ class CZLinks(hopping.Links):
 
     GATE = Native.CZ
     CONSERVES = False
-    # The links are built for the leftover swap, whose phase only the echo measures well.
-    NEEDS_ECHO = True
     # It moves the band away from the vacuum, to which pulse errors and detunings couple it.
     # Stored counts depend on it.
     POTENTIAL = 2.9
@@ -43,6 +42,11 @@ class CZLinks(hopping.Links):
     RETURN_SHIFT, ALL_SITE_SHIFT = 0.006, 0.04
     AXES, OUTCOMES = 4, 2
     MISFIT_CAUSE = "each momentum also shows lines of created excitations"
+
+    @staticmethod
+    def protocol_for(wanted: Protocol) -> Protocol:
+        """The links are built for the leftover swap, whose phase only the echo measures well."""
+        return "echo" if wanted == "plain" else wanted
 
     @property
     def expected_theta(self) -> np.ndarray:

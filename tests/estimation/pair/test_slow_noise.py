@@ -9,7 +9,6 @@ from helpers import ANGLES, PAIR, A, B, angles_of, rms
 from oracle import HARSH, QUIET, REALISTIC, Chip
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.estimation.pair import faults
 
 PAIRS = [tuple(cirq.LineQubit.range(2 * i, 2 * i + 2)) for i in range(16)]
 LEAKY_CZ = 0.02, 0.03, 0.4, -0.05, np.pi - 0.04
@@ -73,7 +72,7 @@ def test_no_t2_star_gets_a_good_gate_refused(t2_star, t1):
         ({"zz": 8e-3}, "stray ZZ"),
         ({"jump": 0.008, "dwell": 10}, "jumps between two frequencies"),
         ({"jump": 0.02, "dwell": 0}, "jumps between two frequencies"),
-        ({"step": (0.003, 0, 0, 0, 0)}, "theta or phi changed"),
+        ({"step": (0.003, 0, 0, 0, 0)}, "theta varies with depth"),
     ],
     ids=str,
 )
@@ -87,9 +86,12 @@ def test_a_fault_that_the_model_lacks_is_named_and_widens_the_errors(fault, note
 
 
 @pytest.mark.parametrize("step", [(0, 0.03, 0, 0, 0), (0.03, 0, 0, 0, 0), (0, 0, 0, 0, 0.06)])
-def test_a_large_step_in_the_middle_of_the_run_is_refused(step):
-    result, *_, stderr = calibrate(1, REALISTIC | {"step": step})
-    assert "drift" in result.problem(*PAIRS[0])
+@pytest.mark.parametrize(("protocol", "verdict"), [("plain", "does not fit"), ("echo", "drift")])
+def test_a_large_step_is_refused_and_is_drift_only_if_circuits_ran_twice(step, protocol, verdict):
+    chip = REALISTIC | {"step": step, "step_at": 60 if protocol == "plain" else 125}
+    result, *_, stderr = calibrate(1, chip, protocol=protocol)
+    assert verdict in result.problem(*PAIRS[0])
+    assert ("drift" in str(result)) == (verdict == "drift")
     assert np.isinf(stderr).all()
 
 
@@ -113,7 +115,7 @@ def test_the_echo_amplifies_chi_whatever_its_pulses(pulses):
 
 def test_detuned_pulses_do_not_bias_a_plain_run_of_many_shots():
     result, _, errors, stderr = calibrate(3, {"pulse_detuning": (0.1, -0.05)}, repetitions=100_000)
-    assert {result.notes(*pair) for pair in PAIRS[:3]} == {(faults.FRAMES,)}
+    assert all("pulses are detuned" in result.notes(*pair)[0] for pair in PAIRS[:3])
     assert rms(errors / stderr) < 1.4
 
 

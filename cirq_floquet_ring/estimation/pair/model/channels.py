@@ -10,7 +10,7 @@ import numpy as np
 import scipy.special
 
 from cirq_floquet_ring.theory import cycle
-from cirq_floquet_ring.theory.matrices import PAULI_PRODUCTS, kron, on_both
+from cirq_floquet_ring.theory.matrices import PAULI_PRODUCTS, kron
 
 _TO_PAULI = PAULI_PRODUCTS.reshape(16, 16).conj() / 2
 # The generators of rotations about x, y and z.
@@ -18,6 +18,10 @@ _TURNS = np.zeros((3, 4, 4))
 _TURNS[[0, 1, 2], [3, 1, 2], [2, 3, 1]], _TURNS[[0, 1, 2], [2, 3, 1], [3, 1, 2]] = 1, -1
 # d/dx of diag(1, e^{ix}) on qubit a and on qubit b, with shape (2, 16, 16).
 Z_GENERATORS = np.array([np.kron(_TURNS[2], np.eye(4)), np.kron(np.eye(4), _TURNS[2])])
+# d/dx of diag(1, 1, 1, e^{-ix}).
+_BOTH_EXCITED = np.diag([0, 0, 0, 1])
+_COMMUTATOR = np.kron(_BOTH_EXCITED, np.eye(4)) - np.kron(np.eye(4), _BOTH_EXCITED)
+ZZ_GENERATOR = (_TO_PAULI @ (-1j * _COMMUTATOR) @ _TO_PAULI.conj().T).real
 _ORDERS, _AXES = np.linalg.eigh(-np.linalg.matrix_power(Z_GENERATORS.sum(axis=0), 2))
 # The projectors on coherences between states that differ by 0, 1 and 2 excitations.
 COHERENCE_ORDERS = np.array([(_AXES * (abs(_ORDERS - m * m) < 0.5)) @ _AXES.T for m in range(3)])
@@ -42,14 +46,20 @@ def rotation(vector: np.ndarray) -> np.ndarray:
     )
 
 
-def z_rotation(phases: np.ndarray) -> np.ndarray:
-    """From (..., 2) to (..., 16, 16): diag(1, e^{i phase}) on each qubit."""
+def z_rotations(phases: np.ndarray) -> np.ndarray:
+    """From (...) to (..., 4, 4): diag(1, e^{i phase}) on one qubit."""
     single = np.zeros((*phases.shape, 4, 4))
     single[..., 0, 0] = single[..., 3, 3] = 1
     single[..., 1, 1] = single[..., 2, 2] = np.cos(phases)
     single[..., 2, 1] = np.sin(phases)
     single[..., 1, 2] = -single[..., 2, 1]
-    return on_both(single)
+    return single
+
+
+def zz_rotation(angle: np.ndarray, generator: np.ndarray = ZZ_GENERATOR) -> np.ndarray:
+    """From (...) to (..., 16, 16). It is exact for `ZZ_GENERATOR`, and else to second order."""
+    angle = angle[..., None, None]
+    return np.eye(16) + np.sin(angle) * generator + (1 - np.cos(angle)) * (generator @ generator)
 
 
 def relaxation(decay: np.ndarray, heating: np.ndarray, dephasing: np.ndarray) -> np.ndarray:
@@ -60,15 +70,6 @@ def relaxation(decay: np.ndarray, heating: np.ndarray, dephasing: np.ndarray) ->
     matrix[..., 1, 1] = matrix[..., 2, 2] = np.exp(-total / 2 - dephasing)
     matrix[..., 3, 0] = (decay - heating) * scipy.special.exprel(-total)
     return matrix
-
-
-def direction(pulses: np.ndarray, stretch: np.ndarray, turn: float | np.ndarray) -> np.ndarray:
-    """(1, x, y, z) of where a pulse takes +z (turn = -pi/2), or what it takes to +z (pi/2)."""
-    polar, azimuth = np.broadcast_arrays(
-        np.pi * pulses[..., 0] * stretch, np.pi * pulses[..., 1] + turn
-    )
-    x, y = np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth)
-    return np.stack([np.ones_like(x), x, y, np.cos(polar)], axis=-1)
 
 
 def gaussian_nodes(reach: float) -> tuple[np.ndarray, np.ndarray]:

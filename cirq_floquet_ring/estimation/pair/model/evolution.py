@@ -1,253 +1,322 @@
-"""The circuits of one sweep, evolved exactly and averaged over the detunings of a shot.
+"""The exact evolution of circuits that differ only in their ends and in their last repeat.
 
-Each qubit's detuning is Gaussian, with the variance v_a or v_b. Given their difference x s, where
-s^2 = v_a + v_b and x is a unit Gaussian, they are (v_a, -v_b) x / s plus a common part of variance
-v_a v_b / s^2. Without pulses the common part commutes with everything, and is averaged in closed
-form. That leaves one quadrature, over x. An echo cancels both parts, but for a residue of x.
-
-Axes are named j (jet), n (node of the quadrature), c (cycle), l (step), d (depth), s (setting).
+States are rows of Pauli expectation values. Their jets have the axes (node of the average over
+detunings, state, jet, 16), and the jet of a matrix is that of its 16 rows.
 """
 
 import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.design import PairDesign, Sweep
-from cirq_floquet_ring.estimation.pair.model import channels
+from cirq_floquet_ring.estimation.pair.circuits import PairCircuit, Repeat, Steps
+from cirq_floquet_ring.estimation.pair.model import channels, phases
 from cirq_floquet_ring.estimation.pair.model import parameters as p
+from cirq_floquet_ring.estimation.pair.model.phases import OPPOSITE, Averaging
 from cirq_floquet_ring.estimation.statistics import propagation
+from cirq_floquet_ring.estimation.statistics.propagation import nested, product
 from cirq_floquet_ring.theory.matrices import on_both
-from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
 
-_PULSE_PER_GATE_TIME = 25 / 32
-# Derivatives by a variance come from the difference between nodes, so these must not coincide.
-_LEAST_VARIANCE = 1e-13
-_OPPOSITE = np.array([1.0, -1.0])
-_DIFFERENCE = channels.Z_GENERATORS[0] - channels.Z_GENERATORS[1]
-_READOUT = p.where("false", "over_rotation", "frame")
+# Up to so many states times repetitions, stepping is cheaper than squaring a matrix of 16 rows.
+_FEW_STATES = 8
+_IS_VARIANCE = np.isin(range(len(p.NAMES)), [*p.VARIANCE, p.ECHO_VARIANCE])
+_GENERATORS = np.hstack(list(channels.Z_GENERATORS.mT))
 
 
-class SweepModel:
-    """The probabilities of one sweep's circuits."""
+class Shape(NamedTuple):
+    """What the circuits of a family share.
 
-    def __init__(self, sweep: Sweep, design: PairDesign) -> None:
-        self._sweep, self._chart = sweep, p.Chart(design.ideal)
-        self._pulses = np.pi * np.array(sweep.cycles)  # (c, l, qubit, x axis z)
-        self._probes = channels.z_rotation(self._pulses[..., 2])
-        states = sorted({state for state, _ in sweep.settings})
-        self._state_of_setting = [states.index(state) for state, _ in sweep.settings]
-        self._preparations = np.array([[PREPARATIONS[s] for s in state] for state in states])
-        self._bases = np.array([[BASES[b] for b in bases] for _, bases in sweep.settings])
-        self._is_echoed = sweep.is_echoed
-        self._variances = [p.ECHO_VARIANCE] if self._is_echoed else p.VARIANCE
-        prefixes = [*p.ANGLES, "decay", "heating", "dephasing", "depolarizing", "over", "impurity"]
-        prefixes += ["first_frame"] * design.is_echoed
-        prefixes += ["echo_over", "echo_d"] * self._is_echoed
-        self._dynamics = p.where(*prefixes)
+    Attributes:
+        lead: All repeats but the last.
+        cycle: That of the last one.
+        frame_turn: How far the Z gates of the opening move chi, if they are virtual.
+    """
 
-    def predict(
-        self, values: np.ndarray, depths: np.ndarray, derivatives: bool, rare: list[int]
+    lead: tuple[Repeat, ...]
+    cycle: Steps
+    frame_turn: float
+
+    @classmethod
+    def of(cls, circuit: PairCircuit) -> "Shape":
+        cycle = circuit.body[-1].cycle if circuit.body else ()
+        return cls(circuit.body[:-1], cycle, phases.frame_turn(circuit.opening))
+
+
+class Point(NamedTuple):
+    """Where a model is evaluated.
+
+    Attributes:
+        values: The parameters.
+        varied: Those to differentiate by.
+        theta: The gate's swap angle there.
+    """
+
+    values: np.ndarray
+    varied: list[int]
+    theta: float
+
+
+class _Jets(NamedTuple):
+    """The ingredients of one evolution.
+
+    Attributes:
+        kept: The entries of the full jet that these have: the body's first, then the opening's.
+        weights: Of the nodes.
+        states: At the start of the body.
+        parts: The matrix of each part, between the phases that it has in every repetition.
+        gaps: The further phases before and after each part as it runs, or None if there are none.
+        closing: For each count, the matrix that follows the average over the nodes.
+    """
+
+    kept: np.ndarray
+    weights: np.ndarray
+    states: np.ndarray
+    parts: list[np.ndarray]
+    gaps: tuple[np.ndarray, np.ndarray] | None
+    closing: np.ndarray
+
+
+class Family:
+    """The body that some circuits share.
+
+    Attributes:
+        parts: Of each cycle in turn; see `phases`.
+    """
+
+    def __init__(self, shape: Shape) -> None:
+        self._shape = shape
+        cycles = [phases.parts_of(cycle) for cycle in (*(r.cycle for r in shape.lead), shape.cycle)]
+        self.parts = list(itertools.chain(*cycles))
+        edges = list(itertools.accumulate(map(len, cycles), initial=0))
+        self._spans = [range(*span) for span in itertools.pairwise(edges)]
+        self._timing = phases.Timing(self.parts)
+        self.averaging = self._timing.averaging(is_one_cycle=not shape.lead)
+        lead = [np.tile(span, repeat.times) for span, repeat in zip(self._spans, shape.lead)]
+        self._lead = np.concatenate([[], *lead]).astype(int)
+
+    def order(self, count: int) -> np.ndarray:
+        """Returns the positions in `parts`, as they run with so many of the last cycle."""
+        return np.concatenate([self._lead, np.tile(self._spans[-1], count)]).astype(int)
+
+    def gate_clock(self, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Returns, for each gate, the time before it and the turn of its frames."""
+        order = self.order(count)
+        times = np.add(*self._timing.durations(values[None]))[0, order]
+        turns, is_gate = self._timing.frame_turns[order], self._timing.gates[order] > 0
+        frames = self._shape.frame_turn + turns.cumsum() - turns
+        return (times.cumsum() - times)[is_gate], frames[is_gate]
+
+    def evolve(
+        self, point: Point, states: np.ndarray, parts: np.ndarray, counts: np.ndarray
     ) -> np.ndarray:
-        """Shape (1 + parameters, d x c x s, 4), or without the parameters.
+        """Returns the jet of the mean states after the body, with shape (counts, states, jet, 16).
 
-        Few fits need the tilts or the slip, so those are left out unless `rare` lists them.
+        Args:
+            point: The parameters.
+            states: Their jet before it, with shape (jet, states, 16).
+            parts: The jet of the matrix of each of `parts`, with shape (jet, parts, 16, 16).
+            counts: Ascending repetitions of the last cycle.
         """
-        varied = [*self._dynamics, *rare, *self._variances] if derivatives else []
-        gate, after, states = propagation.jets_along(self._ingredients, values, varied)
-        phases, weights = self._nodes(values, depths, varied)
-        states = self._turned(states[:, None], _PULSE_PER_GATE_TIME * phases).swapaxes(-1, -2)
-        slip = self._slip_jet(values, varied)
-        if self._is_echoed and p.SLIP in rare:
-            after = self._turned(after[:, None], phases[:, :, None, None])
-            evolved = _gate_by_gate(gate, after, states, depths, slip[:, 0])
+        jets = self._jets(point, states, parts, counts)
+        if jets.gaps is None and self.parts:
+            moved = jets.states
+            for span, repeat in zip(self._spans, self._shape.lead):
+                moved = _repeated(moved, jets.parts[span.start : span.stop], [repeat.times])[:, 0]
+            moved = _repeated(moved, jets.parts[self._spans[-1].start :], counts)
         else:
-            steps = propagation.product(after, gate[:, None, None])
-            steps = self._turned(steps[:, None], phases[:, :, None, None])
-            evolved = self._by_powers(steps, states, depths)
-        averaged = np.einsum("n,jn...->j...", weights, evolved)  # (j, c, d, states, 16)
-        if not self._is_echoed:
-            closing = self._common_fading(values, depths, varied)[:, None]
-            if slip.any():
-                back = -slip[:, :, None, None] * depths[:, None] * _OPPOSITE / 2
-                closing = self._turned(closing, back)
-            averaged = propagation.product(averaged, closing.swapaxes(-1, -2))
+            moved = self._part_by_part(jets, counts)
+        result = np.zeros((len(counts), states.shape[1], len(states), 16))
+        result[:, :, jets.kept] = product(np.tensordot(jets.weights, moved, 1), jets.closing)
+        return result
 
-        readout = _READOUT if derivatives else []
-        (effects,) = propagation.jets_along(self._effects, values, readout)
-        final = averaged.transpose(0, 3, 2, 1, 4)[:, self._state_of_setting]
-        final = final.reshape(*final.shape[:2], -1, 16)  # (j, s, d x c, 16)
-        jet = np.zeros((1 + derivatives * len(values), *final.shape[1:3], 4))
-        jet[[0, *(1 + i for i in varied)]] = final @ effects[0]
-        jet[[1 + i for i in readout]] += final[0] @ effects[1:]
-        return jet.swapaxes(1, 2).reshape(len(jet), -1, 4)
-
-    def swap_response(self, values: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        """How each probability answers a small swap in gate g alone, when there is no other.
+    def swap_response(
+        self, point: Point, states: np.ndarray, parts: np.ndarray, rows: "Rows"
+    ) -> np.ndarray:
+        """Returns how each probability answers a change of gate g alone, by the adjoint method.
 
         Returns:
-            Shape (d x c x s, 4, gates): the derivative by theta cos(chi), plus i times that by
-            theta sin(chi).
+            Shape (rows, 4, gates): the derivative by the first varied parameter, plus i times
+            that by the second.
         """
-        swap, after, states = propagation.jets_along(self._ingredients, values, [p.THETA, p.CHI])
-        steps = after[0] @ swap[:, None, None]
-        phases, weights = self._nodes(values, depths, [])
-        steps = channels.z_rotation(phases[0])[:, None, None] @ steps[:, None]
-        state = channels.z_rotation(_PULSE_PER_GATE_TIME * phases[0]) @ states[0]
-        effects = self._effects(values[None])[0][0]
-        state, effect = state[:, None], effects.swapaxes(1, 2).reshape(-1, 16)
-        period, deepest = self._sweep.period, int(depths[-1])
-        kicked = np.zeros((deepest, *steps.shape[1:3], 16, state.shape[-1]), dtype=complex)
-        pulled = np.zeros((deepest, *steps.shape[1:3], len(effect), 16))
-        kicks = steps[1] + 1j * steps[2]
-        for gate in range(deepest):
-            kicked[gate], pulled[gate] = kicks[:, :, gate % period] @ state, effect
-            state = steps[0, :, :, gate % period] @ state
-            effect = effect @ steps[0, :, :, (-1 - gate) % period]
-        kicked = kicked[..., self._state_of_setting].swapaxes(-1, -2)  # (g, n, c, s, 16)
-        pulled = pulled.reshape(*kicked.shape[:-1], 4, 16) * weights[:, None, None, None, None]
-        response = np.zeros((len(depths), *kicked.shape[2:4], 4, deepest), dtype=complex)
-        for out, depth, fading in zip(response, depths, self._common_fading(values, depths, [])[0]):
-            faded = kicked[:depth] if self._is_echoed else kicked[:depth] @ fading
-            parts = pulled[:depth][::-1] @ faded[..., None].view(float)
-            out[..., :depth] = np.moveaxis(parts.sum(axis=1).view(complex)[..., 0], 0, -1)
-        return response.reshape(-1, 4, deepest)
+        jets = self._jets(point, states, parts, rows.counts)
+        order, is_gate = self.order(rows.counts[-1]), self._timing.gates > 0
+        plain = [part[:, :, 0] for part in jets.parts]
+        kicks = [np.zeros((*part.shape[:2], len(states), 16)) for part in jets.parts]
+        for kick, part in zip(kicks, jets.parts):
+            kick[:, :, jets.kept[: part.shape[2]]] = part
+        kicks = [kick[:, :, 1:].reshape(len(kick), 16, 32) for kick in kicks]
+        before, after = np.zeros((2, 1, len(order), 2)) if jets.gaps is None else jets.gaps
+        early, late = (_rotation(gaps[0]) for gaps in (before, after))
+        matrices = (plain[part] for part in order)
+        if jets.gaps is not None:
+            matrices = (early[i] @ plain[part] @ late[i] for i, part in enumerate(order))
+        steps, kicked = list(matrices), []
+        state = jets.states[:, :, 0] * jets.weights[:, None, None]
+        for index, part in enumerate(order):
+            if is_gate[part]:
+                kick = (state @ early[index] @ kicks[part]).reshape(len(state), -1, 16)
+                kicked.append((kick @ late[index]).reshape(len(state), -1, 2, 16))
+            state = state @ steps[index]
+        lengths = len(self._lead) + rows.counts[rows.depth] * len(self._spans[-1])
+        effects = (jets.closing[rows.depth, :, 0] @ rows.effects).mT
+        effects = np.repeat(effects[None], len(state), axis=0)
+        response = np.zeros((len(lengths), 4, len(kicked), 2))
+        for index in range(len(order) - 1, -1, -1):
+            deeper = slice(np.searchsorted(lengths, index, side="right"), None)
+            own = effects[:, deeper]
+            if is_gate[order[index]]:
+                change = own @ kicked.pop()[:, rows.state[deeper]].mT
+                response[deeper, :, len(kicked)] = change.sum(axis=0)
+            own[:] = (own.reshape(len(own), -1, 16) @ steps[index].mT).reshape(own.shape)
+        return response.view(complex)[..., 0]
 
-    @functools.cached_property
-    def virtual_slips(self) -> np.ndarray:
-        """For each cycle, how far chi moves with each gate if its probe only turns the frames."""
-        return self._pulses[:, 0, 1, 2] - self._pulses[:, 0, 0, 2]
+    def _part_by_part(self, jets: _Jets, counts: np.ndarray) -> np.ndarray:
+        """Evolves through gates that all differ, as in a flux tail."""
+        state, found = jets.states, {}
+        if jets.gaps is not None:
+            before, after = jets.gaps
+            ends = set((len(self._lead) + counts * len(self._spans[-1])).tolist())
+            between = before + np.pad(after[:, :-1], [(0, 0), (1, 0), (0, 0)])
+            identity = np.zeros((between.shape[1], 16, len(between), 16))
+            identity[:, :, 0] = np.eye(16)
+            turns = _turned(identity, between)
+            for index, part in enumerate(self.order(counts[-1])):
+                state = product(product(state, turns[index]), jets.parts[part])
+                if index + 1 in ends:
+                    found[index] = _turned(state, after[:, index])
+        return np.stack([jets.states] * (len(counts) - len(found)) + [*found.values()], axis=1)
 
-    def _slip_jet(self, values: np.ndarray, varied: list[int]) -> np.ndarray:
-        """Shape (j, c)."""
-        slopes = np.equal(varied, p.SLIP)[:, None] + 0 * self.virtual_slips
-        return np.vstack([values[p.SLIP] + values[p.VIRTUAL_Z] * self.virtual_slips, slopes])
+    def _jets(
+        self, point: Point, states: np.ndarray, parts: np.ndarray, counts: np.ndarray
+    ) -> _Jets:
+        values, varied, _ = point
+        uses = np.tile(np.bincount(self._lead, minlength=len(self.parts)), (len(counts), 1))
+        uses[:, self._spans[-1]] = counts[:, None]
+        time = np.add(*self._timing.durations(values[None]))[0] @ uses[-1]
+        points, weights = phases.nodes(self.averaging, values, time, self._sensitivity(point))
+        # Phases go as the root of a variance, so its step must be small against the variance.
+        is_variance = _IS_VARIANCE[varied]
+        steps = propagation.STEP * np.where(is_variance, values[varied] + phases.LEAST_VARIANCE, 1)
+        build = functools.partial(self._phases, points=points, uses=uses, count=counts[-1])
+        of_phases = propagation.jets_along(build, values, varied, steps)
 
-    def _nodes(
-        self, values: np.ndarray, depths: np.ndarray, varied: list[int]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The jet of each qubit's phase per gate, with shape (j, n, 2), and the nodes' weights."""
-        variances = values[self._variances] + _LEAST_VARIANCE
-        total = variances.sum()
-        shares = np.eye(2) if len(variances) == 2 else np.full((1, 2), 0.5)
-        scale = np.zeros((1 + len(varied), 2))
-        scale[0] = variances @ shares / np.sqrt(total)
-        if varied:
-            scale[-len(variances) :] = shares / np.sqrt(total) - scale[0] / (2 * total)
-        # No line moves faster than this with x, and none is left after a dozen lifetimes.
-        theta = self._chart.angles(values)[p.THETA]
-        lever = abs(np.sin(theta) if self._is_echoed else np.cos(theta))
-        speed = max(lever * scale[0].sum(), np.ptp(scale[0]) + 0.1 * np.sqrt(total))
-        lifetime = 1 / (values[p.DECAY].mean() / 2 + values[p.DEPHASING].mean() + 1e-9)
-        points, weights = channels.gaussian_nodes(speed * min(depths[-1] + 1, 12 * lifetime))
-        return scale[:, None] * points[:, None] * _OPPOSITE, weights
-
-    def _common_fading(
-        self, values: np.ndarray, depths: np.ndarray, varied: list[int]
-    ) -> np.ndarray:
-        """Shape (j, d, 16, 16): coherences of order m keep e^{-(m t)^2 v_a v_b / 2 s^2}."""
-        a, b = values[p.VARIANCE] + _LEAST_VARIANCE
-        exponents = -(np.outer(depths + _PULSE_PER_GATE_TIME, range(3)) ** 2) / 2
-        factors = np.zeros((1 + len(varied), *exponents.shape))
-        factors[0] = np.exp(exponents * a * b / (a + b))
-        if varied:
-            factors[-2:] = np.multiply.outer(
-                np.array([b, a]) ** 2 / (a + b) ** 2, exponents * factors[0]
-            )
-        return np.tensordot(factors, channels.COHERENCE_ORDERS, 1)
-
-    @staticmethod
-    def _turned(matrices: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """The jet of Z(phases) @ matrices, from jets of shape (j, ..., 16, m) and (j, ..., 2)."""
-        turned = channels.z_rotation(phases[0]) @ matrices
-        moving = 1 + np.flatnonzero(phases[1:].any(axis=tuple(range(1, phases.ndim))))
-        turned[moving] += np.tensordot(phases[moving], channels.Z_GENERATORS, 1) @ turned[0]
-        return turned
-
-    def _by_powers(self, steps: np.ndarray, states: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        """From (j, n, c, l, 16, 16) and (j, n, states, 16) to (j, n, c, d, states, 16)."""
-        maps = steps[:, :, :, 0]
-        for step in range(1, self._sweep.period):
-            maps = propagation.product(steps[:, :, :, step], maps)
-        return propagation.evolve(maps, states[:, :, None], depths // self._sweep.period)
-
-    def _ingredients(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For each row of parameters: the noisy gate, what follows it (c, l), and the states."""
-        rates = np.array([values[:, kind] for kind in (p.DECAY, p.HEATING, p.DEPHASING)])
-        noise = on_both(channels.relaxation(*rates))
-        noise[:, 1:] *= np.exp(-values[:, p.DEPOLARIZING, None, None])
-        gate = noise @ channels.gate(self._chart.angles(values))
-        if self._is_echoed:
-            after = self._echo_pulses(values, rates)
-        elif values[:, [p.SLIP, p.VIRTUAL_Z]].any():
-            # In a frame that turns with the slip, every gate is the same again.
-            slip = values[:, [p.SLIP]] + values[:, [p.VIRTUAL_Z]] * self.virtual_slips
-            after = channels.z_rotation(
-                self._pulses[..., 2] + slip[..., None, None] * _OPPOSITE / 2
-            )
-        else:
-            after = np.repeat(self._probes[None], len(values), axis=0)
-
-        turn = values[:, None, [p.FIRST_FRAME]] * [0, 1] - np.pi / 2
-        prepared = channels.direction(
-            self._preparations, 1 + values[:, None, p.OVER_ROTATION], turn
+        in_body = np.any([jet.reshape(len(jet), -1).any(axis=1) for jet in (parts, *of_phases)], 0)
+        in_body[0] = True
+        body = np.flatnonzero(in_body)
+        kept = np.append(body, np.flatnonzero(states.any(axis=(1, 2)) & ~in_body))
+        start, before, after, end, fading, *gaps = (jet[body] for jet in of_phases)
+        matrices = []
+        for index, matrix in enumerate(nested(parts[body])):
+            if before[:, index].any():
+                # A rotation before a matrix is the inverse one after its transpose.
+                matrix = _turned(matrix.swapaxes(-1, -3), -before[:, index]).swapaxes(-1, -3)
+            turned = _turned(np.ascontiguousarray(matrix), after[:, index])
+            matrices.append(turned.reshape(-1, *turned.shape[-3:]))
+        fading[0] = np.exp(fading[0])
+        fading[1:] *= fading[0]
+        closing = nested(np.tensordot(fading, channels.COHERENCE_ORDERS, 1))
+        return _Jets(
+            kept,
+            weights,
+            _turned(np.repeat(nested(states[kept])[None], len(weights), axis=0), start),
+            matrices,
+            (gaps[0], gaps[1]) if gaps else None,
+            _turned(closing, end),
         )
-        tilt = values[:, None, p.TILT] * (self._preparations[..., 0] == 1)
-        prepared[..., 1:] *= np.cos(tilt)[..., None]
-        prepared[..., 2] += np.sin(tilt)
-        prepared[..., 1:] *= 1 - values[:, None, p.IMPURITY, None]
-        prepared = channels.relaxation(*_PULSE_PER_GATE_TIME * rates)[:, None] @ prepared[..., None]
-        return gate, after, on_both(prepared)[..., 0].swapaxes(1, 2)
 
-    def _echo_pulses(self, values: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """Shape (rows, c, l, 16, 16): stretched and detuned pulses, then their decoherence."""
-        size, axis, _ = np.moveaxis(self._pulses, -1, 0)
-        size = size * (1 + values[:, None, None, p.ECHO_OVER_ROTATION])
-        tilt = np.broadcast_to(values[:, None, None, p.ECHO_DETUNING], size.shape)
-        pulses = channels.rotation(np.stack([size * np.cos(axis), size * np.sin(axis), tilt], -1))
-        noise = channels.relaxation(*rates * values[:, [p.ECHO_DURATION]])
-        noise[..., 1:, :] *= np.exp(-values[:, p.ECHO_DEPOLARIZING, None, None, None])
-        return on_both(noise[:, None, None] @ pulses)
+    def _phases(
+        self, values: np.ndarray, points: np.ndarray, uses: np.ndarray, count: int
+    ) -> tuple[np.ndarray, ...]:
+        """Returns the phases at the start, around each part, and at the end; the logarithm of what
+        the common detuning leaves of each order of coherence; and `_Jets.gaps`, if any."""
+        first, rest = self._timing.durations(values)
+        detunings = (phases.node_scales(self.averaging, values)[:, None] * points)[:, None]
+        chi_steps, chi = (
+            self._timing.chi_steps(values),
+            values[:, [p.VIRTUAL_Z]] * self._shape.frame_turn,
+        )
+        ends_time = values[:, [p.PULSE_DURATION]]
+        end, fading = np.zeros((len(values), len(uses), 2)), np.zeros((len(values), len(uses), 3))
+        start = detunings[:, 0] * ends_time[..., None]
+        if self.averaging is Averaging.CONSERVING:
+            # In a frame that turns with chi, every gate is the same again.
+            start += chi[..., None] * OPPOSITE / 2
+            after = detunings * (first + rest)[..., None, None]
+            after += chi_steps[..., None, None] * OPPOSITE / 2
+            before = np.zeros_like(after)
+            end -= (chi + chi_steps @ uses.T)[..., None] * OPPOSITE / 2
+            variance = (
+                phases.common_variance(values)[:, None] * (ends_time + (first + rest) @ uses.T) ** 2
+            )
+            fading -= variance[..., None] * np.arange(3) ** 2 / 2
+            chi_steps, chi = 0 * chi_steps, 0 * chi
+        elif self.averaging is Averaging.ECHOED:
+            # In an echo, a phase after each gate moves chi by half as much, and does nothing else.
+            after = detunings * self._timing.gates[:, None, None]
+            start, before = 0 * start, 0 * after
+        else:
+            before = detunings * first[..., None, None] / 2
+            after = before + detunings * rest[..., None, None]
+        found = start, before, after, end, fading
+        if not self._timing.gates.any() or not (
+            values[:, p.TAIL].any() or chi_steps.any() or chi.any()
+        ):
+            return found
+        order = self.order(count)
+        chis = (
+            chi + chi_steps[:, order].cumsum(axis=1) - chi_steps[:, order]
+        ) * self._timing.gates[order]
+        early, late = self._timing.tail(values, order)
+        # The Z gates and waits that follow a gate commute with the turn back.
+        return *found, early + chis[..., None] * OPPOSITE / 2, late - chis[..., None] * OPPOSITE / 2
 
-    def _effects(self, values: np.ndarray) -> tuple[np.ndarray]:
-        """For each row of parameters, (s, 16, 4): the probabilities as functions of the state."""
-        # Decay during the last pulse is indistinguishable from readout error, and joins it.
-        up, down = values[:, None, p.FALSE_ONE], values[:, None, p.FALSE_ZERO]
-        stretch, turn = 1 + values[:, None, p.OVER_ROTATION], np.pi / 2 + values[:, None, p.FRAME]
-        signed = channels.direction(self._bases, stretch, turn)
-        signed[..., 0] = down - up
-        signed[..., 1:] *= (1 - up - down)[..., None]
-        return (on_both((np.eye(4)[:, :1] + signed[..., None] * _OPPOSITE) / 2),)
+    def _sensitivity(self, point: Point) -> float:
+        """Returns the most that a line moves with the phase that the nodes stand for."""
+        if self.averaging is Averaging.ECHOED:
+            return abs(np.sin(point.theta))
+        is_one_gate = not self._shape.lead and self._timing.gates.sum() == 1
+        return abs(np.cos(point.theta)) if is_one_gate else 1.0
 
 
-def _gate_by_gate(
-    gate: np.ndarray, after: np.ndarray, states: np.ndarray, depths: np.ndarray, slip: np.ndarray
-) -> np.ndarray:
-    """`_by_powers` for an echo whose chi slips, where no frame makes the gates alike.
+class Rows(NamedTuple):
+    """Some circuits of a family, shallowest first.
 
-    Gate g is R(-g slip) G R(g slip), where R(x) turns a by x / 2 and b by -x / 2.
+    Attributes:
+        counts: The distinct repetitions of the last cycle, ascending.
+        depth: For each circuit, its position among those.
+        state: For each, the position of its opening.
+        effects: For each, the matrix from a state to its probabilities.
     """
-    jet, nodes, cycles, period = after.shape[:4]
-    turns = channels.z_rotation(np.multiply.outer(-np.arange(depths[-1]) * slip[0] / 2, _OPPOSITE))
-    slope = 1 + np.flatnonzero(slip[1:])
-    # With the jet as an inner axis, each product of jets is two large products of matrices.
-    gate = gate.transpose(2, 0, 1).reshape(16, -1)
-    pulses = after.transpose(3, 1, 2, 5, 0, 4).reshape(period, nodes, cycles, 16, -1)
-    shape = nodes, cycles, states.shape[2], jet, 16
 
-    def through(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        moved = (rows.reshape(nodes, cycles, -1, 16) @ matrices[..., :16]).reshape(shape)
-        moved[..., 1:, :] += (rows[..., 0, :] @ matrices[..., 16:]).reshape(*shape[:3], jet - 1, 16)
-        return moved
+    counts: np.ndarray
+    depth: np.ndarray
+    state: np.ndarray
+    effects: np.ndarray
 
-    def turned(rows: np.ndarray, turn: np.ndarray, rate: float) -> np.ndarray:
-        moved = (rows.reshape(-1, 16) @ turn).reshape(shape)
-        moved[..., slope, :] += rate * moved[..., :1, :] @ _DIFFERENCE
-        return moved
 
-    state, found = np.broadcast_to(np.moveaxis(states, 0, 2)[:, None], shape), []
-    wanted = set(depths.tolist())
-    for index, turn in enumerate(turns):
-        found += [state] * (index in wanted)
-        state = turned(through(turned(state, turn, -index / 2), gate), turn.T, index / 2)
-        state = through(state, pulses[index % period])
-    return np.array([*found, state]).transpose(4, 1, 2, 0, 3, 5)
+def _repeated(
+    states: np.ndarray, cycle: list[np.ndarray], counts: Sequence[int] | np.ndarray
+) -> np.ndarray:
+    """Returns the jets of the states after each count of the cycle, along a new axis 1."""
+    if len(counts) == 1 and counts[0] * states.shape[1] <= _FEW_STATES:
+        return functools.reduce(product, cycle * counts[0], states)[:, None]
+    return propagation.evolve(states, functools.reduce(product, cycle), np.asarray(counts))
+
+
+def _turned(rows: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Returns the jet (..., rows, jet, 16) after Z rotations, whose jet is (jet, ..., 2)."""
+    moving = 1 + np.flatnonzero(angles[1:].reshape(len(angles) - 1, angles[0].size).any(axis=1))
+    if not len(moving) and not angles[0].any():
+        return rows
+    turned = product(rows, _rotation(angles[0])[..., None, :])
+    if len(moving):
+        generated = (turned[..., 0, :] @ _GENERATORS).reshape(*turned.shape[:-2], 2, 16)
+        turned[..., moving, :] += nested(angles[moving])[..., None, :, :] @ generated
+    return turned
+
+
+def _rotation(angles: np.ndarray) -> np.ndarray:
+    """Returns the matrix that turns a state, as a row, by these Z phases."""
+    return on_both(channels.z_rotations(-angles))

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.design import PairDesign
 from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 from cirq_floquet_ring.theory import cycle
 
@@ -25,23 +24,43 @@ _PRIORS: dict[str, tuple[float, ...]] = {
     "false_zero_": (0.02, 0.3, 0, 1),
     "over_rotation_": (0, 0.1, -1, 1),
     "impurity_": (0.001, 0.1, 0, 1),
-    # The phase of the last pulse, and of b's first one, against that of a's first one.
-    "frame_": (0, 0.3, *_ANY),
-    "first_frame": (0, 0.3, *_ANY),
-    # How far a detuned pi pulse leaves |1> toward the pulse's own axis.
-    "tilt_": (0, 0.1, -1, 1),
     # Of the detuning from shot to shot, which T2* describes.
     "variance_": (0, 0.002, 0, 0.03),
-    # The echo's pi pulses may be calibrated apart from the other pulses.
-    "echo_over_rotation_": (0, 0.03, -0.5, 0.5),
-    "echo_detuning_": (0, 0.1, -2, 2),
-    "echo_duration": (25 / 32, 1, 0, 10),
-    "echo_depolarizing": (0.0005, 0.01, 0, 1),
-    # What the echo leaves of the variance of the difference in detuning.
+    # Of chi from shot to shot: what an echo leaves of the detunings.
     "echo_variance": (0, 0.0002, 0, 0.003),
+    # The time of a pulse and of a unit of waiting, in gates.
+    "pulse_duration": (25 / 32, 1, 0, 10),
+    "wait_duration": (1, 2, 0, 100),
+    "pulse_depolarizing": (0.0005, 0.01, 0, 1),
+    # What pi pulses add to the over-rotation, since they may be calibrated apart.
+    "pi_over_rotation_": (0, 0.03, -0.5, 0.5),
     # How far chi moves with each gate, and whether (1) or not (0) it moves with each Z too.
     "slip": (0, 3, *_ANY),
     "virtual_z": (0, 0, 0, 1),
+    # The rest are faults. A Z gate turns 1 + gain times as far, and lasts so many units of waiting.
+    "z_gain_": (0, 0.03, -1, 1),
+    "z_duration": (0, 1, -10, 10),
+    # The phases exp(-i x) of each excited qubit and of |11>, for each unit of waiting.
+    "idle_detuning_": (0, 0.1, *_ANY),
+    "idle_zz": (0, 0.05, *_ANY),
+    # The phase of |11> that builds up while a pulse plays, and in the padding around it.
+    "pulse_zz": (0, 0.05, -1, 1),
+    "padding_zz": (0, 0.05, -1, 1),
+    # A detuned pulse turns about Z too. That tilts the axis of a pi pulse, and puts a phase
+    # around a half pulse. Without a pulse of its own, a qubit gains the spectator's phase.
+    "pulse_tilt_": (0, 0.1, -2, 2),
+    "frame_": (0, 0.3, *_ANY),
+    "spectator_": (0, 0.1, *_ANY),
+    # A pulse about Y has an axis that leans toward X, and is stronger than one about X.
+    "skew_": (0, 0.1, -1, 1),
+    "imbalance_": (0, 0.1, -1, 1),
+    # The share of the other qubit's drive that this one feels, in phase and in quadrature.
+    "crosstalk_in_phase_": (0, 0.1, -1, 1),
+    "crosstalk_quadrature_": (0, 0.1, -1, 1),
+    # The phase exp(-i x) that the first gate of a train has beyond the settled one, and the
+    # logarithm of the gates over which that falls to 1 / e.
+    "tail_": (0, 0.03, -1, 1),
+    "log_tail_gates": (2, 2, -2, 7),
 }
 _ROWS = {
     name + side: prior
@@ -62,10 +81,16 @@ GATE = slice(0, 5)
 DECAY, HEATING, DEPHASING = where("decay"), where("heating"), where("dephasing")
 FALSE_ONE, FALSE_ZERO = where("false_one"), where("false_zero")
 OVER_ROTATION, IMPURITY = where("over_rotation"), where("impurity")
-FRAME, TILT, VARIANCE = where("frame"), where("tilt"), where("variance")
-ECHO_OVER_ROTATION, ECHO_DETUNING = where("echo_over_rotation"), where("echo_detuning")
-DEPOLARIZING, FIRST_FRAME, SLIP, VIRTUAL_Z = where("depolarizing", "first", "slip", "virtual")
-ECHO_DURATION, ECHO_DEPOLARIZING, ECHO_VARIANCE = where("echo_dur", "echo_depol", "echo_var")
+VARIANCE, PI_OVER_ROTATION = where("variance"), where("pi_over_rotation")
+DEPOLARIZING, ECHO_VARIANCE, SLIP, VIRTUAL_Z = where("depolarizing", "echo", "slip", "virtual")
+PULSE_DURATION, WAIT_DURATION, PULSE_DEPOLARIZING = where("pulse_dur", "wait", "pulse_depol")
+Z_GAIN, IDLE_DETUNING, TAIL = where("z_gain"), where("idle_detuning"), where("tail")
+Z_DURATION, IDLE_ZZ, PULSE_ZZ, PADDING_ZZ = where("z_duration", "idle_zz", "pulse_zz", "padding")
+TILT, FRAME, SPECTATOR = where("pulse_tilt"), where("frame"), where("spectator")
+SKEW, IMBALANCE, CROSSTALK = where("skew"), where("imbalance"), where("crosstalk")
+(LOG_TAIL_GATES,) = where("log_tail")
+_TABLE = Parameters.from_rows(_ROWS.values())
+_ALWAYS_FREE = list(range(VARIANCE[-1] + 1))
 
 
 def by_name(values: np.ndarray) -> dict[str, float]:
@@ -74,8 +99,15 @@ def by_name(values: np.ndarray) -> dict[str, float]:
 
 
 def vector(named: Mapping[str, float]) -> np.ndarray:
-    """The inverse of `by_name`. A fault that an older fit did not have is zero."""
-    return np.array([named.get(name, 0.0) for name in NAMES])
+    """The inverse of `by_name`. A parameter that an older fit did not have is at its center."""
+    named = dict(named)
+    if named.get("echo_duration"):  # Release 1.1 gave the echo's pulses parameters of their own.
+        named |= {f"pulse_{kind}": named[f"echo_{kind}"] for kind in ("duration", "depolarizing")}
+        for side in "ab":
+            excess = named[f"echo_over_rotation_{side}"] - named[f"over_rotation_{side}"]
+            named[f"pi_over_rotation_{side}"] = excess
+            named[f"pulse_tilt_{side}"] = named[f"echo_detuning_{side}"]
+    return np.array([named.get(name, center) for name, center in zip(NAMES, _TABLE.centre)])
 
 
 def is_unresponsive(values: np.ndarray) -> np.ndarray:
@@ -100,6 +132,11 @@ class Chart:
         self.pole = quarter_turns * math.pi / 2
         is_near = abs(ideal[THETA] - self.pole) < _NEAR_POLE
         self.polar = (ZETA if quarter_turns % 2 else CHI) if is_near else None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether Z gates commute with the ideal gate, so that hardware need not play them."""
+        return abs(math.sin(self.ideal[THETA])) < 1e-6
 
     def coordinates(self, angles: np.ndarray) -> np.ndarray:
         values = np.array(angles, dtype=float)
@@ -135,22 +172,19 @@ class Chart:
         return tangents
 
 
-def priors(design: PairDesign) -> Parameters:
-    """Those of a first fit: no detuned pulses, no slip, and nothing that the design lacks."""
-    table = Parameters.from_rows(_ROWS.values())
-    table.centre[GATE] = Chart(design.ideal).coordinates(np.array(design.ideal))
-    absent = where("frame", "first_frame", "tilt", "slip") + (
-        [] if design.is_echoed else where("echo")
-    )
-    table.centre[absent] = table.width[absent] = 0
-    return table
+def priors(chart: Chart) -> Parameters:
+    """Returns those of a fit that frees the gate, decoherence, preparation and readout alone."""
+    table = _TABLE._replace(centre=_TABLE.centre.copy(), width=np.zeros(len(NAMES)))
+    table.centre[GATE] = chart.coordinates(chart.ideal)
+    table.centre[PULSE_DEPOLARIZING] = 0
+    return freed(table, _ALWAYS_FREE)
 
 
-def freed(table: Parameters, positions: list[int]) -> Parameters:
-    """With these parameters no longer fixed."""
-    width = table.width.copy()
-    width[positions] = [_ROWS[NAMES[position]][1] for position in positions]
-    return table._replace(width=width)
+def freed(table: Parameters, positions: list[int], width: float | None = None) -> Parameters:
+    """With these parameters no longer fixed. By default their priors are weak."""
+    widths = table.width.copy()
+    widths[positions] = _TABLE.width[positions] if width is None else width
+    return table._replace(width=widths)
 
 
 def fixed(table: Parameters, positions: list[int], value: float) -> Parameters:

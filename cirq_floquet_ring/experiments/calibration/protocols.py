@@ -1,0 +1,36 @@
+"""The choice of a protocol, which two arguments can make: `protocol`, and the older `echo`."""
+
+import typing
+from typing import NamedTuple
+
+from cirq_floquet_ring.estimation.pair.design import Protocol
+
+PROTOCOLS: tuple[Protocol, ...] = typing.get_args(Protocol)
+
+
+class Choice(NamedTuple):
+    """What an experiment holds for both arguments.
+
+    `attrs.evolve` passes it back for the one that it leaves alone, so that the other decides.
+    """
+
+    name: Protocol
+
+
+def chosen(protocol: str | Choice | None, echo: bool | Choice) -> Protocol:
+    """Returns the protocol that these arguments ask for.
+
+    Raises:
+        ValueError: There is no such protocol, or it has no echo although one is asked for.
+    """
+    if isinstance(protocol, Choice):
+        if isinstance(echo, Choice) or bool(echo) == (protocol.name != "plain"):
+            return protocol.name
+        protocol = None
+    if protocol is None:
+        return echo.name if isinstance(echo, Choice) else "echo" if echo else "plain"
+    if not isinstance(protocol, str) or protocol not in PROTOCOLS:
+        raise ValueError(f'protocol must be "plain", "echo" or "full", got {protocol!r}.')
+    if protocol == "plain" and echo and not isinstance(echo, Choice):
+        raise ValueError('protocol="plain" has no echo, so it contradicts echo=True.')
+    return protocol
