@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import cirq_floquet_ring as cfr
+from cirq_floquet_ring.cli import main
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "v1"
 SMALL = "--size 4 --max-depth 12 --shots 500"
@@ -147,3 +148,8 @@ def test_python_m_and_a_light_import():
         subprocess.check_output([sys.executable, "-c", script, "--version"], text=True).strip()
         == cfr.__version__
     )
+
+
+def test_the_protocol_flag_reaches_the_plan_and_its_command(capsys):
+    assert main(["plan", "calibrate", "--target", "1e-3", "--protocol", "full"]) == 0
+    assert "calibrate --protocol full" in capsys.readouterr().out

@@ -8,6 +8,7 @@ import pandas as pd
 from cirq_floquet_ring import _diagnostics
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.pair import fault_sizes, swap
+from cirq_floquet_ring.estimation.pair import faults as pair_faults
 from cirq_floquet_ring.estimation.statistics.goodness import with_error
 from cirq_floquet_ring.experiments.base import format_table
 from cirq_floquet_ring.gates import matching
@@ -102,8 +103,9 @@ def details(gates: GateTable, table: pd.DataFrame, slow_noise: pd.DataFrame) -> 
     if slow.shared.any():
         lines.append("A gate that swaps fully shows only the mean noise of its two qubits.")
     if assumed := dict.fromkeys(text for entry in gates for text in entry.assumptions):
-        lines.append(
-            f"These circuits must assume {', '.join(assumed)}. The errors leave that out; "
-            'protocol="full" checks more.'
+        sentence = (
+            f"These circuits must assume {', '.join(assumed)}, and the errors leave that out."
         )
+        could_check = any(fault.assumption in assumed for fault in pair_faults.TOOLS)
+        lines.append(sentence + ' protocol="full" checks more.' * could_check)
     return lines
