@@ -83,6 +83,10 @@ class MergedCalibration(PairCalibration):
             newer = part.measured_gates()
             if isinstance(part, ChainCalibrationResult) and not self._replaces_whole_gates:
                 newer = part._gates_over(GateTable(entry for own in kept for entry in own))
+            if isinstance(part, FittedGate):
+                (entry,) = newer
+                older = GateTable(e for own in kept for e in own).answers(entry.pair, entry.asked)
+                newer = GateTable([entry.completed_by(older[0])] if older else newer)
             kept = [*(self._without_replaced(own, newer) for own in kept), list(newer)]
         return kept
 

@@ -172,6 +172,19 @@ class KnownGate(NamedTuple):
         leftover = math.remainder(self.actual.theta - pole, math.pi)
         return attrs.evolve(self.actual, theta=self.actual.theta - leftover), 0.4 * leftover**2
 
+    def completed_by(self, older: "KnownGate") -> "KnownGate":
+        """Returns the entry with the angles that it `assumed` taken from an older one."""
+        taken = np.isin(ANGLE_NAMES, self.assumed) & np.isfinite(older.stderr)
+        if self.problem or older.problem or not taken.any():
+            return self
+        stderr = np.where(taken, older.stderr, self.stderr)
+        added = np.diag(np.where(taken, stderr, 0) ** 2)
+        return self._replace(
+            actual=from_angles(np.where(taken, angles_of(older.actual), angles_of(self.actual))),
+            stderr=AngleErrors(*stderr.tolist()),
+            covariance=None if self.covariance is None else self.covariance + added,
+        )
+
     def shown_on(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
         """Returns the gate as it acts on (a, b), with each angle within pi of its ideal value."""
         return shown_near(self.along(a, b).actual, pairs.oriented(self.asked.ideal, a, b))

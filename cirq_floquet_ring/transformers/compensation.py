@@ -12,6 +12,8 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import SPELLING_TOLERANCE
 from cirq_floquet_ring.gates.table import UncalibratedPairError
 from cirq_floquet_ring.transformers import calibrations, dressing, rewriting, z_gain
 
+_Z_ANGLES = ("zeta", "chi", "gamma")
+
 
 @rewriting.transformer
 def compensate(
@@ -138,6 +140,9 @@ class _Compensator(dressing.Dresser):
         theta, zeta, chi, gamma, phi = matching.angle_errors(entry.actual, sent.ideal)
         if entry.unknown_leftover == "chi":
             chi = 0.0
+        # A chain has measured all that matters of its gates' phases, but a pair's fit has not.
+        if entry.fit and (missing := [name for name in entry.assumed if name in _Z_ANGLES]):
+            self.leave(op, place, f"only its {', '.join(missing)}, which the fit left undetermined")
         if self._split_phi:
             gamma += phi / 2
             if "phi" in entry.assumed:

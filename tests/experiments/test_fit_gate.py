@@ -210,3 +210,47 @@ GOOD = circuit(X(A), GATE(A, B))
 def test_bad_input_names_its_cause(circuits, counts, message):
     with pytest.raises((TypeError, ValueError), match=message):
         cfr.fit_gate(circuits, counts, gate=GATE)
+
+
+def ramsey(gate, depths, spectators=(IDLE,)):
+    return [
+        circuit([Y(A), other(B)], *[gate(A, B)] * depth, last(A))
+        for depth, other, last in itertools.product(depths, spectators, (X, Y))
+    ]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mirror_image_of_theta_is_not_reported_as_measured(seed):
+    truth = np.pi / 4 + 0.02, 0.08, 0, 0, 0
+    circuits = [circuit(pulse(1)(A), *[GATE(A, B)] * depth) for depth in range(2, 30, 2)]
+    result = cfr.fit_gate(circuits, sampled(circuits, truth, seed=seed), gate=GATE)
+    assert scores(result, truth).max() < 4
+    assert "multiple of 2 gates" in str(result.diagnostics)
+
+
+@pytest.mark.parametrize("shots", [1000, 100_000])
+def test_the_conditional_phase_experiment_gives_phi_alone(shots):
+    circuits = ramsey(cirq.CZ, (1, 2, 4, 8, 16), (IDLE, pulse(1)))
+    result = cfr.fit_gate(circuits, sampled(circuits, CZ_TRUTH, shots), gate=cirq.CZ)
+    assert result.is_reliable(A, B)
+    assert {"zeta", "gamma"} <= set(result.undetermined(A, B))
+    assert result.stderr(A, B).phi < 0.01
+    assert scores(result, CZ_TRUTH).max() < 4
+
+
+def test_a_partial_fit_warns_in_compensate_and_keeps_older_angles_in_a_merge():
+    circuits = [circuit(pulse(1)(A), *[GATE(A, B)] * depth) for depth in (1, 2, 3, 5, 8)]
+    partial = cfr.fit_gate(circuits, sampled(circuits), gate=GATE)
+    with pytest.warns(UserWarning, match="zeta, chi, gamma, which the fit left undetermined"):
+        cfr.compensate(circuits[0], calibration=partial)
+    older = cfr.FloquetCalibration([PAIR], depths=[1, 2, 5]).run(Chip({PAIR: TRUTH}))
+    merged = cfr.merge_calibrations(older, partial)
+    assert merged.gate(A, B).theta == partial.gate(A, B).theta
+    assert merged.gate(A, B).gamma == older.gate(A, B).gamma
+    assert not merged.undetermined(A, B)
+
+
+def test_one_circuit_or_one_whose_shots_all_leaked_is_no_crash(estimated):
+    circuits, counts, _ = estimated
+    assert "phi" in cfr.fit_gate(circuits[:1], counts[:1], gate=cirq.CZ).undetermined(A, B)
+    assert cfr.fit_gate(circuits, [*counts[:-1], {"22": 9}], gate=cirq.CZ).is_reliable(A, B)

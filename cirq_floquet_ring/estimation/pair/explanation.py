@@ -105,14 +105,21 @@ def linearized(
 
 
 def explain(
-    model: PairModel, estimate: likelihood.Estimate, run: Run, counts: np.ndarray
+    model: PairModel,
+    estimate: likelihood.Estimate,
+    run: Run,
+    counts: np.ndarray,
+    weights: np.ndarray,
 ) -> Explanation:
-    """Averages over the size of the wander, and admits one by one the effects that clearly help."""
+    """Averages over the size of the wander, and admits one by one the effects that clearly help.
+
+    `weights` has the share of each row's shots that counts.
+    """
     # A variance cannot be negative, so noise alone would make the echo seem to leak.
     seen = estimate.values.copy()
     seen[p.ECHO_VARIANCE] *= seen[p.ECHO_VARIANCE] > 2.5 * estimate.spread[p.ECHO_VARIANCE]
     patterns = Patterns(model, seen, estimate.jet, run)
-    problem, scale = linearized(model, estimate.values, patterns.jet, counts)
+    problem, scale = linearized(model, estimate.values, patterns.jet, counts * weights[:, None])
     # A pair measures T2* well, so where it finds no detuning, the least wander is the likeliest.
     detuning = max(np.sqrt(estimate.values[p.VARIANCE].mean()), _SIZES[1] / wander.TYPICAL_SHARE)
     prior = wander.prior(_SIZES, detuning)
@@ -127,7 +134,7 @@ def explain(
         noisy = [(problem.allowing(own), log_chance) for own, log_chance in accounts]
         causes: list[tuple[Candidate | Variation, np.ndarray]]
         causes = [(candidate, candidate.jacobian[:, run.rows]) for candidate in candidates]
-        causes += patterns.variations(is_misfit=posterior.goodness.p_value < 0.2)
+        causes += patterns.variations(posterior.goodness.p_value < 0.2, is_discounted=weights < 1)
         known = [_name(trial.cause) for trial in admitted]
         best = _best([_trial(noisy, *cause) for cause in causes if _name(cause[0]) not in known])
         if not best:

@@ -128,12 +128,12 @@ def candidates(model: PairModel, values: np.ndarray, jet: np.ndarray) -> Iterato
     if FLUX_TAIL.name in absent:
         # To look for a tail, it is enough to give all gates of a circuit their mean phase.
         shares = np.zeros((len(_TAIL_GATES), 1, len(model.row_depths), 1))
-        for members in model.members():
-            times, _ = members.family.gate_clock(values, members.counts[-1])
+        for family in model.families():
+            times, _ = family.timing.gate_clock(values, family.counts[-1])
             sums = np.exp(-np.outer(1 / np.array(_TAIL_GATES), times)).cumsum(axis=1)
             if len(times):
-                gates = model.gate_counts[members.circuits]
-                shares[:, 0, members.circuits, 0] = sums[:, gates - 1] / gates
+                gates = model.gate_counts[family.circuits]
+                shares[:, 0, family.circuits, 0] = sums[:, gates - 1] / gates
         detunings = model.detuning_jacobian(values, jet)
         yield from (Candidate(FLUX_TAIL, s * detunings, n) for s, n in zip(shares, _TAIL_GATES))
 

@@ -162,7 +162,7 @@ def fit_pair(data: PairData) -> PairFit:
         stderr=np.full(5, np.inf),
         parameters=p.by_name(values),
         goodness_of_fit=explanation.goodness,
-        problem=verdict.failure(solution, data),
+        problem=verdict.failure(solution, data, hidden),
         swap_phase=solution.swap.phase,
         rate_errors=np.sqrt(
             np.abs(np.sum(_SUM_AND_DIFFERENCE @ of_rates * _SUM_AND_DIFFERENCE, -1))
@@ -177,7 +177,7 @@ def fit_pair(data: PairData) -> PairFit:
         refused,
         stderr=np.where(hidden, np.inf, np.sqrt(covariance.diagonal())),
         problem=verdict.wrong_gate(chart, values, hidden)
-        or verdict.too_vague(chart, fitted, hidden),
+        or verdict.too_vague(chart, covariance, hidden),
         covariance=covariance,
         slow_noise=np.array([variance, explanation.slow_noise[:2]]),
         notes=(*fault_sizes.notes(solution, data.names), *verdict.notes(solution, data)),
@@ -218,7 +218,10 @@ def _undetermined(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarra
     hidden[p.CHI] |= not solution.swap.has_chi
     if run.undetermined is not None:
         return hidden
-    stderr = np.sqrt(angle_covariance(model.chart, values, covariance, hidden).diagonal())
+    total = angle_covariance(model.chart, values, covariance, hidden) + _systematic(
+        solution, run, counts
+    )
+    stderr = np.sqrt(total.diagonal())
     pooled = run.pooled(counts * solution.weights[:, None])
     return hidden | identifiability.undetermined(model, estimate, pooled, stderr)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from cirq_floquet_ring.estimation.pair import faults, swap
+from cirq_floquet_ring.estimation.pair import faults, identifiability, swap
 from cirq_floquet_ring.estimation.pair.circuits import Run
 from cirq_floquet_ring.estimation.pair.explanation import Explanation, explain
 from cirq_floquet_ring.estimation.pair.model import parameters as p
@@ -50,7 +50,7 @@ def solve(model: PairModel, run: Run, counts: np.ndarray) -> Solution:
     """Fits counts with shape (rows, 4), and fits again while faults or gross misfit turn up."""
     admitted, reweightings = [], 0
     pooled = run.pooled(counts)
-    solution = _explained(_fresh(model, pooled), run, counts)
+    solution = _explained(_fresh(model, run, pooled), run, counts)
     for _ in range(_MOST_FITS - 1):
         weights, found = _weights(solution, run, counts), solution.explanation.faults
         if found:
@@ -60,7 +60,7 @@ def solve(model: PairModel, run: Run, counts: np.ndarray) -> Solution:
             admitted += [candidate.fault for candidate, _ in found]
             model = _with_faults(model, found)
             wider = solution.swap._replace(model=_with_faults(solution.swap.model, found))
-            fit = _fresh(model, pooled) if is_gross else _continued(wider, pooled)
+            fit = _fresh(model, run, pooled) if is_gross else _continued(wider, pooled)
             solution, reweightings = _explained(fit, run, counts), 0
         elif (
             reweightings < _MOST_REWEIGHTINGS and abs(np.log(weights / solution.weights)).max() > 1
@@ -78,12 +78,13 @@ def _with_faults(model: PairModel, found: list[tuple[faults.Candidate, float]]) 
     return model
 
 
-def _fresh(model: PairModel, counts: np.ndarray) -> swap.SwapFit:
+def _fresh(model: PairModel, run: Run, counts: np.ndarray) -> swap.SwapFit:
+    is_designed = run.undetermined is not None
+    first = model.parameters.centre if is_designed else identifiability.best_start(model, counts)
+    starts = _starts(model, first)
     if model.chart.is_diagonal:
-        return swap.fit_diagonal(model, counts, _starts(model))
-    return swap.SwapFit(
-        model, likelihood.fit_outward(model, counts, _starts(model), swap.NEAR_MISS)
-    )
+        return swap.fit_diagonal(model, counts, starts)
+    return swap.SwapFit(model, likelihood.fit_outward(model, counts, starts, swap.NEAR_MISS))
 
 
 def _continued(fit: swap.SwapFit, counts: np.ndarray) -> swap.SwapFit:
@@ -98,11 +99,11 @@ def _explained(
     fit: swap.SwapFit, run: Run, counts: np.ndarray, weights: np.ndarray | float = 1.0
 ) -> Solution:
     total = weights * fit.estimate.weights[run.rows]
-    return Solution(fit, explain(fit.model, fit.estimate, run, counts * total[:, None]), total)
+    return Solution(fit, explain(fit.model, fit.estimate, run, counts, total), total)
 
 
-def _starts(model: PairModel) -> Iterator[np.ndarray]:
-    yield model.parameters.centre
+def _starts(model: PairModel, first: np.ndarray) -> Iterator[np.ndarray]:
+    yield first
     rng = np.random.default_rng(0)
     phases = [index for index in range(1, 5) if index != model.chart.polar]
     for _ in range(_RESTARTS):
@@ -140,7 +141,7 @@ def contradictions(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarr
     """
     cell = _cells(solution, run, "sequences")
     misfit = solution.explanation.misfit * (1 / solution.weights - 1)
-    excess = np.bincount(cell, misfit) / np.bincount(cell, counts.sum(axis=1))
+    excess = np.bincount(cell, misfit) / np.maximum(np.bincount(cell, counts.sum(axis=1)), 1)
     # What spoils a shallow circuit alone is not the gate, or it would spoil all deeper ones.
     depths = np.maximum(solution.swap.model.row_depths[run.rows], _SHALLOW)
     return np.sqrt(excess[cell]) / _TYPICAL_CONTRAST / depths

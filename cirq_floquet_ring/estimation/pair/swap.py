@@ -159,7 +159,7 @@ def _scanned(
     response = np.zeros((2, len(gates), rows, 4), dtype=np.complex64)
     for own, found, frames in model.swap_responses(base.values, rows):
         real = np.moveaxis(found, -1, 0)
-        response[:, : len(real), own] = real, real * np.exp(-1j * frames)[:, None, None]
+        response[:, : len(real), own] = real, real * np.exp(-1j * frames.T)[..., None]
     count = scipy.fft.next_fast_len(max(4 * len(gates), 32))
     columns = problem.whitened(response.reshape(-1, rows, 4)).reshape(2, len(gates), -1)
 

@@ -16,6 +16,8 @@ from cirq_floquet_ring.estimation.statistics.wander import MEMORY
 
 _MOST_PATTERNS = 120
 _SLOW_MODES = 10
+# A sequence with gross misfit, as on a resonance, may be so many times further off than the others.
+_ASTRAY = 5.0
 
 
 class Wander(NamedTuple):
@@ -107,7 +109,7 @@ class Patterns:
         self._filling = np.mean(np.sin(np.pi * turns / 2) ** 2, axis=1)[run.rows]
         self.groups = {
             "depths": np.round(2 * np.log2(np.maximum(model.row_depths, 1)))[run.rows],
-            "sequences": model.families[run.rows],
+            "sequences": model.sequences[run.rows],
             "states": np.array([openings[circuit.opening] for circuit in run.circuits])[run.rows],
             "circuits": np.arange(len(run.rows)),
         }
@@ -130,7 +132,9 @@ class Patterns:
             patterns.append(np.vstack([mean, modes[:16]]) * chi)
         return np.vstack(patterns)
 
-    def variations(self, is_misfit: bool) -> Iterator[tuple[Variation, np.ndarray]]:
+    def variations(
+        self, is_misfit: bool, is_discounted: np.ndarray
+    ) -> Iterator[tuple[Variation, np.ndarray]]:
         """Yields each with its patterns. Scatter has many, and is tried only if there is misfit."""
         jacobian = np.vstack([self.angles, _VARIANCE_UNIT * self.jet[1:][len(self.angles) :]])
         has_repeats = len(self._run.rows) > len(self._run.circuits)
@@ -143,6 +147,10 @@ class Patterns:
             elif variation.between == "states":
                 # A neighboring pair that runs the same circuits is as excited as this one.
                 yield variation, self._filling[:, None] * self.detunings
+            elif variation.between == "sequences":
+                sequences = self.groups["sequences"]
+                scales = np.where(np.isin(sequences, sequences[is_discounted]), _ASTRAY, 1)
+                yield variation, _grouped(sequences, own * scales[:, None])
             elif is_misfit or variation.between != "circuits":
                 yield variation, _grouped(self.groups[variation.between], own)
 

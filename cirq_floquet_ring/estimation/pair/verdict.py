@@ -12,6 +12,7 @@ from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.pair.solution import Solution, contradictions
 from cirq_floquet_ring.estimation.statistics import drift, likelihood
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle
 
 _LEAST_CONTRAST = 0.05
@@ -39,7 +40,7 @@ def before_fitting(data: PairData, model: PairModel, expected: np.ndarray) -> st
     counts, depths = data.counts.sum(axis=1), model.row_depths[data.run.rows]
     shallow = depths <= max(depths.min(), 2)
     leaked = np.sum(data.leaked * shallow)
-    if (share := leaked / (leaked + counts[shallow].sum())) > _MOST_LEAKED:
+    if (share := leaked / max(leaked + counts[shallow].sum(), 1)) > _MOST_LEAKED:
         return f"the readout has failed: even the shallowest circuits read {share:.0%} as leaked"
     for name, axis in zip(data.names, (2, 1)):
         table, chances = (x.reshape(-1, 2, 2).sum(axis=axis) for x in (counts, expected))
@@ -48,14 +49,17 @@ def before_fitting(data: PairData, model: PairModel, expected: np.ndarray) -> st
     return None
 
 
-def failure(solution: Solution, data: PairData) -> str | None:
+def failure(solution: Solution, data: PairData, hidden: np.ndarray) -> str | None:
     """Returns why no error bar can be given, or None."""
     model, values = solution.swap.model, solution.explanation.values
     counts = data.counts.sum(axis=1)
     contrasts = 1 - values[p.FALSE_ONE] - values[p.FALSE_ZERO]
     misfit = solution.explanation.misfit / solution.weights
     shallow = model.row_depths[data.run.rows] <= max(_SHALLOW, model.row_depths[0])
-    is_misfit = np.median(((misfit - _NOISE) / counts.sum(axis=1))[shallow]) > _LARGEST_EXCESS
+    is_misfit = (
+        np.median(((misfit - _NOISE) / np.maximum(counts.sum(axis=1), 1))[shallow])
+        > _LARGEST_EXCESS
+    )
     for name, contrast, is_dead in zip(data.names, contrasts, p.is_unresponsive(values)):
         if contrast < _LEAST_CONTRAST:
             return f"qubit {name} is dead: its readout has a contrast of {contrast:.2f}"
@@ -81,9 +85,9 @@ def failure(solution: Solution, data: PairData) -> str | None:
         # A wrong gate can hide an angle, which then looks like a leap in depth.
         return wrong_gate(model.chart, values) or likelihood.AMBIGUITY
     fitted = data.run.pooled(counts * solution.weights[:, None])
-    return (
-        None if likelihood.has_converged(model, fitted, solution.swap.estimate) else NOT_CONVERGED
-    )
+    ignored = np.flatnonzero(hidden).tolist()
+    has_converged = likelihood.has_converged(model, fitted, solution.swap.estimate, ignored)
+    return None if has_converged else NOT_CONVERGED
 
 
 def _unsteadiness(solution: Solution, run: Run, counts: np.ndarray) -> float:
@@ -93,7 +97,7 @@ def _unsteadiness(solution: Solution, run: Run, counts: np.ndarray) -> float:
     """
     needed, sequences = (
         contradictions(solution, run, counts),
-        solution.swap.model.families[run.rows],
+        solution.swap.model.sequences[run.rows],
     )
     worst = sorted(needed[sequences == number].max() for number in np.unique(sequences))
     return max(solution.explanation.unsteadiness, worst[-2:][0])
@@ -102,8 +106,10 @@ def _unsteadiness(solution: Solution, run: Run, counts: np.ndarray) -> float:
 def _shows_in_time(solution: Solution, run: Run, counts: np.ndarray) -> bool:
     """Whether much of the misfit lies between runs of the same circuit, as only drift can."""
     pooled = run.pooled(counts)
-    in_time = likelihood.pearson((pooled / pooled.sum(axis=1, keepdims=True))[run.rows], counts, 0)
-    in_time = type(in_time)(in_time.chi_square, 3 * (len(counts) - len(pooled)))
+    in_time = likelihood.pearson(
+        (pooled / np.maximum(pooled.sum(axis=1, keepdims=True), 1))[run.rows], counts, 0
+    )
+    in_time = GoodnessOfFit(in_time.chi_square, 3 * (len(counts) - len(pooled)))
     total = likelihood.pearson(solution.explanation.patterns.jet[0], counts, 0)
     excess, whole = (fit.chi_square - fit.degrees_of_freedom for fit in (in_time, total))
     return in_time.p_value < drift.CERTAIN and excess > _SHARE_IN_TIME * whole

@@ -89,7 +89,7 @@ class Linearized:
         return wider
 
     def whitened(self, slopes: np.ndarray) -> np.ndarray:
-        return (slopes * self._weights).reshape(len(slopes), -1)
+        return (slopes * self._weights).reshape(len(slopes), self._misses.size)
 
 
 class Spectrum:

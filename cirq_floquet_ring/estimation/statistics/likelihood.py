@@ -2,7 +2,7 @@
 
 import concurrent.futures
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -164,11 +164,15 @@ def maximise(
     return Estimate(values, spread, jet, goodness, cost, errors, weights, remainder=remainder)
 
 
-def has_converged(model: CountModel, counts: np.ndarray, estimate: Estimate) -> bool:
+def has_converged(
+    model: CountModel, counts: np.ndarray, estimate: Estimate, ignored: Collection[int] = ()
+) -> bool:
     """Whether one more Newton step would leave the amplified parameters within their errors."""
     fitted = counts[: estimate.jet.shape[1]]
     _, _, step = _newton(model.parameters, estimate.values, estimate.jet, fitted)
-    return bool((np.abs(step) <= estimate.spread)[model.amplified].all())
+    return bool(
+        all(abs(step[i]) <= estimate.spread[i] for i in model.amplified if i not in ignored)
+    )
 
 
 def _newton(
@@ -211,8 +215,10 @@ def fit_outward(
 def polished(model: CountModel, counts: np.ndarray, estimate: Estimate) -> Estimate:
     """A rough fit of all the counts, carried to the maximum."""
     near = maximise(model, counts, estimate.values, _LAST_STEP, estimate.jet)
-    # So small a step changes nothing but the values, and the probabilities to first order.
     step, jet = np.zeros(len(near.values)) + near.remainder, near.jet.copy()
+    if np.abs(step[model.amplified]).max(initial=0) * model.row_depths[-1] > _SAFE_PHASE:
+        return maximise(model, counts, near.values, jet=near.jet).following(estimate)
+    # So small a step changes nothing but the values, and the probabilities to first order.
     jet[0] += np.tensordot(step, jet[1:], 1)
     values = np.clip(near.values + step, *model.parameters[2:])
     return near._replace(values=values, jet=jet, remainder=0.0).following(estimate)

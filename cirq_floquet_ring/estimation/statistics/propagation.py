@@ -65,21 +65,22 @@ def evolve(states: np.ndarray, matrix: np.ndarray, depths: np.ndarray) -> np.nda
     """Returns the jet of states @ matrix^depth, by repeated squaring.
 
     Args:
-        states: Shape (variants, count, jet, n).
-        matrix: Shape (variants, n, jet, n).
+        states: Shape (..., count, jet, n).
+        matrix: Shape (..., n, jet, n).
         depths: Whole numbers.
 
     Returns:
-        Shape (variants, depths, count, jet, n).
+        Shape (..., depths, count, jet, n).
     """
-    result = np.empty((max(len(matrix), len(states)), len(depths), *states.shape[1:]))
-    result[:] = states[:, None]
+    variants = np.broadcast_shapes(states.shape[:-3], matrix.shape[:-3])
+    result = np.empty((*variants, len(depths), *states.shape[-3:]))
+    result[:] = states[..., None, :, :, :]
     for bit in range(int(depths.max()).bit_length()):
         if bit:
             matrix = product(matrix, matrix)
         chosen = np.flatnonzero(depths >> bit & 1)
         if len(chosen):
-            rows = result[:, chosen]
-            moved = product(rows.reshape(len(rows), -1, *rows.shape[-2:]), matrix)
-            result[:, chosen] = moved.reshape(rows.shape)
+            rows = result[..., chosen, :, :, :]
+            moved = product(rows.reshape(*variants, -1, *rows.shape[-2:]), matrix)
+            result[..., chosen, :, :, :] = moved.reshape(rows.shape)
     return result

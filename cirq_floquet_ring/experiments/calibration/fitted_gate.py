@@ -1,6 +1,7 @@
 """Fitting a gate to circuits that were designed and run elsewhere."""
 
 import functools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
@@ -83,6 +84,11 @@ class FittedGate(PairCalibration):
             notes.append(f"A qubit had leaked in {share:.2%} of the shots, which were left out.")
         if entry.assumed and not entry.problem:
             notes.append(f"These circuits leave {', '.join(entry.undetermined)} undetermined.")
+        if (step := math.gcd(*(circuit.total(Kind.GATE) for circuit in self._circuits))) > 1:
+            notes.append(
+                f"Every circuit has a multiple of {step} gates, so errors beyond pi / {2 * step} "
+                "would pass for smaller ones."
+            )
         return reporting.diagnostics(self._gates) + Diagnostics(notes=notes)
 
     @functools.cached_property
@@ -127,6 +133,8 @@ def fit_gate(
             or none of them has the gate and shots.
     """
     wanted, durations = asked.require_gate(gate), durations or moments.GateDurations()
+    if not isinstance(durations, moments.GateDurations):
+        raise TypeError(f"durations must be a GateDurations, got {type(durations).__name__}.")
     if isinstance(circuits, cirq.AbstractCircuit) or isinstance(counts, Mapping):
         raise TypeError("fit_gate takes a list of circuits, and a list with the counts of each.")
     circuits, counts = list(circuits), list(counts)

@@ -225,10 +225,10 @@ class PairCalibration(_diagnostics.Result):
                     "leave such pairs out."
                 )
         if gaps := [f"{', '.join(e.assumed)} on {e.label}" for e in chosen if e.assumed]:
+            has_chain = any(entry.assumed and not entry.fit for entry in chosen)
+            cause = " Only a chain was run there, whose noise is not exported either." * has_chain
             warnings.warn(
-                f"The export has no measurement of {'; '.join(gaps)}. Only a chain was run there, "
-                "whose noise is not exported either.",
-                stacklevel=3,
+                f"The export has no measurement of {'; '.join(gaps)}.{cause}", stacklevel=3
             )
         return chosen
 

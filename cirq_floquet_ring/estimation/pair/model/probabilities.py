@@ -10,8 +10,8 @@ import numpy as np
 
 from cirq_floquet_ring.estimation.pair.circuits import Kind, PairCircuit, Run
 from cirq_floquet_ring.estimation.pair.model import parameters as p
-from cirq_floquet_ring.estimation.pair.model.evolution import Family, Point, Rows, Shape
-from cirq_floquet_ring.estimation.pair.model.phases import Averaging
+from cirq_floquet_ring.estimation.pair.model.evolution import Evolution, Point, Rows
+from cirq_floquet_ring.estimation.pair.model.phases import Averaging, Body, Timing
 from cirq_floquet_ring.estimation.pair.model.steps import StepTable
 from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
@@ -20,46 +20,46 @@ T = TypeVar("T", bound=Hashable)
 
 # Families share a table of steps until it has this many. That bounds the memory of its jets.
 _BATCH_STEPS = 200
+# Likewise for the parts of the bodies that evolve together.
+_FAMILY_PARTS = 12
 # Errors that leave the gate no symmetry.
 _GENERIC_ERRORS = np.array([0.031, 0.047, -0.059, 0.071, 0.083])
 # Of the squared derivatives by an amplified angle, against the squared depths.
 _LEAST_SENSITIVITY = 0.003
 
 
-class Members(NamedTuple):
-    """The circuits of one family, shallowest first. All but `family` and `parts` have one entry
-    for each.
+class Family(NamedTuple):
+    """Circuits whose bodies have one rhythm, shallowest first.
 
     Attributes:
-        family: Their body.
-        parts: The positions of its parts in the table of steps.
-        circuits: Their positions in the run.
+        timing: Of their bodies.
+        parts: The positions of their parts in the table of steps, with shape (parts, bodies).
+        circuits: Their positions in the run. This and the rest have one entry for each circuit.
+        bodies: Positions among the family's.
         counts: The repetitions of their last cycle.
         openings: Positions in the table of steps.
         closings: Likewise.
     """
 
-    family: Family
+    timing: Timing
     parts: np.ndarray
     circuits: np.ndarray
+    bodies: np.ndarray
     counts: np.ndarray
     openings: np.ndarray
     closings: np.ndarray
 
-    def distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Returns the distinct counts and each circuit's among them, then the same of openings."""
-        counts, openings = (np.array(sorted(set(x.tolist()))) for x in (self.counts, self.openings))
-        return (
-            counts,
-            counts.searchsorted(self.counts),
-            openings,
-            openings.searchsorted(self.openings),
-        )
-
-    def among_first(self, rows: int) -> "Members":
+    def among_first(self, rows: int) -> "Family":
         """Returns those that are among the first circuits of the run."""
-        count = np.searchsorted(self.circuits, rows)
-        return Members(self.family, self.parts, *(own[:count] for own in self[2:]))
+        kept = self.circuits < rows
+        return Family(self.timing, self.parts, *(own[kept] for own in self[2:]))
+
+    def evolution(self, point: Point, states: np.ndarray, parts: np.ndarray) -> Evolution:
+        """Returns their evolution, given the jets of a whole table's openings and parts."""
+        counts, openings = (np.array(sorted(set(x.tolist()))) for x in (self.counts, self.openings))
+        positions = counts.searchsorted(self.counts), openings.searchsorted(self.openings)
+        rows = Rows(counts, self.bodies, *positions)
+        return Evolution(self.timing, point, rows, states[:, openings], parts[:, self.parts])
 
 
 class PairModel:
@@ -67,7 +67,7 @@ class PairModel:
 
     Attributes:
         gate_counts: For each circuit.
-        families: The same number for circuits that repeat the same cycle.
+        sequences: The same number for circuits that repeat the same cycle.
         is_echoed: For each circuit, whether its pulses cancel the detunings.
     """
 
@@ -76,14 +76,15 @@ class PairModel:
 
     def __init__(self, ideal: tuple[float, ...], circuits: Sequence[PairCircuit]) -> None:
         self.chart = p.Chart(ideal)
-        self._batches = [_batch(self.chart, circuits, own) for own in _batched_families(circuits)]
+        self._batches = [_batch(self.chart, circuits, own) for own in _batched_bodies(circuits)]
         self.row_depths = np.array([circuit.depth for circuit in circuits])
         totals = np.array([[circuit.total(kind) for kind in Kind] for circuit in circuits])
         self.gate_counts, pulses, _, waits = totals.T
-        self.families, self.is_echoed = np.zeros(len(totals), int), np.zeros(len(totals), bool)
-        for number, own in enumerate(self.members()):
-            self.families[own.circuits] = number
-            self.is_echoed[own.circuits] = own.family.averaging is Averaging.ECHOED
+        bodies = numbered(map(Body.of, circuits))
+        self.sequences = np.array([bodies[Body.of(circuit)] for circuit in circuits])
+        self.is_echoed = np.zeros(len(circuits), dtype=bool)
+        for family in self.families():
+            self.is_echoed[family.circuits] = family.timing.averaging is Averaging.ECHOED
         # What the circuits repeat is always fitted. Other faults need evidence.
         repeated = [p.ECHO_VARIANCE] if self.is_echoed.any() else []
         if waits.any():
@@ -101,8 +102,8 @@ class PairModel:
         changed.parameters = parameters
         return changed
 
-    def members(self) -> Iterator[Members]:
-        """Yields the circuits of each family."""
+    def families(self) -> Iterator[Family]:
+        """Yields the circuits that evolve together."""
         return itertools.chain.from_iterable(families for _, families in self._batches)
 
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
@@ -118,10 +119,9 @@ class PairModel:
     def jet(self, values: np.ndarray, rows: int, varied: list[int]) -> np.ndarray:
         """Returns the jet of the first rows' probabilities over the `varied` parameters alone."""
         point, jet = self._point(values, varied), np.zeros((rows, 1 + len(varied), 4))
-        for own, states, parts, effects in self._ingredients(point, rows):
-            counts, count, openings, opening = own.distinct()
-            final = own.family.evolve(point, states[:, openings], parts, counts)[count, opening]
-            jet[own.circuits] = propagation.product(final[:, None], effects[own.closings])[:, 0]
+        for family, evolution, effects in self._evolutions(point, rows):
+            final = evolution.final_states()[:, None]
+            jet[family.circuits] = propagation.product(final, effects)[:, 0]
         return jet.swapaxes(0, 1)
 
     def swap_responses(
@@ -131,24 +131,23 @@ class PairModel:
 
         Yields:
             For each family: its rows; the derivative by theta cos(chi), plus i times that by
-            theta sin(chi), with shape (rows, 4, gates); and the turn of each gate's frames.
+            theta sin(chi), with shape (rows, 4, gates); and the turn of each gate's frames,
+            with shape (rows, gates).
         """
         point = self._point(values, [p.THETA, p.CHI])
-        for own, states, parts, effects in self._ingredients(point, rows):
-            counts, count, openings, opening = own.distinct()
-            _, frames = own.family.gate_clock(values, counts[-1])
+        for family, evolution, effects in self._evolutions(point, rows):
+            _, frames = family.timing.gate_clock(values, family.counts.max())
             if len(frames):
-                chosen = Rows(counts, count, opening, effects[own.closings, :, 0])
-                response = own.family.swap_response(point, states[:, openings], parts, chosen)
-                yield own.circuits, response, frames
+                response = evolution.swap_response(effects[:, :, 0])
+                yield family.circuits, response, frames.T[family.bodies]
 
     def probes(self) -> np.ndarray:
         """Returns the Z probe of each sequence of gates without pulses, as a mean for each gate."""
-        values, found = self.parameters.centre, []
-        for own in self.members():
-            _, frames = own.family.gate_clock(values, 2)
-            if own.family.averaging is Averaging.CONSERVING and len(frames) > 1:
-                found.append(-np.diff(frames).mean() / 2)
+        found: list[float] = []
+        for family in self.families():
+            _, frames = family.timing.gate_clock(self.parameters.centre, 2)
+            if family.timing.averaging is Averaging.CONSERVING and len(frames) > 1:
+                found += list(-np.diff(frames, axis=0).mean(axis=0) / 2)
         return np.array(found or [0.0])
 
     def angle_jacobian(self, values: np.ndarray, jet: np.ndarray) -> np.ndarray:
@@ -177,16 +176,17 @@ class PairModel:
     def _point(self, values: np.ndarray, varied: list[int]) -> Point:
         return Point(values, varied, self.chart.angles(values)[p.THETA])
 
-    def _ingredients(
+    def _evolutions(
         self, point: Point, rows: int
-    ) -> Iterator[tuple[Members, np.ndarray, np.ndarray, np.ndarray]]:
-        """Yields each family of the first rows, with the jets of states, parts and effects."""
+    ) -> Iterator[tuple[Family, Evolution, np.ndarray]]:
+        """Yields each family of the first rows, its evolution, and the jet of its closings."""
         for table, families in self._batches:
-            present = [own.among_first(rows) for own in families if own.circuits[0] < rows]
+            present = [own.among_first(rows) for own in families if own.circuits.min() < rows]
             if present:
                 states, parts, effects = propagation.jets_along(table.matrices, *point[:2])
                 effects = propagation.nested(effects)
-                yield from ((own, states, parts[:, own.parts], effects) for own in present)
+                for family in present:
+                    yield family, family.evolution(point, states, parts), effects[family.closings]
 
 
 def model_of(run: Run) -> PairModel:
@@ -197,37 +197,42 @@ def model_of(run: Run) -> PairModel:
 _cached_model = functools.lru_cache(maxsize=8)(PairModel)
 
 
-def _batched_families(circuits: Sequence[PairCircuit]) -> list[list[tuple[Family, list[int]]]]:
-    """Returns each family with the positions of its circuits, in batches of few steps."""
-    families: dict[Shape, list[int]] = {}
-    for position, circuit in enumerate(circuits):
-        families.setdefault(Shape.of(circuit), []).append(position)
-    batches: list[list[tuple[Family, list[int]]]] = [[]]
+def _batched_bodies(circuits: Sequence[PairCircuit]) -> list[list[dict[Body, list[int]]]]:
+    """Returns batches of families. A family has the positions of each of its bodies' circuits."""
+    rhythms: dict[Body, dict[Body, list[int]]] = {}
+    for position, body in enumerate(map(Body.of, circuits)):
+        rhythms.setdefault(body.rhythm, {}).setdefault(body, []).append(position)
+    batches: list[list[dict[Body, list[int]]]] = [[]]
     steps: set[object] = set()
-    for shape, positions in families.items():
-        if len(steps) > _BATCH_STEPS:
-            batches, steps = [*batches, []], set()
-        batches[-1].append((family := Family(shape), positions))
-        steps.update(family.parts, *(circuits[position][::2] for position in positions))
+    for rhythm, bodies in rhythms.items():
+        listed, size = list(bodies.items()), max(_FAMILY_PARTS // max(len(rhythm.parts), 1), 1)
+        for start in range(0, len(listed), size):
+            if len(steps) > _BATCH_STEPS:
+                batches, steps = [*batches, []], set()
+            batches[-1].append(family := dict(listed[start : start + size]))
+            for body, positions in family.items():
+                steps.update(body.parts, *(circuits[position][::2] for position in positions))
     return batches
 
 
 def _batch(
-    chart: p.Chart, circuits: Sequence[PairCircuit], families: list[tuple[Family, list[int]]]
-) -> tuple[StepTable, list[Members]]:
-    held = [circuits[position] for _, positions in families for position in positions]
+    chart: p.Chart, circuits: Sequence[PairCircuit], families: list[dict[Body, list[int]]]
+) -> tuple[StepTable, list[Family]]:
+    held = [circuits[i] for family in families for own in family.values() for i in own]
     openings = numbered(circuit.opening for circuit in held)
     closings = numbered(circuit.closing for circuit in held)
-    parts = numbered(part for family, _ in families for part in family.parts)
-    members = []
-    for family, positions in families:
+    parts = numbered(part for family in families for body in family for part in body.parts)
+    built = []
+    for family in families:
         rows = [
-            (c.repetitions, openings[c.opening], closings[c.closing])
-            for c in map(circuits.__getitem__, positions)
+            (position, body, c.repetitions, openings[c.opening], closings[c.closing])
+            for body, positions in enumerate(family.values())
+            for position, c in zip(positions, map(circuits.__getitem__, positions))
         ]
-        own_parts = np.array([parts[part] for part in family.parts], dtype=int)
-        members.append(Members(family, own_parts, np.array(positions), *np.array(rows).T))
-    return StepTable(chart, list(openings), list(parts), list(closings)), members
+        rows.sort(key=lambda row: row[2])
+        own_parts = np.array([[parts[part] for part in body.parts] for body in family], dtype=int)
+        built.append(Family(Timing(list(family)), own_parts.T, *np.array(rows).T))
+    return StepTable(chart, list(openings), list(parts), list(closings)), built
 
 
 def numbered(items: Iterable[T]) -> dict[T, int]:
