@@ -116,13 +116,16 @@ def compare(folder, first, second):
     row("", NAMES, "{:>10}")
     row(f"median from the owners' ({len(apart)})", np.median(np.abs(apart), axis=0), "{:10.4f}")
     row("median stderr", np.median([run.stderr for run in kept], axis=0), "{:10.4f}")
-    row(f"scatter of {len(steps)} successive runs", rms(changes, 0) / 2**0.5, "{:10.4f}")
-    row("rms change / its stderr", rms(scores, 0), "{:10.1f}")
+    row(f"median change, {len(steps)} successive runs", np.median(np.abs(changes), 0), "{:10.4f}")
+    # The median size of a unit Gaussian is 0.674.
+    row("change / stderr: typical", np.median(np.abs(scores), 0) / 0.674, "{:10.1f}")
+    row("change / stderr: rms", rms(scores, 0), "{:10.1f}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clone", type=pathlib.Path)
-    experiments = parser.parse_args().clone / "drift_characterization_experiments"
-    compare(experiments, "Q1", "Q2")
-    compare(experiments, "Q0", "Q1")
+    parser.add_argument("pairs", nargs="*", default=["Q1-Q2", "Q0-Q1"])
+    options = parser.parse_args()
+    for name in options.pairs:
+        compare(options.clone / "drift_characterization_experiments", *name.split("-"))

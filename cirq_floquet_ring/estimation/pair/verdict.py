@@ -56,10 +56,8 @@ def failure(solution: Solution, data: PairData, hidden: np.ndarray) -> str | Non
     contrasts = 1 - values[p.FALSE_ONE] - values[p.FALSE_ZERO]
     misfit = solution.explanation.misfit / solution.weights
     shallow = model.row_depths[data.run.rows] <= max(_SHALLOW, model.row_depths[0])
-    is_misfit = (
-        np.median(((misfit - _NOISE) / np.maximum(counts.sum(axis=1), 1))[shallow])
-        > _LARGEST_EXCESS
-    )
+    excess = (misfit - _NOISE) / np.maximum(counts.sum(axis=1), 1)
+    is_misfit = np.median(excess[shallow]) > _LARGEST_EXCESS
     for name, contrast, is_dead in zip(data.names, contrasts, p.is_unresponsive(values)):
         if contrast < _LEAST_CONTRAST:
             return f"qubit {name} is dead: its readout has a contrast of {contrast:.2f}"
@@ -95,10 +93,8 @@ def _unsteadiness(solution: Solution, run: Run, counts: np.ndarray) -> float:
 
     If a single sequence goes astray, as on a resonance, the others still determine the gate.
     """
-    needed, sequences = (
-        contradictions(solution, run, counts),
-        solution.swap.model.sequences[run.rows],
-    )
+    needed = contradictions(solution, run, counts)
+    sequences = solution.swap.model.sequences[run.rows]
     worst = sorted(needed[sequences == number].max() for number in np.unique(sequences))
     return max(solution.explanation.unsteadiness, worst[-2:][0])
 
@@ -143,6 +139,8 @@ def notes(solution: Solution, data: PairData) -> Iterator[str]:
     """Yields what the model lacks. Each has widened the error bars."""
     explanation, jumps = solution.explanation, variation.JUMPS
     yield from (found.finding for found in explanation.variations)
+    if (change := explanation.unsteadiness) > _LARGEST_WANDER and not explanation.variations:
+        yield f"the angles differ between circuits by {change:.1g} rad rms"
     if (lone := explanation.slow_noise.lone_qubit) is not None:
         yield f"only {data.names[lone]} changes its frequency, {jumps}"
     if drift.homogeneity(data.counts).p_value < drift.CERTAIN:
