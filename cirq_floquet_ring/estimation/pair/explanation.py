@@ -19,9 +19,9 @@ _SIZES = np.append(0, np.geomspace(1e-5, 0.05, 32))
 _ANY_SIZE = np.full(len(_SIZES), 1 / len(_SIZES))
 # A fault's sizes, in units of its typical one.
 _FAULT_SIZES = np.append(0, np.geomspace(0.03, 10, 16))
-# The least Bayes factor, and that for an effect whose false alarm would cost much precision. With
+# The Bayes factor that admits a variation, and one with depth, whose false alarm costs more. With
 # these, about 1% of faultless runs get a note.
-_EVIDENCE, _STRONG_EVIDENCE = 12.0, 40.0
+_EVIDENCE, _DEPTH_EVIDENCE = 12.0, 40.0
 # A fault that explains the counts nearly as well as the best one cannot be ruled out.
 _RIVAL_EVIDENCE = 10.0
 # To first order, a fault may show only this share of the log evidence of a freer variation.
@@ -190,9 +190,10 @@ def _trial(
     problems: list[tuple[Linearized, float]], cause: Candidate | Variation, patterns: np.ndarray
 ) -> _Trial:
     """Weighs an effect under each account of the wander, given with its log probability."""
-    sizes = cause.fault.typical * _FAULT_SIZES if isinstance(cause, Candidate) else _SIZES
-    is_costly = isinstance(cause, Candidate) or cause.between == "depths"
-    needed = _STRONG_EVIDENCE if is_costly else _EVIDENCE
+    if isinstance(cause, Candidate):
+        sizes, needed = cause.fault.typical * _FAULT_SIZES, cause.fault.evidence
+    else:
+        sizes, needed = _SIZES, _DEPTH_EVIDENCE if cause.between == "depths" else _EVIDENCE
     effect, factors = Effect(patterns, sizes, np.ones(len(sizes))), []
     for problem, log_chance in problems:
         logs = effects.Spectrum(problem, effect).log_evidence

@@ -23,6 +23,7 @@ class Fault(NamedTuple):
         typical: Their size on a real chip, as far as we know it.
         finding: The clause that reports it.
         assumption: What circuits that cannot see it must take on trust.
+        evidence: The Bayes factor that admits it.
     """
 
     name: str
@@ -30,7 +31,11 @@ class Fault(NamedTuple):
     typical: float
     finding: str
     assumption: str
+    evidence: float = 40.0
 
+
+# Part of these pulse errors passes for chi, so admitting one falsely costs chi its precision.
+_DECISIVE = 1000.0
 
 Z_GAIN = Fault("Z gain", p.Z_GAIN, 0.01, "the Z gates have a gain error", "exact Z gates")
 Z_DURATION = Fault(
@@ -64,9 +69,15 @@ PULSE_AXES = Fault(
     0.01,
     "the pulses about X and Y have axis errors",
     "exact pulse axes",
+    _DECISIVE,
 )
 CROSSTALK = Fault(
-    "pulse crosstalk", p.CROSSTALK, 0.01, "the pulses have crosstalk", "no pulse crosstalk"
+    "pulse crosstalk",
+    p.CROSSTALK,
+    0.01,
+    "the pulses have crosstalk",
+    "no pulse crosstalk",
+    _DECISIVE,
 )
 FLUX_TAIL = Fault(
     "flux tail",
