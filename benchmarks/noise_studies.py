@@ -2,6 +2,7 @@
 
 import collections
 import pathlib
+import re
 import sys
 import time
 from typing import NamedTuple
@@ -14,8 +15,6 @@ import cirq_floquet_ring as cfr
 from cirq_floquet_ring.experiments.calibration import forecast
 
 sys.path.append(str(pathlib.Path(__file__).parents[1] / "tests"))
-import re
-
 from oracle import QUIET, REALISTIC, SETTINGS, Chip
 
 PAIR, NEIGHBOR = (tuple(cirq.LineQubit.range(i, i + 2)) for i in (0, 2))
@@ -52,7 +51,8 @@ def summarize(label, runs):
     seconds = [run.seconds for run in runs]
     print(
         f"  {label}: {len(runs) - len(kept)} of {len(runs)} refused; a fit takes "
-        f"{np.median(seconds):.2f} s, at most {max(seconds):.2f}"
+        f"{np.median(seconds):.2f} s, 95% under {np.quantile(seconds, 0.95):.2f}, at most "
+        f"{max(seconds):.2f}"
     )
     stderr = np.array([run.result.stderr(*PAIR) for run in kept])
     errors = np.where(np.isinf(stderr).all(axis=0), np.nan, [run.errors for run in kept])

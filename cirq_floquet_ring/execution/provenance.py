@@ -2,7 +2,7 @@
 
 import datetime
 import hashlib
-import re
+import json
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol, runtime_checkable
@@ -210,16 +210,23 @@ def _recognize(sampler: object) -> Provenance | None:
     )
 
 
+def _as_in_version_2(fields: _records.Stored) -> _records.Stored:
+    """Returns a stored object without its newer fields that are not set, and with the old version.
+
+    Checkpoints compare the digests of noise models across releases.
+    """
+    if "format_version" not in fields:
+        return fields
+    kept = {k: v for k, v in fields.items() if v is not None or k not in SINCE_VERSION_3}
+    return kept | {"format_version": 2}
+
+
 def _simulation(name: str, noise: cirq.NoiseModel | None) -> Provenance:
     if noise is None:
         return Provenance(sampler=name, is_simulated=True)
     text = str(noise) if isinstance(noise, _records.Record) else type(noise).__name__
     try:
-        # Checkpoints compare digests across releases, so neither the format's version nor a
-        # newer field that is not set may enter.
-        version = f'"format_version": {_records.FORMAT_VERSION}'
-        content = cirq.to_json(noise, indent=None).replace(version, '"format_version": 2')
-        content = re.sub(f'"({"|".join(SINCE_VERSION_3)})": null, ', "", content)
+        content = json.dumps(json.loads(cirq.to_json(noise), object_hook=_as_in_version_2))
     except Exception:  # A user's own model must not stop a run; it is known by its name alone.
         content = text
     return Provenance(

@@ -20,6 +20,8 @@ from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.table import GateTable, RingCorrection
 
 Part = FloquetCalibrationResult | ChainCalibrationResult | RingCalibration | FittedGate
+# These may leave some angles of a gate to an older calibration.
+_Partial = ChainCalibrationResult | FittedGate
 
 _BROKEN_CHAIN = (
     "its Z phases hold only together with the rest of its chain, of which a newer calibration "
@@ -81,12 +83,8 @@ class MergedCalibration(PairCalibration):
         kept: list[list[KnownGate]] = []
         for part in self.parts:
             newer = part.measured_gates()
-            if isinstance(part, ChainCalibrationResult) and not self._replaces_whole_gates:
+            if isinstance(part, _Partial) and not self._replaces_whole_gates:
                 newer = part._gates_over(GateTable(entry for own in kept for entry in own))
-            if isinstance(part, FittedGate):
-                (entry,) = newer
-                older = GateTable(e for own in kept for e in own).answers(entry.pair, entry.asked)
-                newer = GateTable([entry.completed_by(older[0])] if older else newer)
             kept = [*(self._without_replaced(own, newer) for own in kept), list(newer)]
         return kept
 

@@ -15,7 +15,7 @@ class Bound:
 
     def __init__(self, run: Run, angles: np.ndarray, values: np.ndarray, wander: float) -> None:
         self._model = model = first_model(run)
-        self._hidden = np.isin(p.ANGLES, run.undetermined or ())
+        self._hidden = np.isin(p.ANGLES, run.undetermined)
         self._values = np.append(model.chart.coordinates(angles), values[5:])
         jet = model.predict(self._values, len(model.row_depths), True)
         patterns = variation.Patterns(model, self._values, jet, run)

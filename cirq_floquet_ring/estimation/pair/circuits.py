@@ -2,10 +2,12 @@
 
 import enum
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+
+T = TypeVar("T", bound=Hashable)
 
 # The unit of waits. Rates are in rad per this time, which makes them comparable with angles.
 WAIT_NANOS = 32.0
@@ -96,6 +98,11 @@ class PairCircuit(NamedTuple):
         return max(self.total(Kind.GATE) or math.ceil(waited), self.total(Kind.PULSE))
 
 
+def numbered(items: Iterable[T]) -> dict[T, int]:
+    """Returns a number for each distinct item, in the order of first appearance."""
+    return {item: number for number, item in enumerate(dict.fromkeys(items))}
+
+
 def _local_steps(steps: Steps) -> int:
     """Returns how many of the first steps may count as an opening."""
     count = next((i for i, step in enumerate(steps) if not step.is_local), len(steps))
@@ -104,7 +111,7 @@ def _local_steps(steps: Steps) -> int:
 
 def _repeats(steps: Steps) -> Iterator[Repeat]:
     """Yields the steps as repeats. The one that saves the most steps is found first."""
-    numbers = {step: number for number, step in enumerate(dict.fromkeys(steps))}
+    numbers = numbered(steps)
     codes = np.array([numbers[step] for step in steps], dtype=int)
     is_timed = np.array([not step.is_local for step in numbers], dtype=bool)[codes]
     found, waiting = [], [(0, len(steps))]
@@ -146,7 +153,8 @@ class Run(NamedTuple):
         jobs: The same number for rows that were sent together.
         times: How many circuits ran before, in any layer.
         length: How many ran in all.
-        undetermined: The angles that these circuits hide, or None if the fit must find out.
+        is_designed: Whether the circuits are our own, which are known to have one best fit.
+        undetermined: The angles that such circuits hide. For others, the fit finds that out.
         measures_tools: Whether they were chosen to measure the Z gates, pulses and pauses.
     """
 
@@ -156,14 +164,15 @@ class Run(NamedTuple):
     jobs: np.ndarray
     times: np.ndarray
     length: int
-    undetermined: tuple[str, ...] | None = None
+    is_designed: bool = False
+    undetermined: tuple[str, ...] = ()
     measures_tools: bool = False
 
     @classmethod
     def of(cls, ideal: Sequence[float], circuits: Sequence[PairCircuit]) -> "Run":
         """Returns the run of one circuit after another, each in a job of its own."""
         distinct = sorted(dict.fromkeys(circuits), key=lambda c: (c.depth, c.repetitions))
-        positions = {circuit: position for position, circuit in enumerate(distinct)}
+        positions = numbered(distinct)
         rows, times = np.array([positions[c] for c in circuits]), np.arange(len(circuits))
         return cls(tuple(ideal), tuple(distinct), rows, times, times, len(rows))
 

@@ -182,6 +182,7 @@ class PairDesign(_records.Record):
             jobs=np.repeat(np.arange(len(orders)), list(map(len, orders))),
             times=times,
             length=length,
+            is_designed=True,
             undetermined=(self.undetermined,) if self.undetermined else (),
             measures_tools=self.protocol == "full",
         )

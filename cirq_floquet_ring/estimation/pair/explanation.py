@@ -1,6 +1,7 @@
 """What one steady gate leaves unexplained, weighed by its evidence: wander, faults and the rest."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ _SIZES = np.append(0, np.geomspace(1e-5, 0.05, 32))
 _ANY_SIZE = np.full(len(_SIZES), 1 / len(_SIZES))
 # A fault's sizes, in units of its typical one.
 _FAULT_SIZES = np.append(0, np.geomspace(0.03, 10, 16))
+# The chance of each fault that the full protocol only looks for. It is an assumption, with which
+# the error bars hold both on chips without tails and on chips that all have one.
+_FAULT_CHANCE = 0.1
 # The Bayes factor that admits a variation, and one with depth, whose false alarm costs more. With
 # these, about 1% of faultless runs get a note.
 _EVIDENCE, _DEPTH_EVIDENCE = 12.0, 40.0
@@ -148,6 +152,10 @@ def explain(
         problem = wider
 
     shift, added, residuals = posterior.correction
+    absent = [candidate for candidate in candidates if _name(candidate) not in known]
+    if run.measures_tools:
+        for own_shift, own_covariance in _faint_faults(noisy[0][0], absent, run):
+            shift, added = shift + own_shift, added + own_covariance
     sizes = [_SIZES * np.sqrt(spectrum.scales) for spectrum in posterior.spectra]
     variations = {t.cause: t.size for t in admitted if isinstance(t.cause, Variation)}
     # Each qubit's wander moves zeta and gamma by half as much.
@@ -162,7 +170,7 @@ def explain(
         unsteadiness=max([posterior.mean(moved), *angles]),
         faults=[(t.cause, t.size) for t in admitted if isinstance(t.cause, Candidate)],
         variations=variations,
-        assumed=_assumed(noisy[0][0], candidates, run),
+        assumed=() if run.measures_tools else _assumed(noisy[0][0], absent, run),
         scatter=np.vstack([accounts[0][0], *(trial.size * trial.patterns for trial in admitted)]),
         patterns=patterns,
     )
@@ -215,6 +223,22 @@ def _best(trials: Sequence[_Trial]) -> list[_Trial]:
         if trial.log_odds > physical[0].log_odds - np.log(_RIVAL_EVIDENCE):
             best.setdefault(_name(trial.cause), trial)
     return list(best.values())
+
+
+def _faint_faults(
+    problem: Linearized, candidates: list[Candidate], run: Run
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yields the shift and the covariance that each fault adds, averaged over its sizes and none.
+
+    A fault with too little evidence to be admitted may still bias an angle by several errors.
+    """
+    count = len(_FAULT_SIZES) - 1
+    prior = np.append(1 - _FAULT_CHANCE, np.full(count, _FAULT_CHANCE / count))
+    for _, alike in itertools.groupby(candidates, _name):
+        own = [
+            Effect(c.jacobian[:, run.rows], c.fault.typical * _FAULT_SIZES, prior) for c in alike
+        ]
+        yield Posterior(problem, own).own_correction[:2]
 
 
 def _assumed(problem: Linearized, candidates: list[Candidate], run: Run) -> tuple[Fault, ...]:

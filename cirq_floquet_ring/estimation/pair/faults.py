@@ -140,7 +140,7 @@ def candidates(model: PairModel, values: np.ndarray, jet: np.ndarray) -> Iterato
         # To look for a tail, it is enough to give all gates of a circuit their mean phase.
         shares = np.zeros((len(_TAIL_GATES), 1, len(model.row_depths), 1))
         for family in model.families():
-            times, _ = family.timing.gate_clock(values, family.counts[-1])
+            times, _ = family.timing.gate_clock(values, family.counts.max())
             sums = np.exp(-np.outer(1 / np.array(_TAIL_GATES), times)).cumsum(axis=1)
             if len(times):
                 gates = model.gate_counts[family.circuits]

@@ -214,9 +214,9 @@ def angle_covariance(
 
 def _undetermined(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
     (model, estimate, *_), (values, covariance, *_) = solution.swap, solution.explanation
-    hidden = np.isin(p.ANGLES, run.undetermined or ())
+    hidden = np.isin(p.ANGLES, run.undetermined)
     hidden[p.CHI] |= not solution.swap.has_chi
-    if run.undetermined is not None:
+    if run.is_designed:
         return hidden
     total = angle_covariance(model.chart, values, covariance, hidden) + _systematic(
         solution, run, counts

@@ -22,7 +22,6 @@ _RANDOM_STARTS, _ROUGH_SHOTS = 16, 100
 _RIVAL = 12.0
 # In a valley, an angle's error is over so many times that of the phase which the circuits show.
 _VALLEY = 10.0
-_SHALLOW = 8
 
 
 def best_start(model: PairModel, counts: np.ndarray) -> np.ndarray:
@@ -94,7 +93,7 @@ def _has_rival(
 
 def _shallow_fit(model: PairModel, counts: np.ndarray, start: np.ndarray) -> likelihood.Estimate:
     depths = np.unique(model.row_depths[model.gate_counts > 0])
-    rows = likelihood.rows_up_to(model, max(_SHALLOW, *depths[:2]))
+    rows = likelihood.rows_up_to(model, max(likelihood.SHALLOW, *depths[:2]))
     return likelihood.maximise(model, counts[:rows], start, tolerance=0.1)
 
 

@@ -14,13 +14,16 @@ from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel, mod
 from cirq_floquet_ring.estimation.statistics import drift, likelihood
 
 _RESTARTS = 24
+# In chi-square: how near to the maximum a fit is carried on. A tail's size and decay time trade
+# against each other along a flat valley, which takes many steps to follow.
+_TOLERANCE, _TOLERANCE_WITH_TAIL = 0.05, 0.5
+_OF_TAIL = {*p.TAIL, p.LOG_TAIL_GATES}
 _MOST_FITS, _MOST_REWEIGHTINGS = 7, 2
 # Circuits misfit grossly if their chi-square is this much too large for each shot: about 1.5% rms.
 _LARGEST_EXCESS = 1.2e-3
 _TYPICAL_CONTRAST = 0.7
 # Of a chi-square with the three degrees of freedom of a row.
 _MEDIAN_MISFIT = 2.37
-_SHALLOW = 8
 
 
 class Solution(NamedTuple):
@@ -79,8 +82,9 @@ def _with_faults(model: PairModel, found: list[tuple[faults.Candidate, float]]) 
 
 
 def _fresh(model: PairModel, run: Run, counts: np.ndarray) -> swap.SwapFit:
-    is_designed = run.undetermined is not None
-    first = model.parameters.centre if is_designed else identifiability.best_start(model, counts)
+    first = (
+        model.parameters.centre if run.is_designed else identifiability.best_start(model, counts)
+    )
     starts = _starts(model, first)
     if model.chart.is_diagonal:
         return swap.fit_diagonal(model, counts, starts)
@@ -91,7 +95,13 @@ def _continued(fit: swap.SwapFit, counts: np.ndarray) -> swap.SwapFit:
     """Returns the fit, carried on to the maximum for other weights or more parameters."""
     is_new = fit.estimate.covariance.diagonal() == 0
     start = np.where(is_new, fit.model.parameters.centre, fit.estimate.values)
-    estimate = likelihood.maximise(fit.model, counts, start, tolerance=0.05)
+    tolerance = _TOLERANCE
+    if fit.model.parameters.width[p.TAIL].any():
+        # With a tail, each derivative goes gate by gate. The earlier fit's get most of the way.
+        rough = fit.model.reusing(fit.estimate.jet, set(np.flatnonzero(~is_new)) - _OF_TAIL)
+        tolerance = _TOLERANCE_WITH_TAIL
+        start = likelihood.maximise(rough, counts, start, tolerance).values
+    estimate = likelihood.maximise(fit.model, counts, start, tolerance)
     return fit._replace(estimate=estimate.following(fit.estimate))
 
 
@@ -143,5 +153,5 @@ def contradictions(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarr
     misfit = solution.explanation.misfit * (1 / solution.weights - 1)
     excess = np.bincount(cell, misfit) / np.maximum(np.bincount(cell, counts.sum(axis=1)), 1)
     # What spoils a shallow circuit alone is not the gate, or it would spoil all deeper ones.
-    depths = np.maximum(solution.swap.model.row_depths[run.rows], _SHALLOW)
+    depths = np.maximum(solution.swap.model.row_depths[run.rows], likelihood.SHALLOW)
     return np.sqrt(excess[cell]) / _TYPICAL_CONTRAST / depths

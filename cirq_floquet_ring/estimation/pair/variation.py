@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.circuits import Kind, Run
+from cirq_floquet_ring.estimation.pair.circuits import Kind, Run, numbered
 from cirq_floquet_ring.estimation.pair.model import parameters as p
-from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel, numbered
+from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.statistics import wander
 from cirq_floquet_ring.estimation.statistics.wander import MEMORY
 

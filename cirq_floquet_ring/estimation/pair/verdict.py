@@ -26,7 +26,8 @@ _LARGEST_EXCESS = 0.15
 _MOST_LEAKED = 0.1
 # Drift leaves at least this share of its misfit between the passes of a circuit.
 _SHARE_IN_TIME = 0.25
-_SHALLOW = 4
+# Up to this depth, no gate within the usual errors is on another fringe.
+_ALIAS_FREE = 4
 # Up to this ratio of depths, a fringe in doubt only widens the errors.
 _WIDE_STEP = 3.5
 # The chi-square that a row may owe to shot noise.
@@ -55,7 +56,7 @@ def failure(solution: Solution, data: PairData, hidden: np.ndarray) -> str | Non
     counts = data.counts.sum(axis=1)
     contrasts = 1 - values[p.FALSE_ONE] - values[p.FALSE_ZERO]
     misfit = solution.explanation.misfit / solution.weights
-    shallow = model.row_depths[data.run.rows] <= max(_SHALLOW, model.row_depths[0])
+    shallow = model.row_depths[data.run.rows] <= max(_ALIAS_FREE, model.row_depths[0])
     excess = (misfit - _NOISE) / np.maximum(counts.sum(axis=1), 1)
     is_misfit = np.median(excess[shallow]) > _LARGEST_EXCESS
     for name, contrast, is_dead in zip(data.names, contrasts, p.is_unresponsive(values)):
@@ -77,7 +78,7 @@ def failure(solution: Solution, data: PairData, hidden: np.ndarray) -> str | Non
             return "the model does not fit: no single gate explains even the shallow depths"
         return f"the model does not fit: circuits disagree on an angle by {2 * change:.2g} rad"
     depths = np.unique(model.gate_counts[model.gate_counts > 0])
-    if depths[0] > _SHALLOW:
+    if depths[0] > _ALIAS_FREE:
         return "even the shallowest circuit is so deep that the fit may be on an alias"
     if solution.swap.estimate.is_ambiguous and (depths[1:] > _WIDE_STEP * depths[:-1]).any():
         # A wrong gate can hide an angle, which then looks like a leap in depth.
@@ -129,7 +130,7 @@ def too_vague(chart: p.Chart, covariance: np.ndarray, hidden: np.ndarray) -> str
     """Returns a problem if an angle is hardly known. The phase of a small element may be."""
     if hidden.all():
         return "these circuits determine none of the angles"
-    variances = np.delete(covariance.diagonal() * ~hidden, chart.polar or [])
+    variances = np.delete(covariance.diagonal(), chart.polar or [])
     if (worst := variances.max() ** 0.5) > LARGEST_STDERR:
         return f"too little signal: an angle is known only to {worst:.2f} rad"
     return None

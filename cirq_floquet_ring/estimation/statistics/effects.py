@@ -154,9 +154,15 @@ class Posterior:
     @functools.cached_property
     def correction(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The parameters' shift, the covariance that it adds, and the residuals that remain."""
+        problem, (shift, added, residuals) = self._problem, self.own_correction
+        earlier = problem.covariance * self.goodness.widening**2
+        return problem.shift + shift, added + earlier, residuals
+
+    @property
+    def own_correction(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Like `correction`, without the share of the effects that the problem already allows."""
         parts = [spectrum.moments(w) for spectrum, w in zip(self.spectra, self.weights)]
         shift, second, change = (np.sum(part, axis=0) for part in zip(*parts))
         problem, own = self._problem, slice(len(self._problem.shift))
         added = (second - np.outer(shift, shift))[own, own]
-        added += problem.covariance * self.goodness.widening**2
-        return problem.shift + shift[own], added, problem.residuals - change
+        return shift[own], added, problem.residuals - change

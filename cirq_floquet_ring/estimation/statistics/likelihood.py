@@ -22,7 +22,7 @@ _LARGEST_STRIDE = 6
 # ...and past this many, a neighbouring fringe could fit as well.
 _AMBIGUOUS_PHASE, _LARGEST_WIDENING = 0.4, 3.0
 # Up to this depth, restarts rather than small steps guard against aliases.
-_SHALLOW = 8
+SHALLOW = 8
 # A stage ends once one more Newton step would all but finish it. The next starts from there.
 _STAGE_TOLERANCE = 4.0
 # In chi-square: what the last Newton step may gain, and still be taken without a check.
@@ -170,9 +170,7 @@ def has_converged(
     """Whether one more Newton step would leave the amplified parameters within their errors."""
     fitted = counts[: estimate.jet.shape[1]]
     _, _, step = _newton(model.parameters, estimate.values, estimate.jet, fitted)
-    return bool(
-        all(abs(step[i]) <= estimate.spread[i] for i in model.amplified if i not in ignored)
-    )
+    return all(abs(step[i]) <= estimate.spread[i] for i in model.amplified if i not in ignored)
 
 
 def _newton(
@@ -195,7 +193,7 @@ def fit_outward(
     Further `starts` are tried only while the shallow depths do not fit, and have more than
     `excess` chi-square for each shot.
     """
-    shallow = max(_SHALLOW, 4 * model.lag)
+    shallow = max(SHALLOW, 4 * model.lag)
     attempts = []
     for start in starts:
         first_rows = rows_up_to(model, max(3, model.row_depths[model.row_depths > 0][0]))
@@ -239,7 +237,7 @@ def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: floa
         deeper = maximise(model, counts[: rows_up_to(model, depth)], start, _STAGE_TOLERANCE)
         # Gross misfit is a fault to be named as such, and does not make every step a leap.
         before *= min(_LARGEST_WIDENING / estimate.goodness.widening, 1)
-        is_leap = ((following - model.lag) * before > _AMBIGUOUS_PHASE) & (following > _SHALLOW)
+        is_leap = ((following - model.lag) * before > _AMBIGUOUS_PHASE) & (following > SHALLOW)
         estimate = deeper._replace(before_leap=np.maximum(estimate.before_leap, is_leap * before))
     return estimate
 

@@ -98,6 +98,12 @@ class FittedGate(PairCalibration):
             [entry._replace(neighbors=frozenset([self.pair]), durations=self.durations)]
         )
 
+    def _gates_over(self, older: GateTable) -> GateTable:
+        """Returns the table in which `older` supplies the angles that the circuits leave open."""
+        (entry,) = self._gates
+        earlier = older.answers(entry.pair, entry.asked)
+        return GateTable([entry.completed_by(earlier[0]) if earlier else entry])
+
     def _headline(self) -> str:
         verdict = ", unreliable" if self._fit.problem else ""
         circuits, shots = len(self.counts), self.counts.sum()

@@ -8,7 +8,7 @@ from helpers import PAIR, A, B
 from oracle import Chip
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.estimation.pair.circuits import Kind, PairCircuit, Run, Step
+from cirq_floquet_ring.estimation.pair.circuits import Kind, PairCircuit, Repeat, Run, Step
 from cirq_floquet_ring.estimation.pair.model import channels
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import model_of
@@ -127,6 +127,27 @@ def test_random_circuits(gate, hardware):
     np.testing.assert_allclose(chances, exact, atol=2e-3)
     values[p.TAIL] = 0.01, -0.02
     assert_jacobian_is_right(model, values, 1)
+
+
+@pytest.mark.parametrize("times", [1, 3, 4])
+def test_pi_pulses_cancel_a_detuning_only_in_twos(times):
+    cycle = [cirq.Moment(moments.pulse(1, 0).on_each(PAIR)), cirq.wait(*PAIR, nanos=1000)]
+    half = cirq.Moment(moments.pulse(0.5, 0.5).on_each(PAIR))
+    circuit = cirq.Circuit.from_moments(half, *cycle * times, half, cirq.measure(*PAIR, key="m"))
+    steps = Step(Kind.PULSE, (1, 1)), Step(Kind.WAIT, (1000 / 32,) * 2)
+    ends = (Step(Kind.PULSE, (0.5, 0.5), (0.5, 0.5)),)
+    model = model_of(
+        Run.of([np.pi / 4, 0, 0, 0, 0], [PairCircuit(ends, (Repeat(steps, times),), ends)])
+    )
+    _, values = chip_and_values(model, {})
+    values[[p.PULSE_DURATION, *p.FALSE_ONE, *p.FALSE_ZERO, *p.OVER_ROTATION]] = 0
+    micros = {"t1": 3, "t_phi": 5, "t2_star": 2}
+    noise = cfr.ProcessorNoiseModel(
+        **{name: cirq.Duration(micros=time) for name, time in micros.items()},
+        durations=cfr.GateDurations(microwave=cirq.Duration()),
+    )
+    exact = cfr.SubspaceSimulator(noise=noise).probabilities(circuit)
+    np.testing.assert_allclose(model.jet(values, 1, [])[0, 0], exact, atol=1e-4)
 
 
 def test_repeated_blocks_are_found_and_lose_no_step():

@@ -12,6 +12,7 @@ import scipy.special
 from cirq_floquet_ring.theory import cycle
 from cirq_floquet_ring.theory.matrices import PAULI_PRODUCTS, kron
 
+OPPOSITE = np.array([1.0, -1.0])
 _TO_PAULI = PAULI_PRODUCTS.reshape(16, 16).conj() / 2
 # The generators of rotations about x, y and z.
 _TURNS = np.zeros((3, 4, 4))

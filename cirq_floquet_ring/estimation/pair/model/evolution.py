@@ -163,8 +163,9 @@ class Evolution:
             identity = np.zeros((16, len(between), 16))
             identity[:, 0] = np.eye(16)
             turns, ends = _turned(identity, between, always=True), set(self._timing.lengths(counts))
+            parts = [part if part[..., 1:, :].any() else part[..., :1, :] for part in self._parts]
             for index, position in enumerate(self._timing.order(counts[-1])):
-                state = product(product(state, turns[index]), self._parts[position])
+                state = product(product(state, turns[index]), parts[position])
                 if index + 1 in ends:
                     found.append(_turned(state, self._late[:, index]))
         return np.stack([self._start] * (len(counts) - len(found)) + found, axis=2)

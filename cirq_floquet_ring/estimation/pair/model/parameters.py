@@ -31,7 +31,7 @@ _PRIORS: dict[str, tuple[float, ...]] = {
     # The time of a pulse and of a unit of waiting, in gates.
     "pulse_duration": (25 / 32, 1, 0, 10),
     "wait_duration": (1, 2, 0, 100),
-    "pulse_depolarizing": (0.0005, 0.01, 0, 1),
+    "pulse_depolarizing": (0, 0.01, 0, 1),
     # What pi pulses add to the over-rotation, since they may be calibrated apart.
     "pi_over_rotation_": (0, 0.03, -0.5, 0.5),
     # How far chi moves with each gate, and whether (1) or not (0) it moves with each Z too.
@@ -176,7 +176,6 @@ def priors(chart: Chart) -> Parameters:
     """Returns those of a fit that frees the gate, decoherence, preparation and readout alone."""
     table = _TABLE._replace(centre=_TABLE.centre.copy(), width=np.zeros(len(NAMES)))
     table.centre[GATE] = chart.coordinates(chart.ideal)
-    table.centre[PULSE_DEPOLARIZING] = 0
     return freed(table, _ALWAYS_FREE)
 
 

@@ -18,7 +18,6 @@ from cirq_floquet_ring.estimation.pair.model import parameters as p
 
 # Derivatives by a variance come from the difference between nodes, so these must not coincide.
 LEAST_VARIANCE = 1e-13
-_OPPOSITE = np.array([1.0, -1.0])
 # No signal is left after so many lifetimes.
 _LIFETIMES = 12
 
@@ -102,7 +101,7 @@ class Phases(NamedTuple):
 
 
 class Timing:
-    """When things happen in bodies of one rhythm.
+    """When things happen in bodies of one rhythm, whose last cycle runs so many `counts`.
 
     Attributes:
         spans: The positions of each cycle's parts.
@@ -111,7 +110,7 @@ class Timing:
         averaging: The cheapest method that is right for these bodies.
     """
 
-    def __init__(self, bodies: Sequence[Body]) -> None:
+    def __init__(self, bodies: Sequence[Body], counts: Sequence[int]) -> None:
         rhythm = bodies[0].rhythm
         edges = itertools.accumulate(map(len, rhythm.cycles), initial=0)
         self.spans = [range(*span) for span in itertools.pairwise(edges)]
@@ -127,7 +126,8 @@ class Timing:
         flips = [part[0].sizes[0] for part in parts if part[0].kind == Kind.PULSE]
         signs = (-1) ** self._pulses.cumsum()
         # A cycle with an odd number of flips is undone by its next repetition.
-        cancels = len(flips) % 2 or not (signs @ self.gates or signs @ self._waits)
+        cancels_in_twos = len(flips) % 2 and not any(count % 2 for count in counts)
+        cancels = cancels_in_twos or not (signs @ self.gates or signs @ self._waits)
         is_echo = not rhythm.lead and all(flips) and cancels
         with_pulses = Averaging.ECHOED if is_echo else Averaging.GENERAL
         self.averaging = with_pulses if flips else Averaging.CONSERVING
@@ -162,7 +162,7 @@ class Timing:
         sensitivity = abs(np.sin(theta)) if self.averaging is Averaging.ECHOED else sensitivity
         speed = max(sensitivity * (a + b), abs(a - b) + 0.1 * (a + b))
         points, weights = channels.gaussian_nodes(speed * time)
-        return np.outer(points, _OPPOSITE), weights
+        return np.outer(points, channels.OPPOSITE), weights
 
     def phases(self, values: np.ndarray, points: np.ndarray, counts: np.ndarray) -> Phases:
         """Returns all phases at these nodes, for ascending counts of the last cycle."""
@@ -250,4 +250,4 @@ def _frame_turn(steps: Steps) -> float:
 
 def _halves(chi: np.ndarray) -> np.ndarray:
     """Returns the phases before a gate that, if undone after it, add this to its chi."""
-    return chi[..., None] * _OPPOSITE / 2
+    return chi[..., None] * channels.OPPOSITE / 2

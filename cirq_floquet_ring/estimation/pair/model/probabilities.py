@@ -3,20 +3,18 @@
 import copy
 import functools
 import itertools
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.circuits import Kind, PairCircuit, Run
+from cirq_floquet_ring.estimation.pair.circuits import Kind, PairCircuit, Run, numbered
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.evolution import Evolution, Point, Rows
 from cirq_floquet_ring.estimation.pair.model.phases import Averaging, Body, Timing
 from cirq_floquet_ring.estimation.pair.model.steps import StepTable
 from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
-
-T = TypeVar("T", bound=Hashable)
 
 # Families share a table of steps until it has this many. That bounds the memory of its jets.
 _BATCH_STEPS = 200
@@ -76,12 +74,12 @@ class PairModel:
 
     def __init__(self, ideal: tuple[float, ...], circuits: Sequence[PairCircuit]) -> None:
         self.chart = p.Chart(ideal)
-        self._batches = [_batch(self.chart, circuits, own) for own in _batched_bodies(circuits)]
+        bodies = list(map(Body.of, circuits))
+        self._batches = [_batch(self.chart, circuits, own) for own in _batched(circuits, bodies)]
         self.row_depths = np.array([circuit.depth for circuit in circuits])
         totals = np.array([[circuit.total(kind) for kind in Kind] for circuit in circuits])
         self.gate_counts, pulses, _, waits = totals.T
-        bodies = numbered(map(Body.of, circuits))
-        self.sequences = np.array([bodies[Body.of(circuit)] for circuit in circuits])
+        self.sequences = np.array(list(map(numbered(bodies).get, bodies)))
         self.is_echoed = np.zeros(len(circuits), dtype=bool)
         for family in self.families():
             self.is_echoed[family.circuits] = family.timing.averaging is Averaging.ECHOED
@@ -95,11 +93,21 @@ class PairModel:
             repeated += [p.PULSE_DURATION, p.PULSE_DEPOLARIZING, *p.PI_OVER_ROTATION, *p.TILT]
         self.parameters = p.freed(p.priors(self.chart), repeated)
         self.amplified = self._amplified()
+        self._reused: dict[int, np.ndarray] = {}
 
     def with_parameters(self, parameters: Parameters) -> "PairModel":
         """The same model with other priors, or other parameters fixed."""
         changed = copy.copy(self)
         changed.parameters = parameters
+        return changed
+
+    def reusing(self, jet: np.ndarray, parameters: Iterable[int]) -> "PairModel":
+        """Returns the model that takes its derivatives by these parameters from a nearby jet.
+
+        Its probabilities stay exact. Newton's method with such derivatives is the chord method.
+        """
+        changed = copy.copy(self)
+        changed._reused = {index: jet[1 + index] for index in parameters}
         return changed
 
     def families(self) -> Iterator[Family]:
@@ -111,9 +119,15 @@ class PairModel:
 
         The derivatives by fixed parameters are left at zero.
         """
-        varied = np.flatnonzero(self.parameters.width).tolist() if derivatives else []
-        jet = np.zeros((1 + derivatives * len(values), rows, 4))
+        if not derivatives:
+            return self.jet(values, rows, [])
+        varied = [
+            i for i in np.flatnonzero(self.parameters.width).tolist() if i not in self._reused
+        ]
+        jet = np.zeros((1 + len(values), rows, 4))
         jet[[0, *(1 + index for index in varied)]] = self.jet(values, rows, varied)
+        for index, derivative in self._reused.items():
+            jet[1 + index] = derivative[:rows]
         return jet
 
     def jet(self, values: np.ndarray, rows: int, varied: list[int]) -> np.ndarray:
@@ -197,15 +211,17 @@ def model_of(run: Run) -> PairModel:
 _cached_model = functools.lru_cache(maxsize=8)(PairModel)
 
 
-def _batched_bodies(circuits: Sequence[PairCircuit]) -> list[list[dict[Body, list[int]]]]:
+def _batched(
+    circuits: Sequence[PairCircuit], bodies: list[Body]
+) -> list[list[dict[Body, list[int]]]]:
     """Returns batches of families. A family has the positions of each of its bodies' circuits."""
     rhythms: dict[Body, dict[Body, list[int]]] = {}
-    for position, body in enumerate(map(Body.of, circuits)):
+    for position, body in enumerate(bodies):
         rhythms.setdefault(body.rhythm, {}).setdefault(body, []).append(position)
     batches: list[list[dict[Body, list[int]]]] = [[]]
     steps: set[object] = set()
-    for rhythm, bodies in rhythms.items():
-        listed, size = list(bodies.items()), max(_FAMILY_PARTS // max(len(rhythm.parts), 1), 1)
+    for rhythm, alike in rhythms.items():
+        listed, size = list(alike.items()), max(_FAMILY_PARTS // max(len(rhythm.parts), 1), 1)
         for start in range(0, len(listed), size):
             if len(steps) > _BATCH_STEPS:
                 batches, steps = [*batches, []], set()
@@ -231,10 +247,6 @@ def _batch(
         ]
         rows.sort(key=lambda row: row[2])
         own_parts = np.array([[parts[part] for part in body.parts] for body in family], dtype=int)
-        built.append(Family(Timing(list(family)), own_parts.T, *np.array(rows).T))
+        timing = Timing(list(family), counts=[row[2] for row in rows])
+        built.append(Family(timing, own_parts.T, *np.array(rows).T))
     return StepTable(chart, list(openings), list(parts), list(closings)), built
-
-
-def numbered(items: Iterable[T]) -> dict[T, int]:
-    """Returns a number for each distinct item, in the order of first appearance."""
-    return {item: number for number, item in enumerate(dict.fromkeys(items))}

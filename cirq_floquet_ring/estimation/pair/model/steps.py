@@ -15,7 +15,6 @@ from cirq_floquet_ring.theory.matrices import on_both
 
 # In half turns. Larger pulses count as pi pulses.
 _HALF_PULSE = 0.75
-_OPPOSITE = np.array([1.0, -1.0])
 _OF_PULSES = [*p.OVER_ROTATION, *p.PI_OVER_ROTATION, *p.TILT, *p.FRAME, *p.SPECTATOR]
 _OF_PULSES += [*p.SKEW, *p.IMBALANCE, *p.CROSSTALK, p.PULSE_ZZ, p.PADDING_ZZ]
 _OF_Z = [*p.Z_GAIN, p.Z_DURATION, *p.IDLE_DETUNING, p.IDLE_ZZ]
@@ -155,7 +154,10 @@ def _readout(values: np.ndarray) -> np.ndarray:
     """Returns the matrix from a state to the probabilities of 00, 01, 10 and 11."""
     up, down = values[:, p.FALSE_ONE, None], values[:, p.FALSE_ZERO, None]
     single = np.zeros((len(values), 2, 2, 4))
-    single[..., 0], single[..., 3] = 1 + _OPPOSITE * (down - up), _OPPOSITE * (1 - up - down)
+    single[..., 0], single[..., 3] = (
+        1 + channels.OPPOSITE * (down - up),
+        channels.OPPOSITE * (1 - up - down),
+    )
     return on_both(single / 2)
 
 
