@@ -98,7 +98,9 @@ def _continued(fit: swap.SwapFit, counts: np.ndarray) -> swap.SwapFit:
     tolerance = _TOLERANCE
     if fit.model.parameters.width[p.TAIL].any():
         # With a tail, each derivative goes gate by gate. The earlier fit's get most of the way.
-        rough = fit.model.reusing(fit.estimate.jet, set(np.flatnonzero(~is_new)) - _OF_TAIL)
+        rough = fit.model.reusing(
+            fit.estimate.jet, set(np.flatnonzero(~is_new).tolist()) - _OF_TAIL
+        )
         tolerance = _TOLERANCE_WITH_TAIL
         start = likelihood.maximise(rough, counts, start, tolerance).values
     estimate = likelihood.maximise(fit.model, counts, start, tolerance)
