@@ -88,6 +88,17 @@ def test_probabilities_and_their_derivatives(gate, protocol, hardware):
     assert_jacobian_is_right(model, values, 0)
 
 
+@pytest.mark.parametrize("protocol", ["plain", "full"])
+def test_derivatives_where_one_qubit_has_no_slow_noise(protocol):
+    _, run, model = designed(cirq.CZ, protocol)
+    _, values = chip_and_values(model, {})
+    values[p.VARIANCE[0]], rows = 0, len(run.circuits)
+    chances, *derivatives = model.jet(values, rows, p.VARIANCE)
+    for step, derivative in zip(1e-9 * np.eye(len(values))[p.VARIANCE], derivatives):
+        change = model.jet(values + step, rows, [])[0] - chances
+        np.testing.assert_allclose(derivative, change / 1e-9, atol=0.01 * abs(derivative).max())
+
+
 def random_circuit(rng, gate):
     """Repeated blocks of gates, pulses on one qubit or both, Z gates and waits."""
 

@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cirq_floquet_ring.estimation.pair.model import channels, phases
-from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.estimation.statistics.propagation import nested, product
 from cirq_floquet_ring.theory.matrices import on_both
 
 # Up to so many states times repetitions, stepping is cheaper than squaring a matrix of 16 rows.
 _FEW_STATES = 8
-_IS_VARIANCE = np.isin(range(len(p.NAMES)), [*p.VARIANCE, p.ECHO_VARIANCE])
 _GENERATORS = np.hstack(list(channels.Z_GENERATORS.mT))
 
 
@@ -69,8 +67,7 @@ class Evolution:
         self._timing, self._rows, self._jet_length = timing, rows, len(states)
         values, varied, theta = point
         points, self._weights = timing.nodes(values, theta, rows.counts[-1])
-        # Phases go as the root of a variance, so its step must be small against the variance.
-        scales = np.where(_IS_VARIANCE[varied], values[varied] + phases.LEAST_VARIANCE, 1)
+        scales = timing.step_scales(values)[varied]
         build = functools.partial(timing.phases, points=points, counts=rows.counts)
         jets = phases.Phases(
             *propagation.jets_along(build, values, varied, propagation.STEP * scales)

@@ -17,7 +17,7 @@ from cirq_floquet_ring.estimation.pair.model import channels
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 
 # Derivatives by a variance come from the difference between nodes, so these must not coincide.
-LEAST_VARIANCE = 1e-13
+_LEAST_VARIANCE = 1e-13
 # No signal is left after so many lifetimes.
 _LIFETIMES = 12
 
@@ -164,6 +164,18 @@ class Timing:
         points, weights = channels.gaussian_nodes(speed * time)
         return np.outer(points, channels.OPPOSITE), weights
 
+    def step_scales(self, values: np.ndarray) -> np.ndarray:
+        """Returns the size of each parameter, against which a finite difference must be small.
+
+        Phases go as the root of a variance, or as that of the two variances' sum. In that case a
+        step on the scale of the smaller one would be lost to rounding.
+        """
+        scales, variances = np.ones(len(values)), [*p.VARIANCE, p.ECHO_VARIANCE]
+        scales[variances] = values[variances] + _LEAST_VARIANCE
+        if self.averaging is Averaging.CONSERVING:
+            scales[p.VARIANCE] = scales[p.VARIANCE].sum()
+        return scales
+
     def phases(self, values: np.ndarray, points: np.ndarray, counts: np.ndarray) -> Phases:
         """Returns all phases at these nodes, for ascending counts of the last cycle."""
         first, rest = (time[..., None, None, None] for time in self._durations(values))
@@ -185,7 +197,7 @@ class Timing:
             uses = self._uses(counts)
             start, after = start + _halves(chi[:, 0, :, None]), after + _halves(moves[..., None])
             end = -_halves((chi + uses @ moves).mT)
-            a, b = values[:, p.VARIANCE].T + LEAST_VARIANCE
+            a, b = values[:, p.VARIANCE].T + _LEAST_VARIANCE
             times = ends_time[:, None] + (first + rest)[..., 0, 0, 0] @ uses.T
             log_fading = np.multiply.outer((a * b / (a + b))[:, None] * times**2, [0, -0.5, -2])
             chi, moves = 0 * chi, 0 * moves
@@ -212,8 +224,8 @@ class Timing:
     def _node_scales(self, values: np.ndarray) -> np.ndarray:
         """Returns each qubit's phase in one gate, where its point is 1."""
         if self.averaging is Averaging.ECHOED:
-            return np.sqrt(values[:, [p.ECHO_VARIANCE] * 2] + LEAST_VARIANCE) / 2
-        variances = values[:, p.VARIANCE] + LEAST_VARIANCE
+            return np.sqrt(values[:, [p.ECHO_VARIANCE] * 2] + _LEAST_VARIANCE) / 2
+        variances = values[:, p.VARIANCE] + _LEAST_VARIANCE
         if self.averaging is Averaging.GENERAL:
             return np.sqrt(variances)
         return variances / np.sqrt(variances.sum(axis=1, keepdims=True))
