@@ -11,6 +11,7 @@ from cirq_floquet_ring.execution.limits import JobLimits, RunCost
 from cirq_floquet_ring.execution.qiskit_sampler import QiskitSampler
 from cirq_floquet_ring.execution.schedule import Job
 from cirq_floquet_ring.experiments.base import PartialRun
+from cirq_floquet_ring.experiments.calibration.budget.report import CircuitErrorBudget
 from cirq_floquet_ring.experiments.calibration.experiment import (
     FloquetCalibration,
     FloquetCalibrationResult,
@@ -18,6 +19,11 @@ from cirq_floquet_ring.experiments.calibration.experiment import (
 from cirq_floquet_ring.experiments.calibration.fitted_gate import FittedGate, fit_gate
 from cirq_floquet_ring.experiments.chain.experiment import ChainCalibration, ChainCalibrationResult
 from cirq_floquet_ring.experiments.chain.readout import ReadoutCalibration, ReadoutCalibrationResult
+from cirq_floquet_ring.experiments.circuit.experiment import (
+    CircuitCalibration,
+    CircuitCalibrationResult,
+    calibrate_circuit,
+)
 from cirq_floquet_ring.experiments.drift import DriftReport, check_drift
 from cirq_floquet_ring.experiments.merging import MergedCalibration, merge_calibrations
 from cirq_floquet_ring.experiments.planning import RunPlan, plan_calibration, plan_spectroscopy
@@ -35,6 +41,7 @@ from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 from cirq_floquet_ring.storage.signal_table import read_signal_table
 from cirq_floquet_ring.transformers.compensation import compensate, residual_errors
 from cirq_floquet_ring.transformers.lowering import lower_to_native
+from cirq_floquet_ring.transformers.regrouping import regroup_layers
 from cirq_floquet_ring.transformers.resynthesis import resynthesis_errors, resynthesize
 
 # Cirq has no entry points for JSON; its public list of resolvers is the way in.
@@ -45,6 +52,9 @@ __all__ = [
     "BandStructureResult",
     "ChainCalibration",
     "ChainCalibrationResult",
+    "CircuitCalibration",
+    "CircuitCalibrationResult",
+    "CircuitErrorBudget",
     "DecoherenceNoiseModel",
     "DisorderSweep",
     "DisorderSweepResult",
@@ -72,6 +82,7 @@ __all__ = [
     "RunPlan",
     "SubspaceSimulator",
     "__version__",
+    "calibrate_circuit",
     "calibrate_ring",
     "check_drift",
     "compensate",
@@ -85,6 +96,7 @@ __all__ = [
     "plan_calibration",
     "plan_spectroscopy",
     "read_signal_table",
+    "regroup_layers",
     "residual_errors",
     "resynthesis_errors",
     "resynthesize",

@@ -15,6 +15,7 @@ from cirq_floquet_ring.execution.provenance import Provenance
 from cirq_floquet_ring.gates.moments import GateDurations
 
 MEASUREMENT_KEY = "m"
+Tally = Callable[[np.ndarray], np.ndarray]
 
 _MAX_JOBS = 1_000_000
 # Upper bounds on the serialised size of each thing.
@@ -70,6 +71,7 @@ class Program:
         values: For each symbol, its value at every sweep point.
         depths: One circuit each.
         stage: All circuits of one stage are submitted before any of the next.
+        tally: In place of the schedule's.
     """
 
     opening: Sequence[cirq.Moment]
@@ -79,6 +81,7 @@ class Program:
     values: Mapping[str, Sequence[float]]
     depths: Sequence[int] = (0,)
     stage: int = 0
+    tally: Tally | None = None
     _measurement: cirq.Moment = attrs.field(init=False)
 
     @_measurement.default
@@ -160,8 +163,8 @@ class Schedule:
         *,
         repetitions: int,
         shuffle_seed: int,
-        tally: Callable[[np.ndarray], np.ndarray],
         width: int,
+        tally: Tally | None = None,
         chunks: int = 1,
     ) -> None:
         self.programs, self.repetitions, self._tally = programs, repetitions, tally
@@ -261,13 +264,14 @@ class Schedule:
                 f"The job of depth {piece.task.depth} needs a list of {len(piece.rows)} results, "
                 f"one for each sweep point; got {given}."
             )
-        _, chunks, width = self.shape
+        (_, chunks, width), tally = self.shape, piece.task.program.tally or self._tally
+        assert tally is not None
         counts = np.zeros((len(results), chunks, width), dtype=np.int64)
         edges = -(-np.arange(chunks + 1) * self.repetitions // chunks)
         for row, result, earlier in zip(counts, results, done[piece.rows.start :]):
             bits = _checked_bits(result, piece)
             for chunk, (start, stop) in zip(row, itertools.pairwise((edges - earlier).tolist())):
-                tallied = self._tally(bits[max(start, 0) : max(stop, 0)])
+                tallied = tally(bits[max(start, 0) : max(stop, 0)])
                 chunk[: len(tallied)] = tallied
         return counts
 

@@ -14,12 +14,19 @@ from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibrat
 from cirq_floquet_ring.experiments.calibration.fitted_gate import FittedGate
 from cirq_floquet_ring.experiments.calibration.table import PairCalibration
 from cirq_floquet_ring.experiments.chain.experiment import ChainCalibrationResult
+from cirq_floquet_ring.experiments.circuit.experiment import CircuitCalibrationResult
 from cirq_floquet_ring.experiments.ring.calibration import RingCalibration
 from cirq_floquet_ring.gates import matching, pairs
 from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.table import GateTable, RingCorrection
 
-Part = FloquetCalibrationResult | ChainCalibrationResult | RingCalibration | FittedGate
+Part = (
+    FloquetCalibrationResult
+    | ChainCalibrationResult
+    | RingCalibration
+    | FittedGate
+    | CircuitCalibrationResult
+)
 # These may leave some angles of a gate to an older calibration.
 _Partial = ChainCalibrationResult | FittedGate
 
@@ -63,6 +70,8 @@ class MergedCalibration(PairCalibration):
                 found += part.diagnostics + Diagnostics(notes=reporting.diagnostics(entries).notes)
             elif entries:
                 found += reporting.diagnostics(entries) + provenance.diagnostics(part.provenance)
+            if isinstance(part, CircuitCalibrationResult):
+                found += part._other_findings()
         stale = [
             f"The ring through {pairs.pair_label(ring.links[0])} has links that were calibrated "
             "after its flux was measured, which widens the errors of its levels."
@@ -101,7 +110,14 @@ class MergedCalibration(PairCalibration):
             for ring in part.measured_gates().rings:
                 rings = [older for older in rings if not older.is_for(ring.links, ring.gate)]
                 rings.append(ring._replace(is_current=len(own) == len(ring.links)))
-        return GateTable(entries, [] if self._replaces_whole_gates else rings)
+        measured = [p._surroundings for p in self.parts if isinstance(p, CircuitCalibrationResult)]
+        return GateTable(
+            entries,
+            [] if self._replaces_whole_gates else rings,
+            surroundings=functools.reduce(lambda old, new: new.over(old), measured)
+            if measured
+            else None,
+        )
 
     def _without_replaced(self, older: list[KnownGate], newer: GateTable) -> list[KnownGate]:
         kept = [e for e in older if not matching.best_match(newer.gates_of(e.pair), e.asked)]
@@ -127,13 +143,14 @@ def merge_calibrations(*calibrations: Part | MergedCalibration) -> MergedCalibra
     """Joins calibrations. Where several measured the same gate on a pair, the newest counts.
 
     It counts even if it is unreliable: a coupler that has gone bad does not get its old angles
-    back. What a newer calibration does not measure is kept. So a ring's correction stays, and
-    a chain renews theta and the potentials but leaves chi, gamma and phi as they were.
+    back. What a newer calibration does not measure is kept. So a ring's correction and a
+    circuit's stray phases stay, and a chain renews theta and the potentials but leaves chi, gamma
+    and phi as they were.
 
     Args:
         *calibrations: Results of `FloquetCalibration`, `ChainCalibration`, `calibrate_ring`,
-            `fit_gate` or this function. They are ordered by the times that they record. If any
-            has none, or the times are equal, later arguments are the newer ones.
+            `calibrate_circuit`, `fit_gate` or this function. They are ordered by the times that
+            they record. If any has none, or the times are equal, later arguments are newer.
 
     Raises:
         TypeError: There is none, or one is no such result.

@@ -63,6 +63,11 @@ def block_of(op: cirq.Operation) -> cirq.CircuitOperation | None:
     return inner if isinstance(inner, cirq.CircuitOperation) else None
 
 
+def has_known_length(block: cirq.CircuitOperation) -> bool:
+    """Whether its repetitions are a number."""
+    return not cirq.is_parameterized(block.repetitions) and block.repeat_until is None
+
+
 @contextlib.contextmanager
 def refusing_deep_nesting() -> Iterator[None]:
     """Names the cause when blocks nest too deeply. Cirq recurses through them, and so do we."""
@@ -136,9 +141,13 @@ class Unroller:
         """Returns what is to be unrolled in the place of a moment."""
         return moment
 
+    def block_to_unroll(self, op: cirq.Operation) -> cirq.CircuitOperation | None:
+        """Returns the operation's block, or None if the operation stays as it is."""
+        return block_of(op)
+
     def block(self, block: cirq.CircuitOperation, has_company: bool) -> list[cirq.Moment]:
         """Returns the flat moments of all repetitions of a block."""
-        if cirq.is_parameterized(block.repetitions) or block.repeat_until is not None:
+        if not has_known_length(block):
             raise ValueError(
                 f"Cannot unroll a CircuitOperation whose repetitions are not a number:\n{block}"
             )
@@ -158,11 +167,11 @@ class Unroller:
     def _moment(self, moment: cirq.Moment, has_company: bool) -> list[cirq.Moment]:
         moment, tracks = self.simplified(moment), []
         for op in moment:
-            if block := block_of(op):
+            if block := self.block_to_unroll(op):
                 tracks.append(_controlled(op, self.block(block, has_company or len(moment) > 1)))
         if not tracks:
             return [moment]
-        if others := [op for op in moment if not block_of(op)]:
+        if others := [op for op in moment if not self.block_to_unroll(op)]:
             tracks.append([cirq.Moment(others)])
         flat = tracks[0] if len(tracks) == 1 else list(_side_by_side(tracks))
         return walk(flat, functools.partial(_tagged_like, moment)) if moment.tags else flat

@@ -7,7 +7,7 @@ import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair import swap
+from cirq_floquet_ring.estimation.pair import faults, swap
 from cirq_floquet_ring.estimation.pair.fit import PairFit
 from cirq_floquet_ring.gates import matching, pairs
 from cirq_floquet_ring.gates.asked import Asked
@@ -109,6 +109,11 @@ class KnownGate(NamedTuple):
         return pairs.pair_label(self.pair)
 
     @property
+    def errors(self) -> np.ndarray:
+        """The five angles less their ideal values."""
+        return np.array(matching.angle_errors(self.actual, self.asked.ideal))
+
+    @property
     def assumptions(self) -> tuple[str, ...]:
         """What its circuits could not check, although it would bias an angle."""
         return self.fit.assumed if self.fit else ()
@@ -119,6 +124,11 @@ class KnownGate(NamedTuple):
         found = self.fit.faults if self.fit and not self.problem else {}
         names = zip(sorted(self.pair), ("z_gain_a", "z_gain_b"))
         return {qubit: found[name] for qubit, name in names if name in found}
+
+    @property
+    def is_detuned_when_idle(self) -> bool:
+        """Whether its fit found that a qubit is detuned between gates."""
+        return any(note.startswith(faults.IDLE_DETUNING.finding) for note in self.notes)
 
     @property
     def nanos(self) -> float:

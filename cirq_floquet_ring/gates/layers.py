@@ -6,7 +6,7 @@ from collections.abc import Collection, Hashable, Iterable
 import attrs
 import cirq
 
-from cirq_floquet_ring.gates import asked, blocks, moments
+from cirq_floquet_ring.gates import asked, blocks, matching, moments
 from cirq_floquet_ring.gates.pairs import sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_TOLERANCE
 
@@ -35,11 +35,12 @@ class LeftOut:
     def __str__(self) -> str:
         by_reason: dict[str, list[str]] = {}
         for (name, reason), places in self._places.items():
-            by_reason.setdefault(reason, []).append(f"{name} on {_listed(places)}")
-        return "; ".join(f"{_listed(kinds)} ({reason})" for reason, kinds in by_reason.items())
+            by_reason.setdefault(reason, []).append(f"{name} on {listed(places)}")
+        return "; ".join(f"{listed(kinds)} ({reason})" for reason, kinds in by_reason.items())
 
 
-def _listed(items: Collection[str]) -> str:
+def listed(items: Collection[str]) -> str:
+    """Returns the first few names, and how many more there are."""
     more = len(items) - _MOST_NAMED
     return ", ".join(list(items)[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
 
@@ -96,6 +97,12 @@ def layers_of(
     return tuple(layer for layer in found if layer)
 
 
+def is_part(part: Layer, whole: Layer) -> bool:
+    """Whether `whole` runs every gate of `part`, as the same pulse."""
+    gates = {(a, b): gate for a, b, gate in whole}
+    return all((a, b) in gates and matching.best_match([gates[a, b]], gate) for a, b, gate in part)
+
+
 def released_layers_of(
     circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable]
 ) -> tuple[Layer, ...]:
@@ -119,6 +126,24 @@ def bare_moments(
     """The distinct moments that run, without blocks, classical controls or ignored operations."""
     with blocks.refusing_deep_nesting():
         return blocks.distinct_moments(_Outliner(tags_to_ignore, as_released).circuit(circuit))
+
+
+def flat_moments(
+    circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable]
+) -> list[cirq.Moment]:
+    """The moments as they run. Blocks stay whole if they are ignored or of unknown length."""
+    with blocks.refusing_deep_nesting():
+        return _Flattener(tags_to_ignore).circuit(circuit)
+
+
+@attrs.frozen
+class _Flattener(blocks.Unroller):
+    ignored: Collection[Hashable]
+
+    def block_to_unroll(self, op: cirq.Operation) -> cirq.CircuitOperation | None:
+        block = blocks.block_of(op)
+        is_open = block and blocks.has_known_length(block) and not is_ignored(op, self.ignored)
+        return block if is_open else None
 
 
 @attrs.frozen

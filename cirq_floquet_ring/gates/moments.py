@@ -124,6 +124,14 @@ def is_virtual(op: cirq.Operation) -> bool:
     return any(isinstance(tag, cirq.VirtualTag) for tag in op.tags)
 
 
+def is_pulse(op: cirq.Operation) -> bool:
+    """Whether the operation is a microwave pulse: a one-qubit gate other than Z or a wait."""
+    gate = uncontrolled(op).gate
+    if len(op.qubits) != 1 or is_virtual(op) or isinstance(gate, cirq.ZPowGate | cirq.WaitGate):
+        return False
+    return cirq.has_unitary(gate) or cirq.is_parameterized(gate)
+
+
 def wrapped_exponent(exponent: cirq.TParamVal) -> cirq.TParamVal:
     """An equivalent exponent of Z in [-1, 1], where Engine's float32 keeps its digits."""
     return exponent if cirq.is_parameterized(exponent) else math.remainder(exponent, 2)

@@ -39,6 +39,15 @@ def pair_label(pair: Pair) -> str:
     return f"{pair[0]}-{pair[1]}"
 
 
+def neighbors(couplers: Iterable[Pair]) -> dict[cirq.Qid, set[cirq.Qid]]:
+    """Returns the qubits that each qubit has a coupler to."""
+    found: dict[cirq.Qid, set[cirq.Qid]] = {}
+    for a, b in couplers:
+        found.setdefault(a, set()).add(b)
+        found.setdefault(b, set()).add(a)
+    return found
+
+
 def oriented(gate: PhasedSqrtISwap, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
     """Converts between a gate on the sorted pair and the same gate on (a, b), either way."""
     return gate if a < b else gate.with_qubits_swapped()

@@ -18,6 +18,7 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     angles_of,
     from_angles,
 )
+from cirq_floquet_ring.gates.surroundings import Surroundings
 from cirq_floquet_ring.theory import cycle
 
 _AGREEMENT_SIGMAS = 5
@@ -61,6 +62,7 @@ class GateTable:
         entries: With sorted pairs. A pair may have several, for several gates or layers.
         rings: The corrections of whole rings.
         z_gains: Of every qubit or of each, if they are known better than from the entries.
+        surroundings: What happens besides the gates, if that is known.
     """
 
     def __init__(
@@ -68,7 +70,9 @@ class GateTable:
         entries: Iterable[KnownGate],
         rings: Iterable[RingCorrection] = (),
         z_gains: float | Mapping[cirq.Qid, float] | None = None,
+        surroundings: Surroundings | None = None,
     ) -> None:
+        self.surroundings = surroundings
         self._entries, self._rings = tuple(entries), tuple(rings)
         self._z_gains = _measured_gains(self._entries) if z_gains is None else z_gains
         self._by_pair: dict[pairs.Pair, list[KnownGate]] = {}
@@ -101,6 +105,10 @@ class GateTable:
     def rings(self) -> tuple[RingCorrection, ...]:
         """The corrections of whole rings."""
         return self._rings
+
+    def measured_gates(self) -> "GateTable":
+        """Returns the table itself, which so serves as a calibration."""
+        return self
 
     def z_gain(self, qubit: cirq.Qid) -> float:
         """Returns the share by which the qubit's Z gates turn too far, or 0 if none is known."""
@@ -145,7 +153,8 @@ class GateTable:
         """Returns the one of `answers` to use for a gate that runs in these layers.
 
         For each of the `layers`, a result from exactly that layer wins, then those from layers
-        that contain it, then any.
+        that contain it, then any. Where the surroundings were measured too, a part of several
+        layers takes the first, as they do.
 
         Raises:
             UncalibratedPairError: It is missing or unreliable, or its results disagree.
@@ -157,6 +166,7 @@ class GateTable:
         if len(found) > 1:
             own = [layer.intersection(self._by_pair) for layer in layers if pair in layer]
             found = [entry for layer in own for entry in _best_for(layer, found)] or found
+            found = found[:1] if self.surroundings else found
         for entry in found:
             if entry.problem:
                 raise UncalibratedPairError(f"{label} is unreliable: {entry.problem}")

@@ -22,10 +22,10 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import (
 from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.noise import (
     coherence,
+    crowding,
     decoherence,
     frames,
     operations,
-    pauses,
     published,
     settings,
     slow,
@@ -33,7 +33,7 @@ from cirq_floquet_ring.noise import (
 from cirq_floquet_ring.noise.decoherence import Times
 from cirq_floquet_ring.noise.settings import FlipRates, PerCoupler, PerQubit
 
-SINCE_VERSION_3 = ("z_gain", "idle_detuning_khz", "zz_khz")
+SINCE_VERSION_3 = ("z_gain", "idle_detuning_khz", "zz_khz", "neighbor_phases")
 
 
 def _gates(value: Mapping[pairs.Pair, cirq.Gate] | None) -> Mapping[pairs.Pair, PhasedSqrtISwap]:
@@ -80,9 +80,10 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         z_gain: Each Z gate, and the Z of each `cirq.PhasedXZGate`, turns 1 + this times as far as
             it is written.
         idle_detuning_khz: How far a qubit lies above its frame while it is in no two-qubit gate.
-        zz_khz: How far |11> lies above that, while neither qubit of the pair is in such a gate.
-            One value holds for the couplers in `gates`. Both act half before and half after
-            each moment.
+        zz_khz: How far |11> lies above that, while the pair's own coupler runs no gate. One value
+            holds for the couplers in `gates`.
+        neighbor_phases: {(a, b): {qubit: x}}. Any gate on (a, b) gives that other qubit's excited
+            state the phase exp(-i x). These three act half before and half after each moment.
         virtual_z: Whether untagged Z gates before CZ or a power of it only turn the frame, as on
             hardware. They then move the phase of its leftover swap, and do not detune it.
         swap_slip: What each use of such a gate adds to its chi, as it acts on the pair. One
@@ -113,6 +114,9 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         default=None, converter=settings.checked_idle_detuning
     )
     zz_khz: PerCoupler = attrs.field(default=None, converter=settings.checked_zz)
+    neighbor_phases: settings.NeighborPhases = attrs.field(
+        default=None, converter=settings.checked_neighbor_phases
+    )
     virtual_z: bool = attrs.field(default=False, validator=attrs.validators.instance_of(bool))
     swap_slip: PerCoupler = attrs.field(default=None, converter=settings.checked_swap_slip)
     qubits: tuple[cirq.Qid, ...] | None = attrs.field(
@@ -236,6 +240,35 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         }
         return attrs.evolve(self, gates={**self.gates, **drawn})
 
+    def with_crowding(
+        self,
+        couplers: Iterable[pairs.Pair],
+        *,
+        detuning_khz: float = 160.0,
+        neighbor_phase: float = 0.03,
+        zz_khz: tuple[float, float] = (40.0, 120.0),
+        seed: int | np.random.Generator | None = None,
+    ) -> "ProcessorNoiseModel":
+        """A copy with random `idle_detuning_khz`, `neighbor_phases` and `zz_khz`.
+
+        Each is drawn evenly. The default sizes are our assumptions for a crowded chip.
+
+        Args:
+            couplers: All those between the qubits that will be used, with or without gates.
+            detuning_khz: The largest detuning of a qubit, of either sign.
+            neighbor_phase: The largest phase that a gate gives a qubit next to it, in radians.
+            zz_khz: The least and the largest ZZ of a coupler.
+            seed: Fixes the values.
+        """
+        fields = crowding.drawn(
+            sorted(set(map(pairs.sorted_pair, couplers))),
+            _checks.non_negative(detuning_khz, "detuning_khz"),
+            _checks.non_negative(neighbor_phase, "neighbor_phase"),
+            _checks.real_tuple(zz_khz, "zz_khz", 2),
+            np.random.default_rng(seed),
+        )
+        return attrs.evolve(self, **fields)
+
     def frozen(self, seed: int | np.random.Generator | None = None) -> "ProcessorNoiseModel":
         """One draw of the slow noise, which any Cirq simulator takes.
 
@@ -346,7 +379,9 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         """What a perfect calibration of this chip would find."""
         gates = {pair: self.gate(*pair) for pair in self.gates}
         table = GateTable.of_given(gates, self._native, self.other_gates)
-        return GateTable(map(self._with_noise, table), z_gains=self.z_gain or 0.0)
+        return GateTable(
+            map(self._with_noise, table), z_gains=self.z_gain or 0.0, surroundings=self._crowding
+        )
 
     def _with_noise(self, entry: KnownGate) -> KnownGate:
         entry = entry._replace(durations=self.durations)
@@ -381,6 +416,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         places = dict.fromkeys(["t2", "t2_star", "t2_ramsey", "wander", "over_rotation"], "qubits")
         places |= dict.fromkeys(["z_gain", "idle_detuning_khz"], "qubits")
         places |= dict.fromkeys(["depolarizing", "zz_khz", "swap_slip", "virtual_z"], "couplers")
+        places["neighbor_phases"] = "couplers"
         places["other_gates"] = "operations"
         given = ((name, getattr(self, name), where) for name, where in places.items())
         parts += [f"{name} {settings.describe(v, where)}" for name, v, where in given if v]
@@ -425,15 +461,19 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         found = (
             [_drift(self, qubits, nanos)] if self.t2_star or self.t2_ramsey or self.wander else []
         )
-        if self.idle_detuning_khz or self.zz_khz:
-            found += map(decoherence.virtual_moment, self._pauses.phases(moment, qubits, nanos))
+        if self._crowding:
+            found += map(decoherence.virtual_moment, self._crowding.half_of(moment, qubits))
         return found
 
     @functools.cached_property
-    def _pauses(self) -> pauses.Pauses:
+    def _crowding(self) -> crowding.Crowding | None:
+        if not (self.idle_detuning_khz or self.zz_khz or self.neighbor_phases):
+            return None
         zz = self.zz_khz
         listed = zz if isinstance(zz, Mapping) else dict.fromkeys(self.gates, zz or 0.0)
-        return pauses.Pauses(self.idle_detuning_khz, listed)
+        return crowding.Crowding(
+            self.idle_detuning_khz, listed, self.neighbor_phases or {}, self.durations
+        )
 
     def _actual_operation(self, op: cirq.Operation) -> cirq.Operation:
         return self._hardware.actual(op)

@@ -18,6 +18,7 @@ _MOST_QUBITS = 100_000
 FlipRates = tuple[float, float]
 PerQubit = float | Mapping[cirq.Qid, float] | None
 OtherGates = Mapping[cirq.Operation, PhasedSqrtISwap]
+NeighborPhases = Mapping[pairs.Pair, Mapping[cirq.Qid, float]] | None
 PerCoupler = float | Mapping[pairs.Pair, float] | None
 
 
@@ -95,6 +96,23 @@ def checked_idle_detuning(value: PerQubit) -> PerQubit:
 
 def checked_zz(value: PerCoupler) -> PerCoupler:
     return per_coupler(value, "zz_khz", _checks.real_number)
+
+
+def checked_neighbor_phases(value: NeighborPhases) -> NeighborPhases:
+    if value is None:
+        return None
+    if not (isinstance(value, Mapping) and all(isinstance(x, Mapping) for x in value.values())):
+        raise TypeError(f"neighbor_phases must be {{pair: {{qubit: its phase}}}}, got {value!r}.")
+    table: dict[pairs.Pair, Mapping[cirq.Qid, float]] = {}
+    for written, given in value.items():
+        pair = pairs.sorted_pair(written)
+        subject = f"neighbor_phases of {pairs.pair_label(pair)}"
+        phases = cast(Mapping[cirq.Qid, float], per_qubit(given, subject, _checks.real_number))
+        if not phases.keys().isdisjoint(pair):
+            raise ValueError(f"{subject} lists a qubit of that pair. Its phases belong in gates.")
+        if table.setdefault(pair, phases) != phases:
+            raise ValueError(f"{subject} is given in both orders, with values that disagree.")
+    return _records.FrozenMap(sorted(table.items()))
 
 
 def checked_depolarizing(value: PerCoupler) -> PerCoupler:

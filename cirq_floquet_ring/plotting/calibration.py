@@ -20,8 +20,11 @@ def chip_maps(
     pairs: Sequence[Pair],
     errors: Mapping[str, tuple[np.ndarray, np.ndarray]],
     main: str,
+    *,
+    title: str = "{} error",
+    unit: str = "rad",
 ) -> Axes:
-    """Each coupler coloured by its error in each angle, given with its standard error.
+    """Each coupler coloured by its value in each panel, given with its standard error.
 
     The scale reaches at least ten standard errors, so that noise alone stays pale. A pair that is
     listed several times is drawn in as many segments.
@@ -42,9 +45,9 @@ def chip_maps(
         lines = LineCollection(segments, array=values, cmap=colours, clim=(-reach, reach), lw=7)
         panel.add_collection(lines)
         panel.plot(*np.array(list(place.values())).T, "o", color="0.4", markersize=4)
-        panel.figure.colorbar(lines, ax=panel, label="rad", shrink=0.8)
+        panel.figure.colorbar(lines, ax=panel, label=unit, shrink=0.8)
         missing = " (dark: unknown)" if np.ma.is_masked(values) else ""
-        panel.set(title=f"{name} error{missing}", aspect="equal", adjustable="datalim")
+        panel.set(title=title.format(name) + missing, aspect="equal", adjustable="datalim")
         label_grid(panel, place)
     return _canvas.required(axes[main])
 

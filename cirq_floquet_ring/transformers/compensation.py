@@ -9,8 +9,8 @@ import pandas as pd
 
 from cirq_floquet_ring.gates import asked, layers, matching, pairs
 from cirq_floquet_ring.gates.phased_sqrt_iswap import SPELLING_TOLERANCE
-from cirq_floquet_ring.gates.table import UncalibratedPairError
-from cirq_floquet_ring.transformers import calibrations, dressing, rewriting, z_gain
+from cirq_floquet_ring.gates.table import GateTable, UncalibratedPairError
+from cirq_floquet_ring.transformers import calibrations, dressing, rewriting, stray_phases, z_gain
 
 _Z_ANGLES = ("zeta", "chi", "gamma")
 
@@ -33,28 +33,32 @@ def compensate(
     Every moment stays; the new Z gates take no time, and merge with neighbouring Z layers. The
     result holds up to a global phase.
 
-    If the calibration found a Z gain, every Z gate is rescaled for it, the circuit's own too.
+    If the calibration found a Z gain, every Z gate is rescaled for it, the circuit's own too. With
+    that of `calibrate_circuit`, the phases that idle qubits, pulses and waits add are undone in
+    every moment, and the result is flat. So it is with a noise model that has such phases.
 
     Errors in theta and phi remain. They go to the context's logger, and `residual_errors`
     lists them. Chi remains too wherever the swap's phase does not stand still.
 
     Args:
         circuit: The circuit. Blocks are entered whatever `context.deep` says.
-        calibration: The result of a `FloquetCalibration`, a `ChainCalibration`, `calibrate_ring`
-            or `merge_calibrations`; a `ProcessorNoiseModel`; or {(a, b): the gate as it acts on
-            (a, b)}.
+        calibration: The result of a `FloquetCalibration`, a `ChainCalibration`, `calibrate_ring`,
+            `calibrate_circuit` or `merge_calibrations`; a `ProcessorNoiseModel`; or {(a, b): the
+            gate as it acts on (a, b)}.
         context: Operations with one of its `tags_to_ignore` are left alone, in silence.
         on_uncalibrated: For a pair that is missing or unreliable, "raise", or "warn" and leave
             its gates as they are.
-        split_phi: Whether to share the error in phi between the two qubits. That cuts its average
-            infidelity threefold, but harms states with one excitation, which phi never touches.
+        split_phi: Whether to share the error in phi, and each stray ZZ, between the two qubits.
+            That cuts their average infidelity threefold, but harms states with one excitation,
+            which neither touches.
 
     Raises:
         ValueError: A pair is missing or unreliable.
     """
     calibrations.check_on_uncalibrated(on_uncalibrated)
-    compensator = _Compensator(calibration, context, split_phi)
-    compensated = compensator.rewrite(circuit)
+    known = calibrations.table_of(calibration)
+    compensator = _Compensator(known, context, split_phi)
+    compensated = compensator.rewrite(stray_phases.unrolled_if_needed(circuit, known, context))
     problems = "; ".join(compensator.problems)
     if problems and on_uncalibrated == "raise":
         raise ValueError(
@@ -62,14 +66,19 @@ def compensate(
             "as they are."
         )
     left = "; ".join(filter(None, (problems, str(compensator.left_out))))
-    notes = {"Left uncompensated": left, "Compensated as spelled": compensator.unlowered}
+    compensated, caveats = stray_phases.undone(compensated, known, context, split_phi)
+    notes = {
+        "Left uncompensated": left,
+        "Compensated as spelled": compensator.unlowered,
+        stray_phases.HEADING: caveats,
+    }
     if message := " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops):
         warnings.warn(message, stacklevel=rewriting.CALLER)
     logger = (context or cirq.TransformerContext()).logger
     for pair, gate, theta, phi in compensator.residuals:
         in_phi = "an unknown one" if math.isnan(phi) else f"{phi:+.5f}"
         logger.log(f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {in_phi} in phi")
-    return z_gain.allowing_for_gain(compensated, compensator.known, context)
+    return z_gain.allowing_for_gain(compensated, known, context)
 
 
 def residual_errors(
@@ -89,8 +98,9 @@ def residual_errors(
     Raises:
         ValueError: A pair is missing or unreliable.
     """
-    compensator = _Compensator(calibration, context, split_phi=False)
-    compensator.rewrite(circuit)
+    known = calibrations.table_of(calibration)
+    compensator = _Compensator(known, context, split_phi=False)
+    compensator.rewrite(stray_phases.unrolled_if_needed(circuit, known, context))
     if compensator.problems:
         raise ValueError(f"The residual errors are unknown: {'; '.join(compensator.problems)}.")
     if compensator.left_out:
@@ -102,13 +112,10 @@ def residual_errors(
 
 class _Compensator(dressing.Dresser):
     def __init__(
-        self,
-        calibration: calibrations.Calibration,
-        context: cirq.TransformerContext | None,
-        split_phi: bool,
+        self, known: GateTable, context: cirq.TransformerContext | None, split_phi: bool
     ) -> None:
         super().__init__(context)
-        self.known, self._split_phi = calibrations.table_of(calibration), split_phi
+        self.known, self._split_phi = known, split_phi
         self.residuals: dict[tuple[str, str, float, float], None] = {}
         self.problems: dict[str, None] = {}
         self.unlowered = layers.LeftOut()

@@ -10,6 +10,9 @@ from cirq_floquet_ring.gates import blocks, moments
 from cirq_floquet_ring.gates.phased_sqrt_iswap import z_dressing
 from cirq_floquet_ring.transformers import rewriting
 
+# The Z gates before a moment, the moment itself, and the Z gates after it.
+Dressed = tuple[cirq.Moment, cirq.Moment, cirq.Moment]
+
 
 class Dressing(NamedTuple):
     """A new operation or None, and what Z gates add to its angles on the sorted pair."""
@@ -28,30 +31,34 @@ class Dresser(rewriting.Rewriter[Dressing]):
     """
 
     def assemble(self, moments: list[rewriting.Rewritten[Dressing]]) -> list[cirq.Moment]:
-        result: list[cirq.Moment] = []
-        joined: dict[tuple[int, int], tuple[cirq.Moment, ...]] = {}
-        last_is_new = False
-        for dressed in blocks.walk(moments, _dressed):
-            for part, is_new in zip(dressed, (True, False, True)):
+        return joined(blocks.walk(moments, _dressed))
+
+
+def joined(moments: Iterable[Dressed]) -> list[cirq.Moment]:
+    """Returns the moments in a row, with new Z gates merged into the Z layers next to them."""
+    result: list[cirq.Moment] = []
+    built: dict[tuple[int, int], tuple[cirq.Moment, ...]] = {}
+    last_is_new = False
+    for dressed in moments:
+        for part, is_new in zip(dressed, (True, False, True)):
+            if is_new and not part:
+                continue
+            if result and (is_new or last_is_new) and _can_join(result[-1]) and _can_join(part):
+                # Holding on to both halves keeps their ids from being reused.
+                halves = result.pop(), part
+                key = id(halves[0]), id(halves[1])
+                if key not in built:
+                    built[key] = (_join(halves), *halves)
+                part, is_new = built[key][0], is_new and last_is_new
                 if is_new and not part:
+                    last_is_new = False
                     continue
-                if result and (is_new or last_is_new) and _can_join(result[-1]) and _can_join(part):
-                    # Holding on to both halves keeps their ids from being reused.
-                    halves = result.pop(), part
-                    key = id(halves[0]), id(halves[1])
-                    if key not in joined:
-                        joined[key] = (_join(halves), *halves)
-                    part, is_new = joined[key][0], is_new and last_is_new
-                    if is_new and not part:
-                        last_is_new = False
-                        continue
-                result.append(part)
-                last_is_new = is_new
-        return result
+            result.append(part)
+            last_is_new = is_new
+    return result
 
 
-def _dressed(moment: rewriting.Rewritten[Dressing]) -> tuple[cirq.Moment, ...]:
-    """The Z gates before, the moment itself, and the Z gates after."""
+def _dressed(moment: rewriting.Rewritten[Dressing]) -> Dressed:
     sides: tuple[list[cirq.Operation], ...] = [], []
     operations = []
     for op, dressing in moment.operations:

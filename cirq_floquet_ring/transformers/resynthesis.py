@@ -10,7 +10,14 @@ import pandas as pd
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.gates import asked, layers, pairs
 from cirq_floquet_ring.gates.table import UncalibratedPairError
-from cirq_floquet_ring.transformers import calibrations, gate_counts, rewriting, staging, z_gain
+from cirq_floquet_ring.transformers import (
+    calibrations,
+    gate_counts,
+    rewriting,
+    staging,
+    stray_phases,
+    z_gain,
+)
 
 # What `gate_error=0` promises.
 _EXACT = 1e-10
@@ -26,6 +33,7 @@ def resynthesize(
     gate_error: float | None = None,
     context: cirq.TransformerContext | None = None,
     on_uncalibrated: Literal["raise", "warn"] = "raise",
+    split_phi: bool = False,
 ) -> cirq.Circuit:
     """Builds each two-qubit operation from one to three of its coupler's measured gates.
 
@@ -34,7 +42,8 @@ def resynthesize(
     `resynthesis_errors` lists. An operation that entangles nothing takes none. The operations of
     a moment start together, one-qubit gates of the circuit stay as they are, and the result
     holds up to a global phase. Do not compensate it again. If the calibration found a Z gain,
-    every Z gate is rescaled for it, the circuit's own too.
+    every Z gate is rescaled for it, the circuit's own too. The phases of idle qubits, pulses and
+    waits are undone as by `compensate`.
 
     One warning names what was left as it is (symbols, or more than two qubits), and what no
     choice builds to within `gate_error`.
@@ -50,15 +59,20 @@ def resynthesize(
             logger receives each choice.
         on_uncalibrated: For a pair that is missing or unreliable, "raise", or "warn" and leave
             its operations as they are.
+        split_phi: Whether to share each stray ZZ between its two qubits, as `compensate` does.
 
     Raises:
         ValueError: A pair is missing or unreliable.
     """
     calibrations.check_on_uncalibrated(on_uncalibrated)
     synthesizer = _Synthesizer(calibration, gate_error, context)
+    known = synthesizer.known
+    circuit = stray_phases.unrolled_if_needed(circuit, known, context)
     synthesizer.solve(circuit, on_uncalibrated)
-    rewritten = synthesizer.rewrite(circuit)
-    if message := synthesizer.warning():
+    rewritten, caveats = stray_phases.undone(
+        synthesizer.rewrite(circuit), known, context, split_phi
+    )
+    if message := synthesizer.warning(caveats):
         warnings.warn(message, stacklevel=rewriting.CALLER)
     if context:
         for row in synthesizer.table().query("chosen").itertuples():
@@ -66,7 +80,7 @@ def resynthesize(
                 f"{row.operation} on {row.pair} takes {row.count} x {row.gate}, with an expected "
                 f"error of {row.total_error:.1e}"
             )
-    return z_gain.allowing_for_gain(rewritten, synthesizer.known, context)
+    return z_gain.allowing_for_gain(rewritten, known, context)
 
 
 def resynthesis_errors(
@@ -89,7 +103,7 @@ def resynthesis_errors(
         ValueError: A pair is missing or unreliable.
     """
     synthesizer = _Synthesizer(calibration, gate_error, context)
-    synthesizer.solve(circuit, None)
+    synthesizer.solve(stray_phases.unrolled_if_needed(circuit, synthesizer.known, context), None)
     if message := synthesizer.warning():
         warnings.warn(message, stacklevel=2)
     return synthesizer.table()
@@ -202,9 +216,13 @@ class _Synthesizer(staging.Stager):
             raise UncalibratedPairError(problem)
         return tuple(bases)
 
-    def warning(self) -> str:
+    def warning(self, caveats: str = "") -> str:
         left = "; ".join(filter(None, (*self._problems, str(self.left_out))))
-        notes = {"Not resynthesized": left, "Resynthesized with reservations": self._remarks}
+        notes = {
+            "Not resynthesized": left,
+            "Resynthesized with reservations": self._remarks,
+            stray_phases.HEADING: caveats,
+        }
         return " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops)
 
     def table(self) -> pd.DataFrame:

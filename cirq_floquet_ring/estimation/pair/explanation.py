@@ -99,15 +99,6 @@ class _Trial(NamedTuple):
     size: float
 
 
-def linearized(
-    model: PairModel, values: np.ndarray, jet: np.ndarray, counts: np.ndarray
-) -> tuple[Linearized, np.ndarray]:
-    """The problem, and the matrix that turns its shifts into parameters. Bounds hold theirs."""
-    _, width, lower, upper = model.parameters
-    scale = np.diag(width)[(width > 0) & (lower < values) & (values < upper)]
-    return Linearized(counts, jet[0], np.tensordot(scale, jet[1:], 1)), scale
-
-
 def explain(
     model: PairModel,
     estimate: likelihood.Estimate,
@@ -123,7 +114,9 @@ def explain(
     seen = estimate.values.copy()
     seen[p.ECHO_VARIANCE] *= seen[p.ECHO_VARIANCE] > 2.5 * estimate.spread[p.ECHO_VARIANCE]
     patterns = Patterns(model, seen, estimate.jet, run)
-    problem, scale = linearized(model, estimate.values, patterns.jet, counts * weights[:, None])
+    problem, scale = effects.linearized(
+        model.parameters, estimate.values, patterns.jet, counts * weights[:, None]
+    )
     # A pair measures T2* well, so where it finds no detuning, the least wander is the likeliest.
     detuning = max(np.sqrt(estimate.values[p.VARIANCE].mean()), _SIZES[1] / wander.TYPICAL_SHARE)
     prior = wander.prior(_SIZES, detuning)

@@ -11,10 +11,9 @@ import numpy as np
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.estimation.pair import fault_sizes, identifiability, verdict
 from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
-from cirq_floquet_ring.estimation.pair.explanation import linearized
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.solution import Solution, contradictions, first_model, solve
-from cirq_floquet_ring.estimation.statistics import likelihood
+from cirq_floquet_ring.estimation.statistics import effects, likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.theory import cycle
 
@@ -270,5 +269,7 @@ def _redrawn(
     chances = np.maximum(chances + np.tensordot(rng.normal(size=len(scatter)), scatter, 1), 0)
     counts = rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
     estimate = likelihood.maximise(model, run.pooled(counts), values, tolerance=0.1)
-    problem, scale = linearized(model, estimate.values, estimate.jet[:, run.rows], counts)
+    problem, scale = effects.linearized(
+        model.parameters, estimate.values, estimate.jet[:, run.rows], counts
+    )
     return model.chart.nearest_angles(estimate.values + problem.allowing(scatter).shift @ scale)

@@ -12,10 +12,9 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from cirq_floquet_ring.estimation.pair.explanation import linearized
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
-from cirq_floquet_ring.estimation.statistics import likelihood
+from cirq_floquet_ring.estimation.statistics import effects, likelihood
 from cirq_floquet_ring.theory import cycle
 
 STILL, FOLLOWS_Z, SLIPS, UNKNOWN = "still", "follows Z", "slips", "unknown"
@@ -154,7 +153,9 @@ def _scanned(
     # Very deep runs are scanned only as far as memory allows; a fainter swap is in the error bar.
     affordable = np.arange(1, rows + 1) * 16 * model.row_depths[:rows] <= _MOST_SCANNED
     rows = likelihood.rows_up_to(model, model.row_depths[:rows][affordable][-1])
-    problem, _ = linearized(model, base.values, base.jet[:, :rows], counts[:rows])
+    problem, _ = effects.linearized(
+        model.parameters, base.values, base.jet[:, :rows], counts[:rows]
+    )
     gates = np.arange(max(model.gate_counts[:rows].max(), 1))
     response = np.zeros((2, len(gates), rows, 4), dtype=np.complex64)
     for own, found, frames in model.swap_responses(base.values, rows):

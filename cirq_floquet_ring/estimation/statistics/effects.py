@@ -92,6 +92,15 @@ class Linearized:
         return (slopes * self._weights).reshape(len(slopes), self._misses.size)
 
 
+def linearized(
+    parameters: likelihood.Parameters, values: np.ndarray, jet: np.ndarray, counts: np.ndarray
+) -> tuple[Linearized, np.ndarray]:
+    """The problem, and the matrix that turns its shifts into parameters. Bounds hold theirs."""
+    _, width, lower, upper = parameters
+    scale = np.diag(width)[(width > 0) & (lower < values) & (values < upper)]
+    return Linearized(counts, jet[0], np.tensordot(scale, jet[1:], 1)), scale
+
+
 class Spectrum:
     """One effect in one linear problem, at each of its sizes."""
 

@@ -186,19 +186,24 @@ def _newton(
 
 
 def fit_outward(
-    model: CountModel, counts: np.ndarray, starts: Iterable[np.ndarray], excess: float = 0.0
+    model: CountModel,
+    counts: np.ndarray,
+    starts: Iterable[np.ndarray],
+    excess: float = 0.0,
+    ambiguous_phase: float = _AMBIGUOUS_PHASE,
 ) -> Estimate:
     """Fits the shallow depths, then ever deeper ones, so that no fringe is skipped.
 
     Further `starts` are tried only while the shallow depths do not fit, and have more than
-    `excess` chi-square for each shot.
+    `excess` chi-square for each shot. A step in depth is a leap if the phase there is known less
+    well than `ambiguous_phase`.
     """
     shallow = max(SHALLOW, 4 * model.lag)
     attempts = []
     for start in starts:
         first_rows = rows_up_to(model, max(3, model.row_depths[model.row_depths > 0][0]))
         attempt = maximise(model, counts[:first_rows], start, _STAGE_TOLERANCE)
-        attempts.append(extend(model, counts, attempt, shallow))
+        attempts.append(extend(model, counts, attempt, shallow, ambiguous_phase))
         goodness, shots = attempts[-1].goodness, counts[: attempts[-1].jet.shape[1]].sum()
         is_near = goodness.chi_square < excess * shots and attempts[-1].weights.mean() > 0.9
         if is_near := is_near or goodness.p_value > 1e-4:
@@ -206,7 +211,7 @@ def fit_outward(
     best = min(attempts, key=lambda attempt: attempt.cost)
     # Among poor fits, one far from what was expected must be clearly the best.
     best = best if best.cost < attempts[0].cost / 2 or is_near else attempts[0]
-    deepest = extend(model, counts, best, np.inf)
+    deepest = extend(model, counts, best, np.inf, ambiguous_phase)
     return polished(model, counts, deepest)
 
 
@@ -222,9 +227,14 @@ def polished(model: CountModel, counts: np.ndarray, estimate: Estimate) -> Estim
     return near._replace(values=values, jet=jet, remainder=0.0).following(estimate)
 
 
-def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: float) -> Estimate:
+def extend(
+    model: CountModel,
+    counts: np.ndarray,
+    estimate: Estimate,
+    goal: float,
+    ambiguous_phase: float = _AMBIGUOUS_PHASE,
+) -> Estimate:
     """Carries a fit of the first rows on to the depth `goal`, or to the end of the counts."""
-
     while (rows := estimate.jet.shape[1]) < min(rows_up_to(model, goal), len(counts)):
         reached, following = model.row_depths[rows - 1], model.row_depths[rows]
         before = np.zeros(len(estimate.values))
@@ -237,7 +247,7 @@ def extend(model: CountModel, counts: np.ndarray, estimate: Estimate, goal: floa
         deeper = maximise(model, counts[: rows_up_to(model, depth)], start, _STAGE_TOLERANCE)
         # Gross misfit is a fault to be named as such, and does not make every step a leap.
         before *= min(_LARGEST_WIDENING / estimate.goodness.widening, 1)
-        is_leap = ((following - model.lag) * before > _AMBIGUOUS_PHASE) & (following > SHALLOW)
+        is_leap = ((following - model.lag) * before > ambiguous_phase) & (following > SHALLOW)
         estimate = deeper._replace(before_leap=np.maximum(estimate.before_leap, is_leap * before))
     return estimate
 

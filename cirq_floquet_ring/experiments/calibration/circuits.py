@@ -37,9 +37,16 @@ def orders(design: PairDesign, depths: Sequence[int], seed: int, position: int) 
 
 
 def programs(
-    layer: Layer, designs: Mapping[Asked, PairDesign], depths: Sequence[int], seed: int
+    layer: Layer,
+    designs: Mapping[Asked, PairDesign],
+    depths: Sequence[int],
+    seed: int,
+    whole: Layer = (),
 ) -> list[Program]:
-    """One for each job. Pairs that take the points in the same order share their symbols."""
+    """One for each job. Pairs that take the points in the same order share their symbols.
+
+    If `layer` is part of a `whole` one, the other gates run too, on qubits in |0>.
+    """
     own = [designs[gate] for _, _, gate in layer]
     prefixes = [
         f"pair{position}" if design.shuffles else _prefix(gate, list(designs))
@@ -47,7 +54,7 @@ def programs(
     ]
     leaders = {prefix: prefixes.index(prefix) for prefix in prefixes}
     ordered = {prefix: orders(own[i], depths, seed, i) for prefix, i in leaders.items()}
-    shapes = [_moments(layer, prefixes, sweep) for sweep in own[0].sweeps]
+    shapes = [_moments(layer, prefixes, sweep, whole or layer) for sweep in own[0].sweeps]
     measured = [qubit for a, b, _ in layer for qubit in (a, b)]
     found = []
     for job, (index, depth, stage) in enumerate(own[0].visits(depths)):
@@ -66,7 +73,7 @@ def _prefix(gate: Asked, gates: list[Asked]) -> str:
 
 
 def _moments(
-    layer: Layer, prefixes: list[str], sweep: Sweep
+    layer: Layer, prefixes: list[str], sweep: Sweep, whole: Layer
 ) -> tuple[list[cirq.Moment], list[cirq.Moment], list[cirq.Moment]]:
     """The opening, the cycle and the closing, with a symbol for each of `_columns`."""
     stems = {
@@ -78,7 +85,7 @@ def _moments(
     def each(name: str) -> list[tuple[cirq.Qid, sympy.Symbol]]:
         return [(qubit, sympy.Symbol(stem + name)) for qubit, stem in stems.items()]
 
-    gates, cycle = cirq.Moment(gate.on(a, b) for a, b, gate in layer), []
+    gates, cycle = cirq.Moment(gate.on(a, b) for a, b, gate in whole), []
     for step in range(sweep.period):
         cycle += [gates] * sweep.has_gates
         if sweep.layer == Kind.PULSE:

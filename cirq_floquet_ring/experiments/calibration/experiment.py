@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypedDict, Unpack, cast
 
@@ -22,10 +21,10 @@ from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import arguments, base
 from cirq_floquet_ring.experiments.calibration import circuits, packing, protocols, reporting
-from cirq_floquet_ring.experiments.calibration.table import PairCalibration
-from cirq_floquet_ring.gates import asked, matching, native
-from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
-from cirq_floquet_ring.gates.layers import Layer, LeftOut, layers_of, released_layers_of
+from cirq_floquet_ring.experiments.calibration.table import PairCalibration, layered_gates
+from cirq_floquet_ring.gates import asked, native
+from cirq_floquet_ring.gates.known import AngleErrors
+from cirq_floquet_ring.gates.layers import Layer, LeftOut, released_layers_of
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 from cirq_floquet_ring.gates.table import GateTable
 
@@ -144,20 +143,10 @@ class FloquetCalibrationResult(PairCalibration, base.ExperimentResult["FloquetCa
 
     @functools.cached_property
     def _gates(self) -> GateTable:
-        fits, finished, entries = iter(self._fits), provenance.finished(self.provenance), []
-        for number, layer in enumerate(self.experiment.layers):
-            neighbors = frozenset((a, b) for a, b, _ in layer)
-            for a, b, gate in layer:
-                entry = KnownGate.fitted((a, b), gate, next(fits))
-                entries.append(
-                    entry._replace(
-                        layer=number,
-                        neighbors=neighbors,
-                        durations=self.durations,
-                        finished=finished,
-                    )
-                )
-        return GateTable(entries)
+        finished = provenance.finished(self.provenance)
+        return GateTable(
+            layered_gates(self.experiment.layers, self._fits, self.durations, finished)
+        )
 
     @functools.cached_property
     def _data(self) -> list[PairData]:
@@ -258,17 +247,8 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         Raises:
             ValueError: The circuit has no such gate.
         """
-        left_out, unlowered, ignored = LeftOut(), LeftOut(), tuple(tags_to_ignore)
-        layers = layers_of(circuit, ignored, left_out)
-        if not layers:
-            reasons = f" Left out: {left_out}." if left_out else ""
-            raise ValueError(f"The circuit has no two-qubit gate to calibrate.{reasons}")
-        for a, b, gate in itertools.chain(*layers):
-            if matching.needs_lowering(gate):
-                unlowered.add(gate.on(a, b), matching.LOWER_FIRST)
-        notes = {"Not calibrated": left_out, "Calibrated as spelled": unlowered}
-        if message := " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops):
-            warnings.warn(message, stacklevel=2)
+        ignored = tuple(tags_to_ignore)
+        layers = packing.layers_to_calibrate(circuit, ignored)
         experiment = cls._of_layers(layers, options)
         older = () if experiment.echo else released_layers_of(circuit, ignored)
         if older and older != layers:

@@ -47,18 +47,25 @@ def _slow_noise_of(entry: KnownGate) -> pd.DataFrame:
     )
 
 
+def qubit_noise(entries: Sequence[KnownGate]) -> pd.DataFrame:
+    """Returns each qubit's mean noise over its pairs. Rates and detunings are for each ns."""
+    rates = ["decay", "heating", "dephasing", "detuning", "wander"]
+    rows: list[tuple[object, ...]] = []
+    for entry in entries:
+        if fit := entry.fit:
+            values, (decay, dephasing, _) = p.vector(fit.parameters), fit.rates
+            per_gate = np.array([decay, values[p.HEATING], dephasing, fit.detuning, fit.wander])
+            chances = values[[p.FALSE_ONE, p.FALSE_ZERO, [p.PULSE_DEPOLARIZING] * 2],]
+            rows += zip(entry.pair, *per_gate / entry.nanos, *chances)
+    columns = ["qubit", *rates, "false_one", "false_zero", "pulse_depolarizing"]
+    return pd.DataFrame(rows, columns=columns).groupby("qubit").mean()
+
+
 def noise_model(entries: Sequence[KnownGate], with_slow_noise: bool) -> ProcessorNoiseModel:
     """See `PairCalibration.to_noise_model`."""
     if not entries or not all(matching.best_match([entries[0].asked], e.asked) for e in entries):
         raise ValueError("A noise model holds one kind of gate; choose a layer with only one.")
-    names = ["decay", "dephasing", "detuning", "wander", "false_one", "false_zero"]
-    rows: list[tuple[object, ...]] = []
-    for entry in entries:
-        if fit := entry.fit:
-            per_gate = np.array([fit.rates.decay, fit.rates.dephasing, fit.detuning, fit.wander])
-            flips = p.vector(fit.parameters)[[p.FALSE_ONE, p.FALSE_ZERO],]
-            rows += zip(entry.pair, *per_gate / entry.nanos, *flips)
-    means = pd.DataFrame(rows, columns=["qubit", *names]).groupby("qubit").mean()
+    means = qubit_noise(entries)
 
     def times(rates: pd.Series) -> dict[cirq.Qid, cirq.Duration]:
         return {q: cirq.Duration(nanos=1 / rate) for q, rate in rates.items() if rate > _LEAST_RATE}

@@ -1,14 +1,17 @@
 """Packing pairs into layers that are calibrated at the same time."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import cirq
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.gates import asked
-from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.gates import asked, matching
+from cirq_floquet_ring.gates.layers import Layer, LeftOut, layers_of
+from cirq_floquet_ring.gates.packing import layer_numbers
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
+from cirq_floquet_ring.noise.operations import warn
 
 _MAX_PAIRS = 5_000
 
@@ -30,33 +33,36 @@ class Layout(NamedTuple):
         return Layout(pairs, gate, layers)
 
 
+def layers_to_calibrate(
+    circuit: cirq.AbstractCircuit, ignored: Collection[Hashable], advice: str = ""
+) -> tuple[Layer, ...]:
+    """Returns the circuit's distinct layers, and warns of the gates that are in none.
+
+    Raises:
+        ValueError: It has none. The message ends with `advice` if gates were left out.
+    """
+    left_out, unlowered = LeftOut(), LeftOut()
+    layers = layers_of(circuit, ignored, left_out)
+    if not layers:
+        reasons = f" Left out: {left_out}.{advice}" if left_out else ""
+        raise ValueError(f"The circuit has no two-qubit gate to calibrate.{reasons}")
+    for a, b, gate in itertools.chain(*layers):
+        if matching.needs_lowering(gate):
+            unlowered.add(gate.on(a, b), matching.LOWER_FIRST)
+    notes = {"Not calibrated": left_out, "Calibrated as spelled": unlowered}
+    if message := " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops):
+        warn(message + advice * bool(left_out))
+    return layers
+
+
 def pack(pairs: Sequence[Pair], gate: asked.Asked) -> tuple[Layer, ...]:
     """Few layers of disjoint pairs. A ring's links give its own two layers."""
     ordered = [sorted_pair(pair) for pair in pairs]
-    layers: list[list[Pair]] = []
-    busy: list[set[cirq.Qid]] = []
-    for pair in ordered:
-        index = next((i for i, used in enumerate(busy) if used.isdisjoint(pair)), len(busy))
-        if index == len(busy):
-            layers.append([])
-            busy.append(set())
-        layers[index].append(pair)
-        busy[index].update(pair)
-    stripes = _grid_stripes(ordered)
-    best = stripes if stripes and len(stripes) < len(layers) else layers
-    return tuple(tuple((*pair, gate) for pair in layer) for layer in best)
-
-
-def _grid_stripes(pairs: Sequence[Pair]) -> list[list[Pair]]:
-    """The four layers that cover any square grid, or none if this is not one."""
-    stripes: dict[tuple[bool, int], list[Pair]] = {}
-    for a, b in pairs:
-        if not (
-            isinstance(a, cirq.GridQubit) and isinstance(b, cirq.GridQubit) and a.is_adjacent(b)
-        ):
-            return []
-        stripes.setdefault((a.row == b.row, (a.row + a.col) % 2), []).append((a, b))
-    return list(stripes.values())
+    numbers = layer_numbers(ordered)
+    return tuple(
+        tuple((*pair, gate) for pair, own in zip(ordered, numbers) if own == number)
+        for number in sorted(set(numbers))
+    )
 
 
 def checked_layers(

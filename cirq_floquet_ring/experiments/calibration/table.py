@@ -3,18 +3,24 @@
 import abc
 import collections
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
+import attrs
 import cirq
 import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring import _diagnostics
-from cirq_floquet_ring.experiments.calibration import noise_export, reporting
+from cirq_floquet_ring.estimation.pair.fit import PairFit
+from cirq_floquet_ring.experiments.calibration import crowding_export, noise_export, reporting
+from cirq_floquet_ring.experiments.calibration.budget import estimate
+from cirq_floquet_ring.experiments.calibration.budget.report import CircuitErrorBudget
 from cirq_floquet_ring.gates import matching, moments, pairs
 from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
+from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap, angles_of
+from cirq_floquet_ring.gates.surroundings import MeasuredSurroundings
 from cirq_floquet_ring.gates.table import GateTable, agree
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.theory import cycle
@@ -176,7 +182,8 @@ class PairCalibration(_diagnostics.Result):
 
         A qubit gets the mean over its pairs. A gate like SYC shows only the sum of its two
         qubits' rates, and each then gets half. Depolarizing error, heating and other faults are
-        left out.
+        left out. After `calibrate_circuit`, the model also has the idle detunings, the stray ZZ
+        and the phases of gates on their neighbors, which account for a pair's other layers.
 
         Args:
             layer: Takes the results of this layer alone.
@@ -187,8 +194,28 @@ class PairCalibration(_diagnostics.Result):
         Raises:
             ValueError: As for `to_phased_fsim_gates`, or the gates are of several kinds.
         """
-        chosen = _timed(self._exported(layer, skip_unreliable), durations)
-        return noise_export.noise_model(chosen, slow_noise)
+        known = self._gates.surroundings
+        chosen = _timed(self._exported(layer, skip_unreliable, takes_first=bool(known)), durations)
+        model = noise_export.noise_model(chosen, slow_noise)
+        if not isinstance(known, MeasuredSurroundings):
+            return model
+        known = known._replace(durations=model.durations)
+        return attrs.evolve(model, **crowding_export.crowding_fields(known, self._gates, chosen))
+
+    def error_budget(self, circuit: cirq.AbstractCircuit) -> CircuitErrorBudget:
+        """Returns what limits the circuit, as it is and after each correction, and which to use.
+
+        Coherent errors add up over repeated steps, so the circuit is simulated with the measured
+        ones. A circuit that measures is taken to start from |0...0>. For any other, the figures
+        are averages over input states.
+
+        Args:
+            circuit: Without symbols, and not corrected yet.
+
+        Raises:
+            ValueError: It has symbols, or uses a pair that is missing or unreliable.
+        """
+        return estimate.error_budget(circuit, self._gates)
 
     def _details(self) -> list[str]:
         return reporting.details(self._gates, self.to_dataframe(), self.slow_noise())
@@ -209,16 +236,24 @@ class PairCalibration(_diagnostics.Result):
         return _agreed(self._entries(a, b, layer))
 
     def _exported(
-        self, layer: int | None, skip_unreliable: bool, by_kind: bool = False
+        self,
+        layer: int | None,
+        skip_unreliable: bool,
+        by_kind: bool = False,
+        takes_first: bool = False,
     ) -> list[KnownGate]:
-        """One result for each pair or, `by_kind`, for each kind of native gate on each pair."""
+        """One result for each pair or, `by_kind`, for each kind of native gate on each pair.
+
+        Its layers must agree, unless it `takes_first`.
+        """
         groups, chosen = collections.defaultdict(list), []
         for entry in self._in_layer(layer):
             spelled = matching.spelled_native(entry.asked)
             groups[entry.pair, by_kind and spelled and spelled.family].append(entry)
         for found in groups.values():
             if not (problem := _first_problem(found)):
-                chosen.append(_agreed(found))
+                is_one_gate = all(matching.best_match([found[0].asked], e.asked) for e in found)
+                chosen.append(found[0] if takes_first and is_one_gate else _agreed(found))
             elif not skip_unreliable:
                 raise ValueError(
                     f"{found[0].label} is unreliable: {problem}. Pass skip_unreliable=True to "
@@ -231,6 +266,23 @@ class PairCalibration(_diagnostics.Result):
                 f"The export has no measurement of {'; '.join(gaps)}.{cause}", stacklevel=3
             )
         return chosen
+
+
+def layered_gates(
+    layers: Iterable[Layer],
+    fits: Iterable[PairFit],
+    durations: moments.GateDurations,
+    finished: str,
+) -> Iterator[KnownGate]:
+    """Yields the entry of each gate of these layers, given their fits in that order."""
+    remaining = iter(fits)
+    for number, layer in enumerate(layers):
+        neighbors = frozenset((a, b) for a, b, _ in layer)
+        for a, b, gate in layer:
+            entry = KnownGate.fitted((a, b), gate, next(remaining))
+            yield entry._replace(
+                layer=number, neighbors=neighbors, durations=durations, finished=finished
+            )
 
 
 def _first_problem(entries: list[KnownGate]) -> str | None:

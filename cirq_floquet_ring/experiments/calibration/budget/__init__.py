@@ -1,0 +1,1 @@
+"""What limits a circuit, before and after it is corrected."""

@@ -1,0 +1,1 @@
+"""Calibrating a whole circuit: its layers of gates, idle qubits, pulses and waits."""

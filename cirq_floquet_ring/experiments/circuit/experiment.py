@@ -1,0 +1,330 @@
+"""The experiment that measures what one circuit needs, and its result."""
+
+import functools
+import itertools
+from collections.abc import Hashable, Iterable, Iterator
+from typing import TYPE_CHECKING, Self
+
+import attrs
+import cirq
+import numpy as np
+import pandas as pd
+
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring._diagnostics import Diagnostics
+from cirq_floquet_ring.estimation.pair import faults
+from cirq_floquet_ring.estimation.pair.fit import PairFit
+from cirq_floquet_ring.execution import provenance
+from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.execution.schedule import Program, Schedule
+from cirq_floquet_ring.experiments import arguments, base
+from cirq_floquet_ring.experiments.calibration import packing, reporting
+from cirq_floquet_ring.experiments.calibration.table import PairCalibration, layered_gates
+from cirq_floquet_ring.experiments.circuit import (
+    analysis,
+    batches,
+    phases,
+    programs,
+    sizing,
+    survey,
+)
+from cirq_floquet_ring.gates import asked, pairs
+from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.gates.pairs import Pair
+from cirq_floquet_ring.gates.table import GateTable
+from cirq_floquet_ring.noise.operations import warn
+from cirq_floquet_ring.storage import files
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_QUBITS = 1_000
+# The fit of a pair finds these too. Here they are measured and corrected, and need no note.
+_EXPECTED = tuple(
+    fault.finding
+    for fault in (faults.IDLE_DETUNING, faults.IDLE_ZZ, faults.PULSE_ZZ, faults.PULSE_DETUNING)
+)
+# A forecast is rough, so it is mentioned only if it misses the target by this factor.
+_FORECAST_MARGIN = 3
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCalibration"]):
+    """The gates of each layer, and the phases that idle qubits, pulses and waits add.
+
+    A gate's angles are those that it has in its layer while all its neighbors are in |0>. An
+    excited neighbor adds the ZZ of its coupler. A pair that runs in several layers has several
+    results: pass `layer`, an index into `experiment.layers`.
+    """
+
+    _fits: tuple[PairFit, ...] = attrs.field(converter=tuple[PairFit, ...])
+    _phases: np.ndarray = _records.array_field()
+    _remarks: Diagnostics
+
+    def idle_phases(self) -> pd.DataFrame:
+        """Returns the x of the phase exp(-i x) that each qubit's |1> gets outside gates.
+
+        Returns:
+            The columns moment, qubit, phase, stderr and khz. A moment is "layer 0" and so on;
+            "wait", of 32 ns; "pulses", in which this qubit gets none; or "half pulse", in which
+            it turns by pi / 2. The neighbors are in |0>.
+        """
+        return phases.table(self._surroundings, "qubit")
+
+    def stray_zz(self) -> pd.DataFrame:
+        """Returns the z of the phase exp(-i z) on |11> of each coupler that runs no gate.
+
+        Returns:
+            The columns moment, qubit_a, qubit_b, phase, stderr and khz, as in `idle_phases`.
+        """
+        return phases.table(self._surroundings, "coupler")
+
+    def plot_stray_zz(self, ax: "Axes | None" = None) -> "Axes":
+        """Draws a map of the chip's ZZ in kHz: in waits on `ax`, or in every kind of moment."""
+        from cirq_floquet_ring.plotting import calibration
+
+        couplers = self.experiment.couplers
+        panels = phases.zz_panels(self.stray_zz(), couplers)
+        return calibration.chip_maps(ax, couplers, panels, "wait", title="ZZ in {}", unit="kHz")
+
+    @functools.cached_property
+    def _surroundings(self) -> phases.MeasuredSurroundings:
+        own = self.experiment
+        return phases.surroundings(
+            own.qubits, own.couplers, own.layers, self._phases, self.durations
+        )
+
+    @functools.cached_property
+    def _gates(self) -> GateTable:
+        finished = provenance.finished(self.provenance)
+        entries = layered_gates(self.experiment.layers, self._fits, self.durations, finished)
+        kept = (
+            entry._replace(notes=tuple(n for n in entry.notes if not n.startswith(_EXPECTED)))
+            for entry in entries
+        )
+        return GateTable(kept, surroundings=self._surroundings)
+
+    def _findings(self) -> Diagnostics:
+        return reporting.diagnostics(self._gates) + self._other_findings()
+
+    def _other_findings(self) -> Diagnostics:
+        """Returns those that concern no single gate."""
+        return self._remarks + Diagnostics(notes=self.experiment._notes())
+
+    def _details(self) -> list[str]:
+        return [*super()._details(), *phases.summary(self.idle_phases(), self.stray_zz())]
+
+    def _headline(self) -> str:
+        unreliable = sum(bool(fit.problem) for fit in self._fits)
+        qubits, layers = len(self.experiment.qubits), len(self.experiment.layers)
+        gates = f"{len(self._fits)} gate(s) in {layers} layer(s)"
+        return f"{qubits} qubits, {gates}, {unreliable} unreliable"
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
+class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
+    """What `calibrate_circuit` runs. Build it with `for_circuit` to see its `cost` beforehand.
+
+    Attributes:
+        qubits: Those of the circuit, sorted.
+        couplers: The sorted pairs whose ZZ is measured.
+        layers: The (a, b, gate) that run together.
+        shots: The budget that was given, if any.
+        repetitions: Shots of each circuit.
+    """
+
+    qubits: tuple[cirq.Qid, ...] = attrs.field(converter=pairs.distinct_qubits)
+    couplers: tuple[Pair, ...] = attrs.field(converter=packing.distinct_pairs)
+    layers: tuple[Layer, ...] = attrs.field(converter=packing.checked_layers)
+    shots: int | None = None
+    repetitions: int = arguments.repetitions_field(sizing.LEAST_REPETITIONS)
+    _usage: survey.Usage = attrs.field(converter=survey.checked_usage)
+    _batches: tuple[batches.Batch, ...] = attrs.field(converter=batches.checked_batches)
+
+    @classmethod
+    def for_circuit(
+        cls,
+        circuit: cirq.AbstractCircuit,
+        *,
+        shots: int | None = None,
+        gate: asked.GateLike | None = None,
+        device: cirq.Device | None = None,
+        merge_layers: bool = True,
+        tags_to_ignore: Iterable[Hashable] = (),
+    ) -> Self:
+        """Chooses the circuits, depths and shots. The arguments are those of `calibrate_circuit`.
+
+        Raises:
+            ValueError: The circuit has no gate to calibrate, the device lacks one of its qubits
+                or couplers, or `shots` is too few.
+        """
+        if not isinstance(circuit, cirq.AbstractCircuit):
+            raise TypeError(f"Expected a cirq.Circuit, got {type(circuit).__name__}.")
+        if not isinstance(merge_layers, bool | np.bool_):
+            raise TypeError(f"merge_layers must be True or False, got {merge_layers!r}.")
+        if shots is not None:
+            shots = _checks.whole_number(shots, "shots", 1, _checks.MAX_TOTAL_SHOTS)
+        qubits, ignored = tuple(sorted(circuit.all_qubits())), tuple(tags_to_ignore)
+        if len(qubits) > _MOST_QUBITS or any(qubit.dimension != 2 for qubit in qubits):
+            raise ValueError(f"The circuit may have up to {_MOST_QUBITS:,} qubits, and no qudits.")
+        if gate is not None:
+            circuit = survey.as_resynthesized(circuit, gate, ignored)
+        advice = "" if gate is not None else " For a logical circuit, name the native one as gate=."
+        found = packing.layers_to_calibrate(circuit, ignored, advice)
+        layers = survey.distinct_layers(found, merge_layers)
+        couplers = survey.couplers_of(frozenset(qubits), layers, device)
+        usage = survey.usage_of(circuit, layers, ignored)
+        size = sizing.sized(batches.all_batches(qubits, couplers, layers), layers, usage, shots)
+        experiment = cls(
+            qubits=qubits,
+            couplers=couplers,
+            layers=layers,
+            shots=shots,
+            usage=usage,
+            **size._asdict(),
+        )
+        if advice := experiment._advice_on_layers():
+            warn(advice)
+        return experiment
+
+    @property
+    def expected_infidelity(self) -> float:
+        """What the calibration's own error costs the circuit on a typical chip, if it all adds up."""
+        return sizing.infidelity(self._batches, self._usage, self.repetitions)
+
+    def __str__(self) -> str:
+        return (
+            f"{super().__str__()}. It measures {len(self.layers)} layer(s), and its error "
+            f"should cost the circuit at most {self.expected_infidelity:.1g} in fidelity."
+        )
+
+    def _advice_on_layers(self) -> str:
+        """Returns a warning if far fewer layers could hold the gates."""
+        distinct = dict.fromkeys(itertools.chain(*self.layers))
+        gates_on = pd.Series([qubit for a, b, _ in distinct for qubit in (a, b)]).value_counts()
+        if len(self.layers) <= 2 * gates_on.max():
+            return ""
+        return (
+            f"The circuit has {len(self.layers)} distinct layers, although no qubit has more than "
+            f"{gates_on.max()} distinct gates. regroup_layers may make it far cheaper to calibrate."
+        )
+
+    def _notes(self) -> Iterator[str]:
+        if self._usage.parts:
+            yield (
+                f"{self._usage.parts} moment(s) run only part of a layer. What the missing gates "
+                "do to their neighbors was not measured apart; merge_layers=False measures it."
+            )
+        if self.expected_infidelity > _FORECAST_MARGIN * sizing.TARGET_INFIDELITY:
+            yield (
+                f"With these shots, the calibration's own error may cost the circuit "
+                f"{self.expected_infidelity:.1g} in fidelity. A larger shots= lowers that."
+            )
+
+    def _continuing(self, stored: object, subject: str, is_from_version_1: bool) -> Self:
+        """A run keeps the circuits that it began with, whatever this release would choose."""
+        if isinstance(stored, type(self)) and stored._request == self._request:
+            return stored
+        return super()._continuing(stored, subject, is_from_version_1)
+
+    @property
+    def _request(self) -> tuple[object, ...]:
+        return self.qubits, self.couplers, self.layers, self._usage, self.shots, self.shuffle_seed
+
+    @functools.cached_property
+    def _programs(self) -> list[list[Program]]:
+        neighbors = pairs.neighbors(self.couplers)
+        return [
+            programs.programs(
+                batch,
+                () if batch.layer is None else self.layers[batch.layer],
+                self.qubits,
+                neighbors,
+                self.shuffle_seed,
+            )
+            for batch in self._batches
+        ]
+
+    def _build_schedule(self) -> Schedule:
+        return Schedule(
+            list(itertools.chain(*self._programs)),
+            repetitions=self.repetitions,
+            shuffle_seed=self.shuffle_seed,
+            width=programs.COUNTS_PER_SITE * max(len(batch.sites) for batch in self._batches),
+        )
+
+    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> CircuitCalibrationResult:
+        edges = np.cumsum([sum(program.points for program in own) for own in self._programs])[:-1]
+        by_site = counts.reshape(len(counts), -1, 2, 4)
+        columns = np.split(by_site, edges), np.split(self.schedule.row_times(), edges)
+        parts = list(map(analysis.BatchCounts, self._batches, *columns))
+        fitter = analysis.Analysis(self.qubits, self.couplers, self.layers, self.shuffle_seed)
+        fits, found, remarks = fitter.findings(parts, executor)
+        return CircuitCalibrationResult(
+            experiment=self, counts=counts, fits=fits, phases=found, remarks=remarks
+        )
+
+
+def calibrate_circuit(
+    sampler: cirq.Sampler,
+    circuit: cirq.AbstractCircuit,
+    *,
+    shots: int | None = None,
+    gate: asked.GateLike | None = None,
+    device: cirq.Device | None = None,
+    merge_layers: bool = True,
+    tags_to_ignore: Iterable[Hashable] = (),
+    checkpoint: files.PathLike | None = None,
+    progress: bool | None = None,
+    limits: JobLimits | None = None,
+    executor: base.Executor = None,
+    resume: base.PartialRun | None = None,
+    resume_elsewhere: bool = False,
+) -> CircuitCalibrationResult:
+    """Measures all that `compensate` and `resynthesize` need for this circuit.
+
+    Each distinct layer runs whole. Its gates are measured with the full protocol, and so are the
+    phase of each idle qubit and the ZZ of each unused coupler, also during pulses and waits.
+    `CircuitCalibration.for_circuit` shows the cost without sending anything.
+
+    Args:
+        sampler: Any `cirq.Sampler`.
+        circuit: In native gates, or else any circuit together with `gate`.
+        shots: The budget for the whole run. By default, as many as make the calibration's own
+            error cost the circuit about 1e-3 in fidelity, up to 200,000 for each layer.
+        gate: The chip's two-qubit gate. The layers are then those that `resynthesize` will make.
+        device: It lists the couplers. Without one, adjacent qubits of a line or grid have a
+            coupler, and so have those of any gate.
+        merge_layers: Whether a layer that is part of a larger one counts as that one.
+        tags_to_ignore: Operations with these tags are not calibrated.
+        checkpoint: See `Experiment.run`.
+        progress: See `Experiment.run`.
+        limits: See `Experiment.run`.
+        executor: See `Experiment.run`.
+        resume: See `Experiment.run`.
+        resume_elsewhere: See `Experiment.run`.
+
+    Returns:
+        What to pass as `calibration=` to the transformers.
+
+    Raises:
+        ValueError: The circuit has no gate to calibrate, the device lacks one of its qubits or
+            couplers, or `shots` is too few.
+    """
+    experiment = CircuitCalibration.for_circuit(
+        circuit,
+        shots=shots,
+        gate=gate,
+        device=device,
+        merge_layers=merge_layers,
+        tags_to_ignore=tags_to_ignore,
+    )
+    return experiment.run(
+        sampler,
+        checkpoint,
+        progress,
+        limits=limits,
+        executor=executor,
+        resume=resume,
+        resume_elsewhere=resume_elsewhere,
+    )

@@ -1,0 +1,101 @@
+"""The stray phases that a run has found: for the transformers, and as tables."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
+from cirq_floquet_ring.experiments.circuit.batches import PAUSES, Qubits, subject_label
+from cirq_floquet_ring.experiments.circuit.programs import PHASES_PER_PULSE_CYCLE
+from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.gates.moments import GateDurations
+from cirq_floquet_ring.gates.pairs import Pair
+from cirq_floquet_ring.gates.surroundings import (
+    RAD_PER_KHZ_NANO,
+    MeasuredPhases,
+    MeasuredSurroundings,
+    StrayPhases,
+)
+
+
+def surroundings(
+    qubits: Qubits,
+    couplers: Sequence[Pair],
+    layers: Sequence[Layer],
+    phases: np.ndarray,
+    durations: GateDurations,
+) -> MeasuredSurroundings:
+    """Returns what `analysis.Findings.phases` holds, without the phases that are unknown."""
+
+    def measured(rows: np.ndarray, layer: Layer = ()) -> MeasuredPhases:
+        busy = {qubit for a, b, _ in layer for qubit in (a, b)}
+        of_qubits = [(q, x) for q, x in zip(qubits, rows) if np.isfinite(x[1]) and q not in busy]
+        of_couplers = [(c, z) for c, z in zip(couplers, rows[len(qubits) :]) if np.isfinite(z[1])]
+        value, stderr = (
+            StrayPhases(
+                {q: float(x[i]) for q, x in of_qubits}, {c: float(z[i]) for c, z in of_couplers}
+            )
+            for i in (0, 1)
+        )
+        return MeasuredPhases(value, stderr)
+
+    wait, pulses, half_pulse = phases[len(layers) :]
+    return MeasuredSurroundings(
+        tuple((layer, measured(rows, layer)) for layer, rows in zip(layers, phases)),
+        measured(wait / WAIT_NANOS),
+        measured(pulses),
+        measured(half_pulse / PHASES_PER_PULSE_CYCLE),
+        durations,
+    )
+
+
+def table(known: MeasuredSurroundings, of: Literal["qubit", "coupler"]) -> pd.DataFrame:
+    """See `CircuitCalibrationResult.idle_phases` and `stray_zz`."""
+    rows = []
+    for name, (value, stderr), factor, nanos in _moments(known):
+        found: list[tuple[Qubits, float, float]]
+        if of == "qubit":
+            found = [((q,), x, stderr.qubits[q]) for q, x in value.qubits.items()]
+        else:
+            found = [(pair, z, stderr.couplers[pair]) for pair, z in value.couplers.items()]
+        to_khz = factor / (RAD_PER_KHZ_NANO * nanos) if nanos else np.nan
+        rows += [
+            (name, *place, factor * x, factor * error, to_khz * x) for place, x, error in found
+        ]
+    places = ["qubit"] if of == "qubit" else ["qubit_a", "qubit_b"]
+    return pd.DataFrame(rows, columns=["moment", *places, "phase", "stderr", "khz"])
+
+
+def _moments(known: MeasuredSurroundings) -> Iterator[tuple[str, MeasuredPhases, float, float]]:
+    """Yields the name of each kind of moment, its phases, their factor in tables, and its ns."""
+    for index, (layer, own) in enumerate(known.layers):
+        yield subject_label(index), own, 1.0, known.nanos(gate.on(a, b) for a, b, gate in layer)
+    pulse = float(known.durations.microwave.total_nanos())
+    pauses = known.wait, known.pulses, known.half_pulse
+    yield from zip(PAUSES, pauses, (WAIT_NANOS, 1.0, 1.0), (WAIT_NANOS, pulse, pulse))
+
+
+def zz_panels(
+    zz: pd.DataFrame, couplers: Sequence[Pair]
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Returns, for each kind of moment, every coupler's ZZ in kHz and its standard error."""
+    panels = {"wait": (np.zeros(len(couplers)), np.full(len(couplers), np.inf))}
+    for name, rows in zz.groupby("moment", sort=False):
+        khz, stderr = np.zeros(len(couplers)), np.full(len(couplers), np.inf)
+        positions = [couplers.index(pair) for pair in zip(rows.qubit_a, rows.qubit_b)]
+        khz[positions], stderr[positions] = rows.khz, rows.stderr * rows.khz / rows.phase
+        panels[str(name)] = khz, stderr
+    return panels
+
+
+def summary(idle: pd.DataFrame, zz: pd.DataFrame) -> list[str]:
+    """Returns the lines that a printed result has about its stray phases."""
+    sizes = [
+        f"{name} up to {rows.phase.abs().max():.3f} rad, to about {rows.stderr.median():.0e}"
+        for name, rows in (("idle phases are", idle), ("stray ZZs are", zz))
+        if len(rows)
+    ]
+    lines = ["The angles are those with every neighbor in |0>."]
+    return lines + [f"In one moment, {', and '.join(sizes)}."] * bool(sizes)

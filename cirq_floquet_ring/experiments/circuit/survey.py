@@ -1,0 +1,113 @@
+"""What a circuit asks of a chip: its layers, pulses and waits, and the couplers between."""
+
+import collections
+import itertools
+from collections.abc import Collection, Hashable
+from typing import NamedTuple
+
+import cirq
+
+from cirq_floquet_ring.gates import asked, blocks, layers, moments, pairs
+from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.gates.pairs import Pair
+from cirq_floquet_ring.gates.table import GateTable
+from cirq_floquet_ring.transformers.resynthesis import resynthesize
+
+# The incoherent error of a gate that decides how many of them `resynthesize` is expected to use.
+_USUAL_GATE_ERROR = 0.005
+
+
+class Usage(NamedTuple):
+    """How much of each kind of moment a circuit has.
+
+    Attributes:
+        layers: How often each calibrated layer runs, whole or in part.
+        parts: How many of those runs leave some of its gates out.
+        pulse_moments: Those that have pulses and no gates.
+        wait_nanos: The time spent in waits.
+    """
+
+    layers: tuple[int, ...]
+    parts: int
+    pulse_moments: int
+    wait_nanos: float
+
+
+def checked_usage(stored: Usage) -> Usage:
+    """Restores its type, for JSON keeps it as a list."""
+    return Usage(*stored)
+
+
+def as_resynthesized(
+    circuit: cirq.AbstractCircuit, gate: asked.GateLike, ignored: tuple[Hashable, ...]
+) -> cirq.Circuit:
+    """Returns what `resynthesize` makes of the circuit, if every coupler applies `gate` exactly."""
+    native = asked.require_gate(gate)
+    used = {
+        pairs.sorted_pair(op.qubits)
+        for moment in layers.bare_moments(circuit, ignored)
+        for op in moment
+        if layers.is_entangling(op) and cirq.qid_shape(op) == (2, 2)
+    }
+    return resynthesize(
+        circuit,
+        calibration=GateTable.of_given(dict.fromkeys(used, native.ideal), native),
+        gate_error=_USUAL_GATE_ERROR,
+        context=cirq.TransformerContext(tags_to_ignore=ignored),
+    )
+
+
+def distinct_layers(found: tuple[Layer, ...], merges_parts: bool) -> tuple[Layer, ...]:
+    """Returns the layers to calibrate, in the order of first use."""
+    kept: list[Layer] = []
+    for layer in sorted(found, key=len, reverse=True):
+        larger = (other for other in kept if merges_parts or len(other) == len(layer))
+        if not any(layers.is_part(layer, other) for other in larger):
+            kept.append(layer)
+    return tuple(sorted(kept, key=found.index))
+
+
+def usage_of(
+    circuit: cirq.AbstractCircuit, calibrated: tuple[Layer, ...], ignored: Collection[Hashable]
+) -> Usage:
+    """Counts the circuit's moments. A block of unknown length counts once."""
+    flat = layers.flat_moments(circuit, ignored)
+    times = collections.Counter(map(id, flat))
+    uses, parts, pulse_moments, wait_nanos = [0] * len(calibrated), 0, 0, 0.0
+    for moment in blocks.distinct_moments(flat):
+        count, own = times[id(moment)], layers.layers_of([moment], ignored)
+        for layer in own:
+            containing = (other for other in calibrated if layers.is_part(layer, other))
+            if whole := min(containing, key=lambda other: len(other) > len(layer), default=None):
+                uses[calibrated.index(whole)] += count
+                parts += count * (len(whole) > len(layer))
+        pulse_moments += count * (not own and any(map(moments.is_pulse, moment)))
+        waits = (op.gate.duration for op in moment if isinstance(op.gate, cirq.WaitGate))
+        lengths = (wait.total_nanos() for wait in waits if not cirq.is_parameterized(wait))
+        wait_nanos += count * float(max(lengths, default=0))
+    return Usage(tuple(uses), parts, pulse_moments, wait_nanos)
+
+
+def couplers_of(
+    qubits: Collection[cirq.Qid], calibrated: tuple[Layer, ...], device: cirq.Device | None
+) -> tuple[Pair, ...]:
+    """Returns the sorted couplers between these qubits.
+
+    Raises:
+        TypeError: The device does not list its couplers.
+        ValueError: It lacks a qubit, or the coupler of a gate.
+    """
+    used = {(a, b) for a, b, _ in itertools.chain(*calibrated)}
+    if device is None:
+        on_lattice = (q for q in qubits if isinstance(q, cirq.GridQubit | cirq.LineQubit))
+        adjacent = ((q, other) for q in on_lattice for other in q.neighbors() if other in qubits)
+        return tuple(sorted(used.union(map(pairs.sorted_pair, adjacent))))
+    if not isinstance(device, cirq.Device) or device.metadata is None:
+        raise TypeError(f"device must be a cirq.Device with metadata, got {type(device).__name__}.")
+    if lacking := set(qubits) - device.metadata.qubit_set:
+        raise ValueError(f"The device lacks {layers.listed(list(map(str, sorted(lacking))))}.")
+    listed = set(map(pairs.sorted_pair, device.metadata.nx_graph.subgraph(qubits).edges))
+    if missing := sorted(used - listed):
+        named = layers.listed(list(map(pairs.pair_label, missing)))
+        raise ValueError(f"The circuit has gates on {named}, where the device has no coupler.")
+    return tuple(sorted(listed))

@@ -1,0 +1,133 @@
+"""Undoing the phases that idle qubits, pauses and neighbors add in each moment."""
+
+import math
+from collections.abc import Collection, Hashable, Iterator
+from typing import NamedTuple
+
+import cirq
+
+from cirq_floquet_ring.gates import blocks, layers, moments
+from cirq_floquet_ring.gates.surroundings import StrayPhases, Surroundings
+from cirq_floquet_ring.gates.table import GateTable
+from cirq_floquet_ring.transformers import dressing
+
+HEADING = "Stray phases may remain"
+
+
+class Undone(NamedTuple):
+    """A corrected circuit, and why some of its stray phases may remain; or "" if none do."""
+
+    circuit: cirq.Circuit
+    caveats: str
+
+
+def unrolled_if_needed(
+    circuit: cirq.AbstractCircuit, known: GateTable, context: cirq.TransformerContext | None
+) -> cirq.AbstractCircuit:
+    """Returns the circuit flat if stray phases are known, for they also act outside a block."""
+    if known.surroundings is None or not isinstance(circuit, cirq.AbstractCircuit):
+        return circuit
+    flat = layers.flat_moments(circuit, context.tags_to_ignore if context else ())
+    return cirq.Circuit.from_moments(*flat, tags=circuit.tags)
+
+
+def undone(
+    circuit: cirq.Circuit,
+    known: GateTable,
+    context: cirq.TransformerContext | None,
+    splits_zz: bool,
+) -> Undone:
+    """Returns the circuit with Z gates around each moment that takes time."""
+    if known.surroundings is None:
+        return Undone(circuit, _unmeasured_waits(circuit, known))
+    ignored = context.tags_to_ignore if context else ()
+    undoer = _Undoer(known.surroundings, circuit.all_qubits(), ignored, splits_zz)
+    dressed = list(undoer.dressed(list(circuit)))
+    result = cirq.Circuit.from_moments(*dressing.joined(dressed), tags=circuit.tags)
+    return Undone(result, "; ".join(undoer.caveats))
+
+
+def _unmeasured_waits(circuit: cirq.Circuit, known: GateTable) -> str:
+    """Returns a clause if the circuit waits, and the calibration of its pairs found detunings."""
+    if not any(entry.is_detuned_when_idle for entry in known):
+        return ""
+    flat = layers.bare_moments(circuit, ())
+    has_waits = any(isinstance(op.gate, cirq.WaitGate) for moment in flat for op in moment)
+    return "the qubits are detuned in waits, which calibrate_circuit can correct" * has_waits
+
+
+class _Undoer:
+    """Works out the Z gates of each distinct moment, and collects what it cannot know."""
+
+    def __init__(
+        self,
+        surroundings: Surroundings,
+        qubits: frozenset[cirq.Qid],
+        ignored: Collection[Hashable],
+        splits_zz: bool,
+    ) -> None:
+        self._surroundings, self._qubits = surroundings, qubits
+        self._ignored, self._splits_zz = ignored, splits_zz
+        self.caveats: dict[str, None] = {}
+
+    def dressed(self, circuit: list[cirq.Moment]) -> Iterator[dressing.Dressed]:
+        """Yields each moment between its Z gates. None follows a qubit's final measurement."""
+        finishing = _final_measurements(circuit)
+        active, built = self._qubits, {}
+        for index, moment in enumerate(circuit):
+            key = id(moment), len(active), index in finishing
+            if key not in built:
+                built[key] = self._dressed(moment, active, finishing.get(index, frozenset()))
+            yield built[key]
+            if index in finishing:
+                active -= finishing[index]
+
+    def _dressed(
+        self, moment: cirq.Moment, active: frozenset[cirq.Qid], finishing: frozenset[cirq.Qid]
+    ) -> dressing.Dressed:
+        left_alone = {q for op in moment if layers.is_ignored(op, self._ignored) for q in op.qubits}
+        phases = self._phases(moment, active, finishing)
+        if self._splits_zz:
+            phases = phases.plus(phases.shared_zz())
+        turns = {q: x / math.pi for q, x in phases.qubits.items() if q not in left_alone}
+        if finishing:
+            return moments.z_moment(turns), moment, cirq.Moment()
+        half = moments.z_moment({qubit: turn / 2 for qubit, turn in turns.items()})
+        return half, moment, half
+
+    def _phases(
+        self, moment: cirq.Moment, active: frozenset[cirq.Qid], finishing: frozenset[cirq.Qid]
+    ) -> StrayPhases:
+        own = [op for op in moment if not layers.is_ignored(op, self._ignored)]
+        if any(map(blocks.block_of, moment)):
+            if any(map(blocks.block_of, own)):
+                self.caveats["a block whose length is unknown has none undone"] = None
+            return StrayPhases()
+        if any(isinstance(op.gate, cirq.WaitGate) and cirq.is_parameterized(op) for op in moment):
+            self.caveats["a wait whose length is a symbol has none undone"] = None
+            return StrayPhases()
+        for op in own:
+            if op.classical_controls:
+                self.caveats["classically controlled gates are taken to run"] = None
+            elif _reads_or_resets(op) and not finishing.issuperset(op.qubits):
+                self.caveats["those during a reset or a mid-circuit measurement are unknown"] = None
+        # The calibration ran its layers without the gates that it was told to ignore.
+        seen = cirq.Moment(op for op in moment if op in own or not layers.is_entangling(op))
+        self.caveats |= dict.fromkeys(self._surroundings.caveats(seen, active))
+        return self._surroundings.phases(seen, active)
+
+
+def _reads_or_resets(op: cirq.Operation) -> bool:
+    return cirq.is_measurement(op) or isinstance(op.gate, cirq.ResetChannel)
+
+
+def _final_measurements(circuit: list[cirq.Moment]) -> dict[int, frozenset[cirq.Qid]]:
+    """Returns, by the position of a moment, the qubits whose last operation it measures."""
+    found, used_later = {}, set[cirq.Qid]()
+    for index in reversed(range(len(circuit))):
+        if last := circuit[index].qubits - used_later:
+            measured = (op.qubits for op in circuit[index] if cirq.is_measurement(op))
+            if finished := frozenset().union(*measured) & last:
+                found[index] = finished
+            used_later |= last
+    return found
