@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.neighbors.ramsey import RamseyFit
+from cirq_floquet_ring.estimation.neighbors.ramsey import LARGEST_STDERR, RamseyFit
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 
 # The width of a prior that only keeps the equations solvable, in rad.
@@ -44,4 +44,4 @@ def combine(fits: Sequence[tuple[RamseyFit, Sequence[Sequence[int]]]], count: in
     agreement = GoodnessOfFit(max(chi_square - gradient @ phases, 0) * (freedom > 0), freedom)
     widening = agreement.widening if agreement.p_value < _SIGNIFICANT else 1.0
     stderr = np.sqrt(covariance.diagonal())
-    return Combined(phases, np.where(stderr < _VAGUE / 10, widening * stderr, np.inf), agreement)
+    return Combined(phases, np.where(stderr < LARGEST_STDERR, widening * stderr, np.inf), agreement)

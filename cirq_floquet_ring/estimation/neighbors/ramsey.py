@@ -28,7 +28,7 @@ _AMBIGUOUS_PHASE = 0.7
 # In chi-square for each shot. The probabilities are then off by about 10%.
 _LARGEST_MISFIT = 0.04
 # A phase that is known less well than this, in rad per cycle, is of no use.
-_LARGEST_STDERR = 0.15
+LARGEST_STDERR = 0.1
 
 
 class Site(NamedTuple):
@@ -88,7 +88,8 @@ class _Model:
     def __init__(self, site: Site, rows: Rows) -> None:
         self._site, self._rows, self.row_depths = site, rows, rows.depths
         self.size = size = len(site.cycle)
-        phases = [_PHASE] * size + [_ZZ] * len(site.neighbors)
+        # A gate's own phases are known already, up to small errors.
+        phases = [_PHASE if size == 1 else _OFFSET] * size + [_ZZ] * len(site.neighbors)
         noise = [prior for prior in (_RATE, _VARIANCE, _BIAS, _CONTRAST) for _ in range(size)]
         self.parameters = likelihood.Parameters.from_rows(
             [*phases, *[_OFFSET] * len(phases), *noise, _RATE]
@@ -163,7 +164,8 @@ def fit_site(site: Site, rows: Rows, counts: np.ndarray) -> RamseyFit:
     goodness, phases = posterior.goodness, model.amplified
     covariance = estimate.covariance * goodness.widening**2 + scale.T @ added @ scale
     covariance = covariance[np.ix_(phases, phases)]
-    if contrasts.min() < _LEAST_CONTRAST or covariance[0, 0] > _LARGEST_STDERR**2:
+    mean_variance = covariance[: model.size, : model.size].mean()
+    if contrasts.min() < _LEAST_CONTRAST or mean_variance > LARGEST_STDERR**2:
         failure = "there is too little signal"
     elif not goodness.is_acceptable and goodness.chi_square > _LARGEST_MISFIT * counts.sum():
         failure = "the model does not fit"

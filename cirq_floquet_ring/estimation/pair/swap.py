@@ -26,6 +26,8 @@ _SWAP = [p.THETA, p.CHI]
 _STAGES = (8, 30, 80, 200, np.inf)
 # Falls in chi-square. Noise alone gives the best of a thousand slips about 15.
 _SEEN, _CLEAR = 28.0, 100.0
+# The p-value below which a fit without a swap is tried with one, whatever the scan says.
+_MISFIT = 0.1
 _NOISIEST, _NEAR_RESONANCE = 4.0, 0.3
 _RIVAL, _MOST_PEAKS = 25.0, 4
 # The prior: real and virtual Z gates, with and without a slip, are alike; swaps are about this big.
@@ -81,14 +83,17 @@ def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarr
         needed = _SEEN if noise == _NOISIEST else _CLEAR
         if scan.gains.max() > needed or base.jet.shape[1] == len(counts):
             break
-    if scan.gains.max() < _SEEN:
+    rows, is_seen = base.jet.shape[1], scan.gains.max() >= _SEEN
+    # On resonance, gamma, phi and the pulses can mimic the first order, and only misfit remains.
+    is_misfit = base.goodness.p_value < _MISFIT or base.weights.min() < 1
+    tried = (0, 1) if is_seen or is_misfit else ()
+    rivals = [_begun(model, counts[:rows], base, scan, virtual, 0, False) for virtual in tried]
+    to_beat = (base.cost - min((own.cost for _, own in rivals), default=base.cost)) / noise
+    if not is_seen and to_beat * noise < _SEEN * base.goodness.widening**2:
         still, estimate = _begun(model, counts, base, scan, 0, 0, False)
         estimate = likelihood.polished(still, counts, estimate)
         return SwapFit(still, estimate, UNKNOWN, False, _unseen(model, estimate.values, scan))
 
-    rows = base.jet.shape[1]
-    rivals = [_begun(model, counts[:rows], base, scan, virtual, 0, False) for virtual in (0, 1)]
-    to_beat = (base.cost - min(estimate.cost for _, estimate in rivals)) / noise
     rivals += [_loosened(rival, counts) for rival in _pruned(rivals)]
     rivals += [_begun(model, counts[:rows], base, scan, *at, True) for at in _peaks(scan, to_beat)]
     rivals += [mirror for rival in _pruned(rivals) for mirror in _mirrored(rival, counts)]

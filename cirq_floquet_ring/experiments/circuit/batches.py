@@ -6,7 +6,8 @@ come from coloring a graph, so their number depends on the lattice and not on it
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import cirq
@@ -21,6 +22,8 @@ Qubits = tuple[cirq.Qid, ...]
 Kind = Literal["gates", "layer", "wait", "pulses", "half pulse"]
 PAUSES: tuple[Kind, ...] = ("wait", "pulses", "half pulse")
 
+# The amplitude of staying, below which a gate counts as a full swap.
+_LEAST_STAYING = 0.3
 _STRATEGIES = "saturation_largest_first", "connected_sequential_bfs", "smallest_last"
 
 
@@ -61,22 +64,32 @@ def all_batches(qubits: Qubits, couplers: Sequence[Pair], layers: Sequence[Layer
         found += [Batch("gates", index, sites) for sites in _turns(gates, couplers)]
         if idle or len(layer) > 1:
             sites = gates + [(qubit,) for qubit in sorted(idle)]
-            found += _ramsey_batches("layer", index, sites, couplers)
+            swapping = {
+                (a, b) for a, b, g in layer if abs(math.cos(g.ideal.theta)) < _LEAST_STAYING
+            }
+            found += _ramsey_batches("layer", index, sites, couplers, swapping)
     waits = list(_ramsey_batches("wait", None, [(qubit,) for qubit in qubits], couplers))
     found += waits + [batch._replace(kind="pulses") for batch in waits]
     return found + [Batch("half pulse", None, batch.sites) for batch in waits]
 
 
 def _ramsey_batches(
-    kind: Kind, layer: int | None, sites: list[Qubits], couplers: Sequence[Pair]
+    kind: Kind,
+    layer: int | None,
+    sites: list[Qubits],
+    couplers: Sequence[Pair],
+    swapping: Collection[Pair] = (),
 ) -> Iterator[Batch]:
-    """No pattern excites two spectators next to one measured qubit, so each ZZ shows alone."""
+    """No pattern excites two spectators next to one measured qubit, so each ZZ shows alone.
+
+    A pair that is `swapping` its qubits shows only the sum of their phases, and counts as one.
+    """
     site_of, neighbors = {q: site for site in sites for q in site}, pairs.neighbors(couplers)
     for measured in _turns(sites, couplers):
         around = [
-            sorted({site_of[other] for other in neighbors.get(qubit, ())} - {site})
+            sorted({site_of[other] for q in part for other in neighbors.get(q, ())} - {site})
             for site in measured
-            for qubit in site
+            for part in ([site] if site in swapping else zip(site))
         ]
         conflicts = (pair for group in around for pair in itertools.combinations(group, 2))
         groups = _colored(set(itertools.chain(*around)), conflicts)

@@ -109,7 +109,8 @@ class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCa
 
     def _other_findings(self) -> Diagnostics:
         """Returns those that concern no single gate."""
-        return self._remarks + Diagnostics(notes=self.experiment._notes())
+        notes = [*phases.unknown_zz(self._surroundings, self.experiment.couplers)]
+        return self._remarks + Diagnostics(notes=[*notes, *self.experiment._notes()])
 
     def _details(self) -> list[str]:
         return [*super()._details(), *phases.summary(self.idle_phases(), self.stray_zz())]
@@ -189,7 +190,7 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
 
     @property
     def expected_infidelity(self) -> float:
-        """What the calibration's own error costs the circuit on a typical chip, if it all adds up."""
+        """What its own error costs the circuit on a typical chip, if all of that adds up."""
         return sizing.infidelity(self._batches, self._usage, self.repetitions)
 
     def __str__(self) -> str:

@@ -9,9 +9,9 @@ import pandas as pd
 from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
 from cirq_floquet_ring.experiments.circuit.batches import PAUSES, Qubits, subject_label
 from cirq_floquet_ring.experiments.circuit.programs import PHASES_PER_PULSE_CYCLE
-from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.gates.layers import Layer, listed
 from cirq_floquet_ring.gates.moments import GateDurations
-from cirq_floquet_ring.gates.pairs import Pair
+from cirq_floquet_ring.gates.pairs import Pair, pair_label
 from cirq_floquet_ring.gates.surroundings import (
     RAD_PER_KHZ_NANO,
     MeasuredPhases,
@@ -88,6 +88,14 @@ def zz_panels(
         khz[positions], stderr[positions] = rows.khz, rows.stderr * rows.khz / rows.phase
         panels[str(name)] = khz, stderr
     return panels
+
+
+def unknown_zz(known: MeasuredSurroundings, couplers: Sequence[Pair]) -> Iterator[str]:
+    """Yields a note for each layer that leaves the ZZ of some unused couplers open."""
+    for index, (layer, own) in enumerate(known.layers):
+        lacking = set(couplers).difference(own.value.couplers, ((a, b) for a, b, _ in layer))
+        if named := listed([pair_label(pair) for pair in sorted(lacking)]):
+            yield f"Layer {index} does not show the ZZ of {named}, so that of a wait is assumed."
 
 
 def summary(idle: pd.DataFrame, zz: pd.DataFrame) -> list[str]:

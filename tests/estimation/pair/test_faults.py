@@ -9,6 +9,7 @@ from helpers import PAIR, A, B, angles_of, rms
 from oracle import REALISTIC, Chip
 
 import cirq_floquet_ring as cfr
+from cirq_floquet_ring.estimation.pair import explanation
 
 TRUTH = 0.8, 0.1, -0.2, 0.25, 0.13
 CZ_TRUTH = 0.02, 0.03, 0.4, -0.05, np.pi - 0.04
@@ -90,12 +91,33 @@ def test_a_fault_is_admitted_by_its_evidence_and_the_gate_stays_right(fault, opt
     assert scores.max() < 4
 
 
+def test_the_full_protocols_errors_allow_for_a_tail_that_is_too_faint_to_name(monkeypatch):
+    result, _ = calibrate(REALISTIC, protocol="full", depths=DEPTHS)
+    assert "must assume" not in str(result)
+    monkeypatch.setattr(explanation, "_FAULT_CHANCE", 0.0)
+    ratios = np.divide(result.stderr(A, B), result.reanalyze().stderr(A, B))
+    assert (ratios[[1, 3]] > 1.03).all()
+    assert ratios[[0, 2, 4]] == pytest.approx(1, abs=0.03)
+
+
 def test_a_tail_gives_the_settled_gate_and_how_the_first_differs():
     tail = {"tail": (0.02, -0.01), "tail_nanos": 320}
     result, scores = calibrate(tail, depths=DEPTHS, echo=True)
     assert scores.max() < 4
     assert_sizes(result, "flux tail", [-0.02, 0.01, 10], 2)
     assert result.stderr(A, B).gamma < 3e-4
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_small_swap_on_resonance_is_found_with_few_shots(seed):
+    truth, options = (0.012, 0.002, 0.1, -0.07, np.pi - 0.03), {"gate": cirq.CZ, "protocol": "full"}
+    hardware = {"virtual_z": True, "seed": seed}
+    result, scores = calibrate(
+        hardware, truth, depths=[1, 3, 7, 17, 41, 100], repetitions=80, **options
+    )
+    assert result.swap_phase(A, B) == "follows Z"
+    assert not result.notes(A, B)
+    assert scores[[1, 3, 4]].max() < 4
 
 
 def test_the_released_protocols_say_what_they_assume():
