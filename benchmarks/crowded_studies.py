@@ -82,7 +82,7 @@ def budget_ratios(run):
     read_right = np.prod(1 - np.take(run.chip.readout, bits), axis=0) @ np.abs(state) ** 2
     total = run.result.error_budget(run.circuit + cirq.measure(*qubits)).to_dataframe().loc["total"]
     corrected = cfr.compensate(run.circuit, calibration=run.result, split_phi=True)
-    for name, circuit in (("none", run.circuit), ("compensate, split_phi", corrected)):
+    for name, circuit in (("none", run.circuit), ("compensate, split_phi=True", corrected)):
         fidelity = np.vdot(state, run.chip.density_matrix(circuit) @ state).real
         yield total[name] / (1 - fidelity * read_right)
 

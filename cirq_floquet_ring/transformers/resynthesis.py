@@ -33,7 +33,7 @@ def resynthesize(
     gate_error: float | None = None,
     context: cirq.TransformerContext | None = None,
     on_uncalibrated: Literal["raise", "warn"] = "raise",
-    split_phi: bool = False,
+    split_phi: bool = True,
 ) -> cirq.Circuit:
     """Builds each two-qubit operation from one to three of its coupler's measured gates.
 
@@ -59,7 +59,8 @@ def resynthesize(
             logger receives each choice.
         on_uncalibrated: For a pair that is missing or unreliable, "raise", or "warn" and leave
             its operations as they are.
-        split_phi: Whether to share each stray ZZ between its two qubits, as `compensate` does.
+        split_phi: Whether to share each stray ZZ between its two qubits, as for `compensate`.
+            That is best unless the result keeps to one excitation, which its pulses seldom do.
 
     Raises:
         ValueError: A pair is missing or unreliable.

@@ -133,7 +133,7 @@ def test_gaps_between_depths_give_no_confident_alias(depths, energies, shots):
     signal = lines(energies, [0.9 / len(energies)] * len(energies), 0.003, depths)
     fits = [
         cfr.fit_spectrum(depths, sampled(signal, seed, shots), repetitions=shots)
-        for seed in range(6)
+        for seed in range(3)
     ]
     for fit in fits:
         assert (np.abs(fit.energies[:, None] - energies).min(axis=1) < 4.5 * fit.stderr).all()

@@ -299,7 +299,7 @@ def test_the_budget_agrees_with_exact_simulation(rows, columns, gate, options):
     budget = result.error_budget(circuit + cirq.measure(*circuit.all_qubits()))
     table, state = budget.to_dataframe(), circuit.final_state_vector(dtype=complex)
     corrected = cfr.compensate(circuit, calibration=result, split_phi=True)
-    for name, own in (("none", circuit), ("compensate, split_phi", corrected)):
+    for name, own in (("none", circuit), ("compensate, split_phi=True", corrected)):
         exact = 1 - np.vdot(state, chip.density_matrix(own) @ state).real
         total, readout = table[name][["total", "readout"]]
         assert 1 - (1 - total) / (1 - readout) == pytest.approx(exact, rel=0.3)

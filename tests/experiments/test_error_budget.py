@@ -26,8 +26,8 @@ def test_each_column_is_what_its_correction_leaves():
     circuit.insert(3, cirq.Moment(cirq.S.on_each(circuit.all_qubits())))
     corrected = [circuit] + [
         correct(circuit, calibration=noise, split_phi=split)
-        for correct in (cfr.compensate, cfr.resynthesize)
-        for split in (False, True)
+        for correct, usual in ((cfr.compensate, False), (cfr.resynthesize, True))
+        for split in (usual, not usual)
     ]
     exact = [
         16 / 17 * infidelity(c.with_noise(noise).unitary(), circuit.unitary()) for c in corrected
@@ -50,7 +50,10 @@ def test_splitting_is_not_recommended_for_one_excitation():
     hops = cirq.Circuit([cirq.Moment(GATE.on_each(layer)) for layer in layers] * 10)
     one = cirq.Circuit(cirq.Moment(cirq.X(qubits[0])), hops, cirq.measure(*qubits))
     assert error_budget(one, table_of(noise)).recommended == "compensate"
-    assert error_budget(hops, table_of(noise)).recommended.endswith("split_phi")
+    assert error_budget(hops, table_of(noise)).recommended in (
+        "compensate, split_phi=True",
+        "resynthesize",
+    )
 
 
 def test_a_large_circuit_is_estimated_from_patches():

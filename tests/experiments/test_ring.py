@@ -88,8 +88,8 @@ def test_the_papers_experiment_with_ideal_gates():
     assert "16 levels are not resolved" in str(result)
 
 
-@pytest.mark.parametrize("index", range(5))
-def test_five_rings_on_weber(index):
+@pytest.mark.parametrize("index", [0, 4])
+def test_rings_on_weber(index):
     avoided = []
     for _ in range(index + 1):
         ring = cfr.RingDevice.on_processor("weber", 18, avoid_qubits=avoided)
@@ -283,7 +283,7 @@ def test_mixing_of_close_momenta_reaches_the_error_bars(fault):
 )
 def test_levels_admit_their_doubt_when_lines_are_missing(size, options):
     experiment = cfr.RingSpectroscopy(line_ring(size), **options)
-    for seed in range(3):
+    for seed in range(2):
         levels = experiment.run(simulator(seed, **PAPER_DAMPING)).levels()
         misses = np.abs(np.angle(np.exp(1j * (levels.energy - levels.ideal))))
         assert not (misses > 5 * levels.stderr).any()

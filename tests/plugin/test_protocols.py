@@ -32,7 +32,8 @@ def test_nothing_that_plugs_into_cirq_is_left_untested():
     # QiskitSampler needs its extra, and has its tests in tests/execution.
     tested = {*map(type, [GATE, RING, *MODELS]), cfr.SubspaceSimulator, cfr.QiskitSampler}
     assert {c for c in public if isinstance(c, type) and issubclass(c, bases)} == tested
-    assert {f for f in public if hasattr(f, "__wrapped__")} == {f for f, _ in TRANSFORMERS}
+    transformers = {cfr.regroup_layers, *(f for f, _ in TRANSFORMERS)}
+    assert {f for f in public if hasattr(f, "__wrapped__")} == transformers
 
 
 @pytest.mark.filterwarnings("ignore:Skipped assert_qasm_is_consistent_with_unitary")
@@ -110,6 +111,17 @@ def test_sampler():
     )
     assert first == second
     cirq.testing.assert_json_roundtrip_works(first)
+
+
+def test_regrouping_is_a_transformer(capsys):
+    a, b, c, d = cirq.LineQubit.range(4)
+    block = cirq.CircuitOperation(cirq.FrozenCircuit(cirq.X(a), cirq.Y(a))).with_tags("keep")
+    circuit = cirq.FrozenCircuit(block, cirq.CZ(a, b), cirq.CZ(c, d), tags=["mine"])
+    context = cirq.TransformerContext(logger=cirq.TransformerLogger(), tags_to_ignore=("keep",))
+    expected = cirq.Circuit.from_moments(block, [cirq.CZ(a, b), cirq.CZ(c, d)], tags=["mine"])
+    assert cfr.regroup_layers(circuit, context=context) == expected
+    context.logger.show()
+    assert "regroup_layers" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("transformer", "options"), TRANSFORMERS)

@@ -199,6 +199,10 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
             f"should cost the circuit at most {self.expected_infidelity:.1g} in fidelity."
         )
 
+    def _fields(self) -> _records.Stored:
+        plain = {"usage": tuple(self._usage), "batches": tuple(map(tuple, self._batches))}
+        return super()._fields() | plain
+
     def _advice_on_layers(self) -> str:
         """Returns a warning if far fewer layers could hold the gates."""
         distinct = dict.fromkeys(itertools.chain(*self.layers))

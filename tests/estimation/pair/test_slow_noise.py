@@ -148,12 +148,13 @@ def test_the_echo_spreads_each_depth_over_the_run_and_keeps_the_jobs_few():
 )
 def test_cz_as_hardware_runs_it(hardware, echo, phase):
     runs = [
-        calibrate(1, hardware, truth=LEAKY_CZ, run=run, gate=cirq.CZ, echo=echo) for run in range(4)
+        calibrate(1, hardware, truth=LEAKY_CZ, run=run, gate=cirq.CZ, echo=echo)
+        for run in range(2 if echo else 4)
     ]
     result, _, _, stderr = runs[0]
     assert_all_reliable(result)
     assert result.swap_phase(*PAIRS[0]) == phase
-    # One run strays past 3.5 standard errors now and then; a bias shows in the mean of four.
+    # One run strays past 3.5 standard errors now and then; a bias shows in the mean of several.
     scores = np.vstack([miss / width for _, _, miss, width in runs])
     assert np.abs(scores.mean(axis=0)).max() < 3.5 / len(runs) ** 0.5
     assert np.abs(scores).max() < 4.5

@@ -40,15 +40,41 @@ class _Correction(NamedTuple):
     is_split: bool
     is_rebuilt: bool
 
-    def left_in(self, errors: np.ndarray) -> np.ndarray:
-        """Returns what remains of these errors of a gate's angles."""
-        if self.is_rebuilt:
-            return np.zeros(5)
-        return errors * (1 - self.cancels_z * _Z_ANGLES) - self.is_split * _GAMMA * errors[4] / 2
+    def each_source(self) -> list[Errors]:
+        """Returns what it leaves of the Z phases, of theta, of phi and of the stray ZZ."""
+        return [
+            self._left(_Z_ANGLES, has_z=True),
+            self._left(_THETA),
+            self._left(_PHI),
+            self._left(np.zeros(5), has_zz=True),
+        ]
+
+    def all_sources(self) -> Errors:
+        """Returns what it leaves of all four."""
+        return self._left(np.ones(5), has_z=True, has_zz=True)
+
+    def _left(self, angles: np.ndarray, has_z: bool = False, has_zz: bool = False) -> Errors:
+        def of_gate(gate: KnownGate) -> np.ndarray:
+            errors = angles * gate.errors * (not self.is_rebuilt)
+            half_of_phi = _GAMMA * (errors @ _PHI) / 2
+            return errors * (1 - self.cancels_z * _Z_ANGLES) - self.is_split * half_of_phi
+
+        def of_step(step: Step) -> StrayPhases:
+            keeps_z = has_z and not self.cancels_z
+            of_qubits = step.stray.plus(step.excess_z).qubits if keeps_z else {}
+            return StrayPhases(of_qubits, step.stray.couplers if has_zz else {})
+
+        return Errors(of_gate, of_step, self.is_split)
 
 
-_COLUMNS = [_Correction(False, False, False)]
-_COLUMNS += [_Correction(True, split, built) for built in (False, True) for split in (False, True)]
+_COLUMNS = (
+    _Correction(cancels_z=False, is_split=False, is_rebuilt=False),
+    _Correction(cancels_z=True, is_split=False, is_rebuilt=False),
+    _Correction(cancels_z=True, is_split=True, is_rebuilt=False),
+    _Correction(cancels_z=True, is_split=True, is_rebuilt=True),
+    _Correction(cancels_z=True, is_split=False, is_rebuilt=True),
+)
+_SPLIT = CORRECTIONS.index("compensate, split_phi=True")
 
 
 def error_budget(circuit: cirq.AbstractCircuit, known: GateTable) -> CircuitErrorBudget:
@@ -123,74 +149,45 @@ class _PatchBudget:
 
     def exponents(self, native: list[Step], built: list[Step]) -> np.ndarray:
         """Returns them with shape (sources, corrections). A circuit that cannot run has NaN."""
-        plain, rebuilt = (
-            _Simulation(self._patch, native, False),
-            _Simulation(self._patch, built, True),
-        )
-        # Resynthesis may leave errors where more gates would cost more than they gain.
+        plain = _Simulation(self._patch, native, as_measured=False)
+        rebuilt = _Simulation(self._patch, built, as_measured=True)
+        # Resynthesis leaves errors where more gates would cost more than they gain. They lie all
+        # over the patch, and only the core's share counts.
+        leftover = rebuilt.exponent(Errors(), plain.intended)
         share = len(self._patch.core) / len(self._patch.qubits)
-        leftover = share * _exponent(patches.infidelity(rebuilt.intended, plain.intended))
+        estimates = {
+            own: [self._own_error(own), *self._incoherent(own)] for own in (plain, rebuilt)
+        }
         columns: list[list[float]] = []
-        incoherent_rows = [self._incoherent(own) for own in (plain, rebuilt)]
         for correction in _COLUMNS:
             simulation = rebuilt if correction.is_rebuilt else plain
-            *sources, together = self._coherent(simulation, correction)
+            z, theta, phi, zz = map(simulation.exponent, correction.each_source())
+            together = simulation.exponent(correction.all_sources(), plain.intended)
             if correction.is_rebuilt:
-                sources[1:3], together = _shared(leftover, columns[2][1:3]), together + leftover
-            rest = [
-                self._own_error(simulation, correction),
-                *incoherent_rows[correction.is_rebuilt],
-            ]
-            columns.append([*sources, *rest, together + sum(rest)])
-        runs = [
-            all(step.is_native for step in (built if c.is_rebuilt else native)) for c in _COLUMNS
-        ]
-        return np.where(runs, np.transpose(columns), np.nan)
+                theta, phi = _shared(share * leftover, columns[_SPLIT][1:3])
+                together = max(together - (1 - share) * leftover, 0.0)
+            rest = estimates[simulation]
+            can_run = all(step.is_native for step in simulation.steps)
+            column = [z, theta, phi, zz, *rest, together + sum(rest)]
+            columns.append(column if can_run else [np.nan] * len(column))
+        return np.transpose(columns)
 
-    def _coherent(self, simulation: "_Simulation", correction: _Correction) -> list[float]:
-        """Returns those of the Z phases, theta, phi and the stray ZZ, and of all four together."""
+    def _own_error(self, simulation: "_Simulation") -> float:
+        draws = (self._drawn_errors(np.random.default_rng(seed)) for seed in range(_DRAWS))
+        return sum(map(simulation.exponent, draws)) / _DRAWS
 
-        def errors(angles: np.ndarray, has_z: bool, has_zz: bool) -> Errors:
-            def of_step(step: Step) -> StrayPhases:
-                of_qubits = step.stray.plus(step.excess_z).qubits
-                keeps_z = has_z and not correction.cancels_z
-                return StrayPhases(
-                    of_qubits if keeps_z else {}, step.stray.couplers if has_zz else {}
-                )
-
-            return Errors(
-                lambda gate: correction.left_in(angles * gate.errors), of_step, correction.is_split
-            )
-
-        sources = [(_Z_ANGLES, True, False), (_THETA, False, False), (_PHI, False, False)]
-        sources += [(np.zeros(5), False, True), (np.ones(5), True, True)]
-        return [_exponent(simulation.infidelity(errors(*source))) for source in sources]
-
-    def _own_error(self, simulation: "_Simulation", correction: _Correction) -> float:
-        if not correction.cancels_z:
-            return 0.0
-        draws = (
-            self._drawn_errors(correction, np.random.default_rng(seed)) for seed in range(_DRAWS)
-        )
-        return _exponent(sum(map(simulation.infidelity, draws)) / _DRAWS)
-
-    def _drawn_errors(self, correction: _Correction, rng: np.random.Generator) -> Errors:
-        """Returns those that a correction adds, if the calibration is off by its error bars."""
+    def _drawn_errors(self, rng: np.random.Generator) -> Errors:
+        """Returns how the chip may differ from the calibration, given its error bars."""
         drawn = {(e.layer, e.pair): _drawn_angles(e, rng) for e in self._known}
         other = self._known.surroundings and self._known.surroundings.redrawn(rng)
-
-        def of_gate(gate: KnownGate) -> np.ndarray:
-            errors = drawn[gate.layer, gate.pair]
-            return errors - correction.left_in(errors)
 
         def of_step(step: Step) -> StrayPhases:
             if other is None:
                 return StrayPhases()
             own = self._patch.qubits
-            off = other.phases(step.moment, own).plus(step.stray.among(own), -1)
-            return StrayPhases(off.qubits).plus(off.shared_zz(), correction.is_split)
+            return other.phases(step.moment, own).plus(step.stray.among(own), -1)
 
-        return Errors(of_gate, of_step)
+        return Errors(lambda gate: drawn[gate.layer, gate.pair], of_step)
 
     def _incoherent(self, simulation: "_Simulation") -> list[float]:
         """Returns those of decoherence and of readout."""
@@ -200,9 +197,9 @@ class _PatchBudget:
         # A detuning that lasts a whole shot adds up like a coherent error.
         spread = np.hypot(noise.detuning, noise.wander)[list(patch.qubits)]
         rates = np.random.default_rng(0).normal(0, spread, (_DRAWS * spread.any(), len(spread)))
-        slow = [simulation.infidelity(_detuned(dict(zip(patch.qubits, own)))) for own in rates]
+        slow = [simulation.exponent(_detuned(dict(zip(patch.qubits, own)))) for own in rates]
         readout = incoherent.readout_exponent(patch, simulation.intended, self._measured, noise)
-        return [decay + _exponent(sum(slow) / _DRAWS), readout]
+        return [decay + sum(slow) / _DRAWS, readout]
 
 
 class _Simulation:
@@ -220,13 +217,11 @@ class _Simulation:
         """Returns its moments, with these errors on the patch's core."""
         return unitaries(self.steps, errors, self._patch.core, self._as_measured)
 
-    def infidelity(self, errors: Errors) -> float:
-        """Returns what these errors cost."""
-        return patches.infidelity(self._patch.final(self.unitaries(errors)), self.intended)
-
-
-def _exponent(infidelity: float) -> float:
-    return float(-np.log(max(1 - infidelity, _LEAST_FIDELITY)))
+    def exponent(self, errors: Errors, wanted: np.ndarray | None = None) -> float:
+        """Returns -log(fidelity) with these errors, against its own intended states by default."""
+        final = self._patch.final(self.unitaries(errors))
+        infidelity = patches.infidelity(final, self.intended if wanted is None else wanted)
+        return float(-np.log(max(1 - infidelity, _LEAST_FIDELITY)))
 
 
 def _shared(total: float, weights: Sequence[float]) -> list[float]:
@@ -243,4 +238,6 @@ def _drawn_angles(gate: KnownGate, rng: np.random.Generator) -> np.ndarray:
     """Returns random errors of the size of the gate's error bars."""
     stderr = np.where(np.isfinite(gate.stderr), gate.stderr, 0)
     covariance = np.diag(stderr**2) if gate.covariance is None else gate.covariance
-    return rng.multivariate_normal(np.zeros(5), covariance, check_valid="ignore")
+    errors = rng.multivariate_normal(np.zeros(5), covariance, check_valid="ignore")
+    # The error bar of a swap that was too faint to see says what is usual, not what adds up.
+    return errors * (1 - _THETA * gate.swap_moves)

@@ -14,9 +14,9 @@ SOURCES = "Z phases", "theta", "phi", "stray ZZ", "calibration", "decoherence", 
 CORRECTIONS = (
     "none",
     "compensate",
-    "compensate, split_phi",
+    "compensate, split_phi=True",
     "resynthesize",
-    "resynthesize, split_phi",
+    "resynthesize, split_phi=False",
 )
 # A correction that takes more effort must raise the fidelity by this factor, or else lower the
 # infidelity by it, not counting readout. Less is within what the estimates can tell.
@@ -63,7 +63,7 @@ class CircuitErrorBudget(_diagnostics.Result):
         """Returns the infidelity for each source of error (rows) and each correction (columns).
 
         A row has that source alone. The total has all together, and coherent errors may cancel.
-        "calibration" is what the error bars cost. A column is NaN if the chip cannot run it.
+        "calibration" is what may hide in the error bars. A column is NaN if it cannot run.
         """
         return pd.DataFrame(self._infidelities, index=SOURCES, columns=CORRECTIONS, copy=True)
 
@@ -77,8 +77,10 @@ class CircuitErrorBudget(_diagnostics.Result):
         )
 
     def _details(self) -> list[str]:
+        table = self.to_dataframe()
+        table.columns = pd.MultiIndex.from_tuples(name.partition(", ")[::2] for name in CORRECTIONS)
         of = "of the final state" if self.starts_at_zero else "averaged over input states"
         return [
-            self.to_dataframe().to_string(float_format="{:.4f}".format, na_rep="-"),
+            table.to_string(float_format="{:.4f}".format, na_rep="-", sparsify=False),
             f"Infidelities {of}. Calibration, decoherence and readout are estimates.",
         ]
