@@ -1,6 +1,8 @@
 """Several calibrations as one."""
 
 import functools
+import itertools
+from collections.abc import Iterator
 
 import attrs
 import pandas as pd
@@ -16,7 +18,7 @@ from cirq_floquet_ring.experiments.calibration.table import PairCalibration
 from cirq_floquet_ring.experiments.chain.experiment import ChainCalibrationResult
 from cirq_floquet_ring.experiments.circuit.experiment import CircuitCalibrationResult
 from cirq_floquet_ring.experiments.ring.calibration import RingCalibration
-from cirq_floquet_ring.gates import matching, pairs
+from cirq_floquet_ring.gates import layers, matching, pairs
 from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.table import GateTable, RingCorrection
 
@@ -78,7 +80,18 @@ class MergedCalibration(PairCalibration):
             for ring in self._gates.rings
             if not ring.is_current
         ]
-        return found + Diagnostics(notes=stale)
+        return found + Diagnostics(notes=[*stale, *self._kept_for_layers()])
+
+    def _kept_for_layers(self) -> Iterator[str]:
+        """Yields a note for each gate that counts although a newer part has measured its pair."""
+        for index, entries in enumerate(self._counting):
+            newer = GateTable(itertools.chain(*self._counting[index + 1 :]))
+            for entry in entries:
+                if matching.best_match(newer.gates_of(entry.pair), entry.asked):
+                    yield (
+                        f"{entry.label} keeps older angles in a layer of a circuit, since its "
+                        "newer ones lack what the other gates of that layer add."
+                    )
 
     def to_dataframe(self) -> pd.DataFrame:
         """Returns one row for each result that counts, with the position of its part in `parts`."""
@@ -94,7 +107,10 @@ class MergedCalibration(PairCalibration):
             newer = part.measured_gates()
             if isinstance(part, _Partial) and not self._replaces_whole_gates:
                 newer = part._gates_over(GateTable(entry for own in kept for entry in own))
-            kept = [*(self._without_replaced(own, newer) for own in kept), list(newer)]
+            kept = [
+                *map(self._without_replaced, self.parts, kept, itertools.repeat(newer)),
+                list(newer),
+            ]
         return kept
 
     @functools.cached_property
@@ -119,8 +135,15 @@ class MergedCalibration(PairCalibration):
             else None,
         )
 
-    def _without_replaced(self, older: list[KnownGate], newer: GateTable) -> list[KnownGate]:
-        kept = [e for e in older if not matching.best_match(newer.gates_of(e.pair), e.asked)]
+    def _without_replaced(
+        self, part: Part, older: list[KnownGate], newer: GateTable
+    ) -> list[KnownGate]:
+        kept = [
+            entry
+            for entry in older
+            if not matching.best_match(newer.gates_of(entry.pair), entry.asked)
+            or (isinstance(part, CircuitCalibrationResult) and _is_still_needed(entry, newer))
+        ]
         if len(kept) == len(older) or self._replaces_whole_gates:
             return kept
         return [
@@ -139,13 +162,21 @@ class MergedCalibration(PairCalibration):
         return provenance.summary(self.provenance)
 
 
+def _is_still_needed(entry: KnownGate, newer: GateTable) -> bool:
+    """Whether a circuit's gate has no newer result that holds the phases of its own layer."""
+    others = newer.answers(entry.pair, entry.asked)
+    is_replaced = any(e.problem or layers.is_same(e.company, entry.company) for e in others)
+    return not (is_replaced or entry.problem)
+
+
 def merge_calibrations(*calibrations: Part | MergedCalibration) -> MergedCalibration:
     """Joins calibrations. Where several measured the same gate on a pair, the newest counts.
 
     It counts even if it is unreliable: a coupler that has gone bad does not get its old angles
     back. What a newer calibration does not measure is kept. So a ring's correction and a
     circuit's stray phases stay, and a chain renews theta and the potentials but leaves chi, gamma
-    and phi as they were.
+    and phi as they were. A gate from `calibrate_circuit` stays for its layer, with a note, until
+    that layer is measured again.
 
     Args:
         *calibrations: Results of `FloquetCalibration`, `ChainCalibration`, `calibrate_ring`,

@@ -27,7 +27,7 @@ def walk(moments: Iterable[T], visit: Callable[[T], R]) -> list[R]:
     return list(map(visited.__getitem__, map(id, listed)))
 
 
-def distinct_moments(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
+def distinct_moments(moments: Iterable[T]) -> list[T]:
     """Returns each moment object once, in the order of first use."""
     return list({id(moment): moment for moment in moments}.values())
 

@@ -11,6 +11,7 @@ from cirq_floquet_ring.estimation.pair import faults, swap
 from cirq_floquet_ring.estimation.pair.fit import PairFit
 from cirq_floquet_ring.gates import matching, pairs
 from cirq_floquet_ring.gates.asked import Asked
+from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     ANGLE_NAMES,
@@ -52,7 +53,7 @@ class KnownGate(NamedTuple):
         is_named: False for a given gate that came without `asked`. That is then the nearest
             native gate, and the entry answers for any gate that it resembles.
         layer: The number of its layer in the table.
-        neighbors: The sorted pairs that ran at the same time, this one included.
+        company: The gates that ran at the same time, this one included.
         durations: Those of the run that measured it, or of the noise model that gave it.
         fit: The fit of the pair's counts, if it has one.
         finished: When those counts were taken, in ISO 8601, if that is known.
@@ -73,7 +74,7 @@ class KnownGate(NamedTuple):
     notes: tuple[str, ...] = ()
     is_named: bool = True
     layer: int = 0
-    neighbors: frozenset[pairs.Pair] = frozenset()
+    company: Layer = ()
     durations: GateDurations = GateDurations()
     fit: PairFit | None = None
     finished: str = ""
@@ -107,6 +108,11 @@ class KnownGate(NamedTuple):
     def label(self) -> str:
         """How tables and messages write the pair."""
         return pairs.pair_label(self.pair)
+
+    @property
+    def neighbors(self) -> frozenset[pairs.Pair]:
+        """The pairs of its `company`."""
+        return frozenset((a, b) for a, b, _ in self.company)
 
     @property
     def errors(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Which two-qubit gates a circuit runs at the same time, and which cannot be calibrated."""
 
 import functools
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Sequence
 
 import attrs
 import cirq
@@ -101,6 +101,22 @@ def is_part(part: Layer, whole: Layer) -> bool:
     """Whether `whole` runs every gate of `part`, as the same pulse."""
     gates = {(a, b): gate for a, b, gate in whole}
     return all((a, b) in gates and matching.best_match([gates[a, b]], gate) for a, b, gate in part)
+
+
+def is_same(first: Layer, second: Layer) -> bool:
+    """Whether both run the same pulses on the same pairs."""
+    return len(first) == len(second) and is_part(first, second)
+
+
+def containing(layer: Layer, options: Sequence[Layer]) -> int | None:
+    """Returns the position of the same layer, or else of the first that it is part of, or None."""
+    found = (index for index, option in enumerate(options) if layer and is_part(layer, option))
+    return min(found, key=lambda index: len(options[index]) > len(layer), default=None)
+
+
+def layer_in(operations: Iterable[cirq.Operation]) -> Layer:
+    """Returns the conserving two-qubit gates among these operations of one moment."""
+    return tuple((*sorted_pair(op.qubits), g) for op in operations if (g := asked.identify(op)))
 
 
 def released_layers_of(

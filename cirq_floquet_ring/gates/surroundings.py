@@ -2,16 +2,16 @@
 
 import collections
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import cirq
 import numpy as np
 
 from cirq_floquet_ring._records import FrozenMap
-from cirq_floquet_ring.gates import asked, blocks, layers, moments
+from cirq_floquet_ring.gates import blocks, layers, moments
 from cirq_floquet_ring.gates.layers import Layer
-from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
+from cirq_floquet_ring.gates.pairs import Pair
 
 K = TypeVar("K")
 
@@ -52,14 +52,26 @@ class StrayPhases(NamedTuple):
         return StrayPhases(shares)
 
 
+class Stray(NamedTuple):
+    """A moment's stray phases, and a clause for each way in which they are not known."""
+
+    phases: StrayPhases
+    caveats: Sequence[str] = ()
+
+
 class Surroundings(Protocol):
     """What a calibration or a noise model knows of stray phases."""
 
-    def phases(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> StrayPhases:
-        """Returns those of a moment without blocks, on a chip that uses these qubits."""
+    @property
+    def durations(self) -> moments.GateDurations:
+        """How long operations take."""
 
-    def caveats(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> list[str]:
-        """Returns a clause for each way in which those phases are not known."""
+    def stray(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> Stray:
+        """Returns those of a moment, on a chip that uses these qubits.
+
+        Raises:
+            ValueError: The moment's length is unknown.
+        """
 
     def redrawn(self, rng: np.random.Generator) -> Self:
         """Returns other phases that the measurements allow as well."""
@@ -90,8 +102,8 @@ class MeasuredSurroundings(NamedTuple):
     """The `Surroundings` that a calibration of a circuit has measured.
 
     Attributes:
-        layers: Each layer of gates, with the phases of its idle qubits and unused couplers. What a
-            layer does to the qubits of its gates is part of those gates.
+        layers: Each layer of gates, with the phases of its idle qubits and unused couplers. The
+            qubits of its gates have any only if it is part of another, whose gates it shares.
         wait: For each ns.
         pulses: In a moment of pulses, for qubits that get none.
         half_pulse: In such a moment, for a qubit that turns by pi / 2.
@@ -104,35 +116,42 @@ class MeasuredSurroundings(NamedTuple):
     half_pulse: MeasuredPhases
     durations: moments.GateDurations
 
-    def phases(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> StrayPhases:
-        """See `Surroundings`."""
+    def stray(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> Stray:
+        """See `Surroundings`. What was not measured in this kind of moment is as in a wait."""
         gates, weights = [op for op in moment if layers.is_entangling(op)], _pulse_weights(moment)
+        nanos, pulse_nanos = self.nanos(moment), self.durations.microwave.total_nanos()
+        busy, used = {q for op in gates for q in op.qubits}, {frozenset(op.qubits) for op in gates}
+        caveats: list[str] = []
         if gates:
-            covered = self.nanos(gates)
-            found = self._in_layer(gates, covered)
+            covered, (measured, caveats) = self.nanos(gates), self._beside(gates)
         else:
-            covered = self.durations.microwave.total_nanos() if weights else 0.0
-            found = self.pulses.value if weights else StrayPhases()
-        driven, idle = self.half_pulse.value.qubits, self.pulses.value.qubits
+            covered, measured = (
+                (pulse_nanos, self.pulses.value) if weights else (nanos, StrayPhases())
+            )
+        waiting = StrayPhases().plus(self.wait.value, covered)
+        found = StrayPhases(
+            {q: x for q, x in waiting.qubits.items() if q not in busy} | dict(measured.qubits),
+            {c: z for c, z in waiting.couplers.items() if frozenset(c) not in used}
+            | dict(measured.couplers),
+        )
+        if nanos and (lacking := sorted(set(qubits) - busy - found.qubits.keys())):
+            caveats.append(f"the phases of {layers.listed(list(map(str, lacking)))} are unknown")
+        elif (
+            not caveats
+            and (gates or weights)
+            and (lacking := sorted(set(qubits) - busy - measured.qubits.keys()))
+        ):
+            caveats.append(
+                f"{layers.listed(list(map(str, lacking)))} may turn otherwise than in a wait"
+            )
+        driven = self.half_pulse.value.qubits
+        idle = StrayPhases().plus(self.wait.value, pulse_nanos).qubits
+        idle = {**idle, **self.pulses.value.qubits}
         excess = {
             q: w * (driven[q] - idle[q]) for q, w in weights.items() if q in driven and q in idle
         }
-        found = found.plus(StrayPhases(excess)).plus(self.wait.value, self.nanos(moment) - covered)
-        return found.among(qubits)
-
-    def caveats(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> list[str]:
-        """See `Surroundings`."""
-        gates, found = [op for op in moment if layers.is_entangling(op)], []
-        measured, known = self._containing(gates) if gates else ((), self.wait)
-        if gates and not measured:
-            found.append("some layers of gates were not calibrated, and are taken as waits")
-        busy = {qubit for a, b, _ in measured for qubit in (a, b)}
-        lacking = set(qubits) - busy - known.value.qubits.keys()
-        if lacking and self.nanos(moment):
-            found.append(
-                f"the phases of {layers.listed(list(map(str, sorted(lacking))))} are unknown"
-            )
-        return found
+        found = found.plus(StrayPhases(excess)).plus(self.wait.value, nanos - covered)
+        return Stray(found.among(qubits), caveats)
 
     def redrawn(self, rng: np.random.Generator) -> "MeasuredSurroundings":
         """See `Surroundings`."""
@@ -148,10 +167,10 @@ class MeasuredSurroundings(NamedTuple):
         kept = [
             (layer, own)
             for layer, own in older.layers
-            if not any(layers.is_part(layer, newer) for newer, _ in self.layers)
+            if not any(layers.is_same(layer, newer) for newer, _ in self.layers)
         ]
         return self._replace(
-            layers=(*self.layers, *kept),
+            layers=(*kept, *self.layers),
             wait=self.wait.over(older.wait),
             pulses=self.pulses.over(older.pulses),
             half_pulse=self.half_pulse.over(older.half_pulse),
@@ -161,32 +180,16 @@ class MeasuredSurroundings(NamedTuple):
         """Returns the duration of a moment with these operations."""
         return float(self.durations.of([cirq.Moment(operations)]).total_nanos())
 
-    def _containing(self, gates: list[cirq.Operation]) -> tuple[Layer, MeasuredPhases]:
-        """Returns the measured layer of just these gates, or else the first that has them all."""
-        own = tuple((*sorted_pair(op.qubits), g) for op in gates if (g := asked.identify(op)))
-        found = [entry for entry in self.layers if layers.is_part(own, entry[0])]
-        found.sort(key=lambda entry: len(entry[0]) > len(own))
-        return found[0] if found and len(own) == len(gates) else ((), self.wait)
-
-    def _in_layer(self, gates: list[cirq.Operation], nanos: float) -> StrayPhases:
-        """Returns the phases beside these gates. What was not measured is taken as in a wait."""
-        busy, used = {q for op in gates for q in op.qubits}, {frozenset(op.qubits) for op in gates}
-        waiting = StrayPhases().plus(self.wait.value, nanos)
-        qubits = {qubit: x for qubit, x in waiting.qubits.items() if qubit not in busy}
-        couplers = {pair: z for pair, z in waiting.couplers.items() if frozenset(pair) not in used}
-        layer, measured = self._containing(gates)
-        if not layer:
-            return StrayPhases(qubits, couplers)
-        # In a part of a layer, an idle qubit keeps the shift by those of its neighbors that run.
-        calibrated = {qubit for a, b, _ in layer for qubit in (a, b)}
-        shifters: dict[cirq.Qid, list[bool]] = collections.defaultdict(list)
-        for a, b in measured.value.couplers:
-            shifters[a] += [b in busy] * (b in calibrated)
-            shifters[b] += [a in busy] * (a in calibrated)
-        for qubit, x in measured.value.qubits.items():
-            share = np.mean(shifters[qubit] or [True])
-            qubits[qubit] = share * x + (1 - share) * qubits.get(qubit, x)
-        return StrayPhases(qubits, {**couplers, **measured.value.couplers})
+    def _beside(self, gates: list[cirq.Operation]) -> tuple[StrayPhases, list[str]]:
+        """Returns what was measured beside these gates, and any caveat."""
+        own = layers.layer_in(gates)
+        index = layers.containing(own, [layer for layer, _ in self.layers])
+        if index is None or len(own) < len(gates):
+            return StrayPhases(), ["some layers of gates were not calibrated, and count as waits"]
+        layer, measured = self.layers[index]
+        if len(layer) > len(own):
+            return measured.value, ["some layers of gates were calibrated only within larger ones"]
+        return measured.value, []
 
 
 def _sum(first: Mapping[K, float], second: Mapping[K, float], factor: float) -> dict[K, float]:

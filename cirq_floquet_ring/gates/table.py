@@ -12,6 +12,7 @@ from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.gates import matching, native, pairs
 from cirq_floquet_ring.gates.asked import Asked, require_gate, same_pulse
 from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.layers import Layer, containing
 from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     ANGLE_TOLERANCE,
     PhasedSqrtISwap,
@@ -148,13 +149,18 @@ class GateTable:
         return self._answers[pair, asked]
 
     def entry(
-        self, qubits: Sequence[cirq.Qid], asked: Asked, layers: Iterable[frozenset[pairs.Pair]]
+        self,
+        qubits: Sequence[cirq.Qid],
+        asked: Asked,
+        layers: Iterable[frozenset[pairs.Pair]],
+        company: Layer = (),
     ) -> KnownGate:
         """Returns the one of `answers` to use for a gate that runs in these layers.
 
         For each of the `layers`, a result from exactly that layer wins, then those from layers
-        that contain it, then any. Where the surroundings were measured too, a part of several
-        layers takes the first, as they do.
+        that contain it, then any. Where the surroundings are known too, they account for what
+        differs between layers, and the gates in its `company` choose one result, as they do there.
+        Failing that, it is the first.
 
         Raises:
             UncalibratedPairError: It is missing or unreliable, or its results disagree.
@@ -163,14 +169,16 @@ class GateTable:
         label, found = pairs.pair_label(pair), list(self.answers(pair, asked))
         if not found:
             raise UncalibratedPairError(f"{label} is missing from the calibration of {asked.label}")
-        if len(found) > 1:
+        if self.surroundings:
+            index = containing(company, [entry.company for entry in found])
+            found = found if index is None else [found[index]]
+        elif len(found) > 1:
             own = [layer.intersection(self._by_pair) for layer in layers if pair in layer]
             found = [entry for layer in own for entry in _best_for(layer, found)] or found
-            found = found[:1] if self.surroundings else found
         for entry in found:
             if entry.problem:
                 raise UncalibratedPairError(f"{label} is unreliable: {entry.problem}")
-        if not agree(found):
+        if not (self.surroundings or agree(found)):
             raise UncalibratedPairError(
                 f"{label} was calibrated in several layers with different results, and this "
                 "gate does not run in just one of them (unroll blocks that run side by side)"
@@ -184,9 +192,11 @@ class GateTable:
             ValueError: A link has no usable entry.
         """
         layers = [frozenset(map(pairs.sorted_pair, links[parity::2])) for parity in (0, 1)]
+        companies = [tuple((*pair, gate) for pair in layer) for layer in layers]
         try:
             return [
-                self.entry(link, gate, [layers[j % 2]]).along(*link) for j, link in enumerate(links)
+                self.entry(link, gate, [layers[j % 2]], companies[j % 2]).along(*link)
+                for j, link in enumerate(links)
             ]
         except UncalibratedPairError as error:
             raise ValueError(f"Cannot use this calibration: {error}.") from None

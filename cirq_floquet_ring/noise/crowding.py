@@ -7,7 +7,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring.gates import layers, moments, pairs
-from cirq_floquet_ring.gates.surroundings import RAD_PER_KHZ_NANO, StrayPhases
+from cirq_floquet_ring.gates.surroundings import RAD_PER_KHZ_NANO, Stray, StrayPhases
 from cirq_floquet_ring.noise import settings
 
 
@@ -19,7 +19,7 @@ class Crowding(NamedTuple):
     neighbor_phases: Mapping[Any, Mapping[cirq.Qid, float]]
     durations: moments.GateDurations
 
-    def phases(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> StrayPhases:
+    def stray(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> Stray:
         """See `Surroundings`."""
         whole, shifts = self._nanos(moment), StrayPhases()
         # The time outside a gate, for the qubits and couplers that have one.
@@ -33,11 +33,7 @@ class Crowding(NamedTuple):
             {qubit: khz * left.get(qubit, whole) for qubit, khz in detunings},
             {pair: khz * left.get(pair, whole) for pair, khz in self.zz_khz.items()},
         )
-        return shifts.plus(cycles, RAD_PER_KHZ_NANO).among(set(qubits))
-
-    def caveats(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> list[str]:
-        """Returns none, for a model knows all its phases."""
-        return []
+        return Stray(shifts.plus(cycles, RAD_PER_KHZ_NANO).among(set(qubits)))
 
     def redrawn(self, rng: np.random.Generator) -> "Crowding":
         """Returns the same phases, which are exact."""
@@ -47,7 +43,7 @@ class Crowding(NamedTuple):
         self, moment: cirq.Moment, qubits: Collection[cirq.Qid]
     ) -> Iterator[list[cirq.Operation]]:
         """Yields layers of the gates that act before the moment, and again after it."""
-        detunings, couplings = self.phases(moment, qubits)
+        detunings, couplings = self.stray(moment, qubits).phases
         yield [cirq.Z(qubit) ** (-x / (2 * np.pi)) for qubit, x in detunings.items() if x]
         gates = (cirq.CZ(*pair) ** (-z / (2 * np.pi)) for pair, z in couplings.items() if z)
         yield from map(list, cirq.Circuit(gates))

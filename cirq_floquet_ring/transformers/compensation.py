@@ -140,7 +140,7 @@ class _Compensator(dressing.Dresser):
                 return None
         assert sent is not None
         try:
-            entry = self.known.entry(pair, sent, place.layers or ())
+            entry = self.known.entry(pair, sent, place.layers or (), self._company(place))
         except UncalibratedPairError as error:
             self._refuse(op, place, str(error))
             return None
@@ -165,6 +165,21 @@ class _Compensator(dressing.Dresser):
             if matching.needs_lowering(sent):
                 self.unlowered.add(sent.on(*pair), matching.LOWER_FIRST)
         return dressing.Dressing(operation, -zeta, -chi, -gamma)
+
+    def _company(self, place: rewriting.Place) -> layers.Layer:
+        """Returns the layer as it will be sent, where that chooses among a pair's results."""
+        if self.known.surroundings is None:
+            return ()
+        return tuple(
+            (a, b, self._as_sent((a, b), gate)) for a, b, gate in layers.layer_in(place.company)
+        )
+
+    def _as_sent(self, pair: pairs.Pair, gate: asked.Asked) -> asked.Asked:
+        fit = matching.nearest_by_z(gate.ideal, self.known.gates_of(pair))
+        is_respelled = (
+            fit and fit.shortfall < SPELLING_TOLERANCE and not self.known.answers(pair, gate)
+        )
+        return fit.gate if fit and is_respelled else gate
 
     def _why_unknown(self, pair: pairs.Pair) -> str:
         labels = " and ".join(gate.label for gate in self.known.gates_of(pair))

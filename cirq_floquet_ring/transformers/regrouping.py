@@ -42,8 +42,9 @@ def regroup_layers(
     if _count_layers(best) >= _count_layers(flat):
         return circuit.unfreeze(copy=True)
     # Equal moments become one object, which the other transformers and the simulator visit once.
-    shared: dict[Hashable, cirq.Moment] = {}
-    result = (shared.setdefault(repr(moment), moment) for moment in best)
+    # Cirq takes some gates as equal that are different pulses, so the spelling must agree too.
+    first = {repr(moment): moment for moment in reversed(best)}
+    result = (shared if (shared := first[repr(moment)]) == moment else moment for moment in best)
     return cirq.Circuit.from_moments(*result, tags=circuit.tags)
 
 

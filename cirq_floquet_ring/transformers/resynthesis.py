@@ -70,9 +70,8 @@ def resynthesize(
     known = synthesizer.known
     circuit = stray_phases.unrolled_if_needed(circuit, known, context)
     synthesizer.solve(circuit, on_uncalibrated)
-    rewritten, caveats = stray_phases.undone(
-        synthesizer.rewrite(circuit), known, context, split_phi
-    )
+    rewritten = stray_phases.adapted_to_layers(synthesizer.rewrite(circuit), known, context)
+    rewritten, caveats = stray_phases.undone(rewritten, known, context, split_phi)
     if message := synthesizer.warning(caveats):
         warnings.warn(message, stacklevel=rewriting.CALLER)
     if context:

@@ -34,6 +34,7 @@ class Place(NamedTuple):
 
     Attributes:
         layers: The sets of pairs that it may run with: one, unless it is in a block with company.
+        company: The operations of its own moment that are not ignored.
         is_conditional: Whether it is in a block that may never run.
         is_backward: Whether it runs only if a block's symbolic repetitions prove negative.
         open_signs: The number of blocks around it whose repetitions may have either sign.
@@ -41,6 +42,7 @@ class Place(NamedTuple):
     """
 
     layers: Iterable[frozenset[Pair]] | None = None
+    company: tuple[cirq.Operation, ...] = ()
     is_conditional: bool = False
     is_backward: bool = False
     open_signs: int = 0
@@ -113,7 +115,8 @@ class Rewriter(abc.ABC, Generic[R]):
     def _moment(self, moment: cirq.Moment, outer: Place) -> list[Rewritten[R]]:
         """The moment, after another that holds the backward halves of its blocks, if any."""
         own = _LazyLayers(moment, self._ignored, self.uses_coupler)
-        place = outer._replace(layers=outer.layers or own)
+        company = tuple(op for op in moment if not layers.is_ignored(op, self._ignored))
+        place = outer._replace(layers=outer.layers or own, company=company)
         operations: list[tuple[cirq.Operation, R | None]] = []
         backward: list[tuple[cirq.Operation, R | None]] = []
         for op in moment:

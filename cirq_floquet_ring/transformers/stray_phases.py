@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import cirq
 
-from cirq_floquet_ring.gates import blocks, layers, moments
+from cirq_floquet_ring.gates import asked, layers, moments, pairs
 from cirq_floquet_ring.gates.surroundings import StrayPhases, Surroundings
 from cirq_floquet_ring.gates.table import GateTable
-from cirq_floquet_ring.transformers import dressing
+from cirq_floquet_ring.transformers import dressing, rewriting
 
 HEADING = "Stray phases may remain"
 
@@ -47,6 +47,32 @@ def undone(
     return Undone(result, "; ".join(undoer.caveats))
 
 
+def adapted_to_layers(
+    circuit: cirq.Circuit, known: GateTable, context: cirq.TransformerContext | None
+) -> cirq.Circuit:
+    """Returns a circuit that was built from each gate's first result, for the layers that it has.
+
+    Which gates run together shows only once all are built, and it changes their Z phases.
+    """
+    return circuit if known.surroundings is None else _Adapter(known, context).rewrite(circuit)
+
+
+class _Adapter(dressing.Dresser):
+    def __init__(self, known: GateTable, context: cirq.TransformerContext | None) -> None:
+        super().__init__(context)
+        self._known = known
+
+    def replace(self, op: cirq.Operation, place: rewriting.Place) -> dressing.Dressing | None:
+        gate = asked.identify(op)
+        found = self._known.answers(pairs.sorted_pair(op.qubits), gate) if gate else ()
+        own = layers.containing(layers.layer_in(place.company), [entry.company for entry in found])
+        if not own or found[0].problem or found[own].problem:
+            return None
+        _, zeta, chi, gamma, _ = (found[0].errors - found[own].errors).tolist()
+        is_chi_known = "chi" not in (found[0].unknown_leftover, found[own].unknown_leftover)
+        return dressing.Dressing(None, zeta, chi * is_chi_known, gamma)
+
+
 def _unmeasured_waits(circuit: cirq.Circuit, known: GateTable) -> str:
     """Returns a clause if the circuit waits, and the calibration of its pairs found detunings."""
     if not any(entry.is_detuned_when_idle for entry in known):
@@ -75,46 +101,61 @@ class _Undoer:
         finishing = _final_measurements(circuit)
         active, built = self._qubits, {}
         for index, moment in enumerate(circuit):
-            key = id(moment), len(active), index in finishing
+            # Engine wants nothing after a moment that ends the circuit with measurements.
+            is_end = index in finishing and index == len(circuit) - 1
+            key = id(moment), len(active), index in finishing, is_end
             if key not in built:
-                built[key] = self._dressed(moment, active, finishing.get(index, frozenset()))
+                built[key] = self._dressed(
+                    moment, active, finishing.get(index, frozenset()), is_end
+                )
             yield built[key]
             if index in finishing:
                 active -= finishing[index]
 
     def _dressed(
-        self, moment: cirq.Moment, active: frozenset[cirq.Qid], finishing: frozenset[cirq.Qid]
+        self,
+        moment: cirq.Moment,
+        active: frozenset[cirq.Qid],
+        finishing: frozenset[cirq.Qid],
+        is_end: bool,
     ) -> dressing.Dressed:
         left_alone = {q for op in moment if layers.is_ignored(op, self._ignored) for q in op.qubits}
         phases = self._phases(moment, active, finishing)
         if self._splits_zz:
             phases = phases.plus(phases.shared_zz())
         turns = {q: x / math.pi for q, x in phases.qubits.items() if q not in left_alone}
-        if finishing:
-            return moments.z_moment(turns), moment, cirq.Moment()
-        half = moments.z_moment({qubit: turn / 2 for qubit, turn in turns.items()})
-        return half, moment, half
+        after = {
+            qubit: turn / 2 for qubit, turn in turns.items() if not (is_end or qubit in finishing)
+        }
+        before = {qubit: turn - after.get(qubit, 0) for qubit, turn in turns.items()}
+        return moments.z_moment(before), moment, moments.z_moment(after)
 
     def _phases(
         self, moment: cirq.Moment, active: frozenset[cirq.Qid], finishing: frozenset[cirq.Qid]
     ) -> StrayPhases:
         own = [op for op in moment if not layers.is_ignored(op, self._ignored)]
-        if any(map(blocks.block_of, moment)):
-            if any(map(blocks.block_of, own)):
-                self.caveats["a block whose length is unknown has none undone"] = None
+        try:
+            # The calibration ran its layers without the ignored operations, but they take time.
+            seen = cirq.Moment(op if op in own else self._as_wait(op) for op in moment)
+            phases, caveats = self._surroundings.stray(seen, active)
+        except ValueError:
+            self.caveats["a wait or a block whose length is a symbol has none undone"] = None
             return StrayPhases()
-        if any(isinstance(op.gate, cirq.WaitGate) and cirq.is_parameterized(op) for op in moment):
-            self.caveats["a wait whose length is a symbol has none undone"] = None
-            return StrayPhases()
+        self.caveats |= dict.fromkeys(caveats)
         for op in own:
             if op.classical_controls:
                 self.caveats["classically controlled gates are taken to run"] = None
             elif _reads_or_resets(op) and not finishing.issuperset(op.qubits):
                 self.caveats["those during a reset or a mid-circuit measurement are unknown"] = None
-        # The calibration ran its layers without the gates that it was told to ignore.
-        seen = cirq.Moment(op for op in moment if op in own or not layers.is_entangling(op))
-        self.caveats |= dict.fromkeys(self._surroundings.caveats(seen, active))
-        return self._surroundings.phases(seen, active)
+        return phases
+
+    def _as_wait(self, op: cirq.Operation) -> cirq.Operation:
+        duration = self._surroundings.durations.of([cirq.Moment(op)])
+        return (
+            op
+            if moments.is_pulse(op) or not op.qubits
+            else cirq.wait(*op.qubits, duration=duration)
+        )
 
 
 def _reads_or_resets(op: cirq.Operation) -> bool:

@@ -1,6 +1,8 @@
 """calibrate_circuit, on a crowded oracle. The benchmarks do this over more and larger chips."""
 
 import functools
+import itertools
+import re
 
 import attrs
 import cirq
@@ -37,7 +39,7 @@ def coherent(noise):
 def zz_scores(result, khz):
     found = result.stray_zz()
     truth = [khz[pair] for pair in zip(found.qubit_a, found.qubit_b)]
-    return (found.khz - truth) / (found.stderr * found.khz / found.phase)
+    return (found.khz - truth) / found.khz_stderr
 
 
 CHIPS = [(2, 2, GATE, {}), (1, 4, cirq.CZ, {"share_before": 0.0})]
@@ -228,7 +230,7 @@ def test_the_number_of_circuits_does_not_grow_with_the_chip():
     qubits = sorted(device.metadata.qubit_set)
     part, whole = one_layer(qubits[:25], device), one_layer(qubits, device)
     assert len(whole.couplers) == len(device.metadata.qubit_pairs)
-    assert whole.cost().circuits == part.cost().circuits < 1500
+    assert whole.cost().circuits == part.cost().circuits < 1600
     assert whole.cost().shots <= 200_000
 
 
@@ -246,19 +248,90 @@ def test_it_spends_what_the_circuit_needs():
         planned(20, shots=1000)
 
 
-def test_parts_of_a_layer_are_calibrated_once():
-    whole = cirq.Moment(GATE(A, B), GATE(C, D))
-    circuit = cirq.Circuit(cirq.Moment(cirq.SQRT_ISWAP(B, A)), whole, cirq.Moment(GATE(C, D)))
-    chip = CrowdedChip.random(LINE, GATE, seed=0, zz=False, z_only=True)
-    chip.shifts.clear()
-    result = cfr.calibrate_circuit(chip, circuit, shots=200_000)
-    assert layer_moments(result) == [whole]
-    assert "only part of a layer" in str(result.diagnostics.notes)
-    assert len(cfr.CircuitCalibration.for_circuit(circuit, merge_layers=False).layers) == 3
-    corrected = cfr.compensate(circuit[1:], calibration=result)
-    assert infidelity(chip.unitary(corrected), circuit[1:].unitary()) < 1e-3
-    with pytest.warns(UserWarning, match="phases of q.9, 9. are unknown"):
-        cfr.compensate(circuit + cirq.X(cirq.GridQubit(9, 9)), calibration=result)
+WHOLE, LEFT, RIGHT = (
+    cirq.Moment(GATE(A, B), GATE(C, D)),
+    *map(cirq.Moment, (GATE(A, B), GATE(C, D))),
+)
+SHIFTING = {
+    "gates": dict.fromkeys([(A, B), (C, D)], (np.pi / 4, 0.1, 0.05, -0.1, 0)),
+    "detunings": {C: 1e-3, D: -5e-4},
+    "shifts": {((A, B), C): 0.03, ((C, D), B): -0.03},
+}
+WITH_PARTS = cirq.Circuit.from_moments(*[WHOLE, LEFT, RIGHT] * 10)
+
+
+@functools.cache
+def with_parts():
+    return cfr.calibrate_circuit(CrowdedChip(**SHIFTING), WITH_PARTS)
+
+
+def error_of(corrected, circuit):
+    return infidelity(CrowdedChip(**SHIFTING).unitary(corrected), circuit.unitary())
+
+
+def test_parts_of_a_layer_share_its_gates_and_get_their_own_phases():
+    result, chip = with_parts(), CrowdedChip(**SHIFTING)
+    assert layer_moments(result) == [WHOLE]
+    assert len(result.to_dataframe()) == len(result.experiment.sublayers) == 2
+    assert result.experiment.cost().shots <= 200_000
+    assert error_of(cfr.compensate(WITH_PARTS, calibration=result), WITH_PARTS) < 2e-3
+    exported = WITH_PARTS.with_noise(coherent(result.to_noise_model()))
+    assert infidelity(exported.unitary(), chip.unitary(WITH_PARTS)) < 0.01
+    other_sign = cirq.Circuit(WHOLE, cirq.Moment(cirq.SQRT_ISWAP(B, A), GATE(C, D)))
+    assert len(cfr.CircuitCalibration.for_circuit(other_sign).layers) == 1
+
+
+def test_resynthesis_allows_for_the_layers_that_it_makes():
+    circuit = cirq.Circuit.from_moments(*[cirq.Moment(GATE(A, B), cirq.ISWAP(C, D))] * 10)
+    assert error_of(cfr.resynthesize(circuit, calibration=with_parts()), circuit) < 2e-3
+
+
+def test_a_merge_keeps_the_gates_of_each_layer():
+    alone = cirq.Circuit.from_moments(*[RIGHT] * 10)
+    newer = cfr.calibrate_circuit(CrowdedChip(**SHIFTING), alone)
+    merged = cfr.merge_calibrations(with_parts(), newer)
+    assert "keeps older angles" in str(merged.diagnostics.notes)
+    whole = cirq.Circuit.from_moments(*[WHOLE] * 10)
+    for correct, circuit in itertools.product((cfr.compensate, cfr.resynthesize), (whole, alone)):
+        assert error_of(correct(circuit, calibration=merged), circuit) < 2e-3
+    assert len(cfr.merge_calibrations(with_parts(), with_parts()).to_dataframe()) == 2
+
+
+def test_layers_with_the_same_pairs_are_told_apart_by_their_gates():
+    with_cz = cirq.Moment(cirq.CZ(A, B), GATE(C, D))
+    circuit, plain = cirq.Circuit.from_moments(*[WHOLE, with_cz] * 10), simulator()
+    shifting = simulator(neighbor_phases={(A, B): {C: 0.05}})
+    experiment = cfr.CircuitCalibration.for_circuit(circuit)
+    samplers = [shifting if with_cz in job.circuit else plain for job in experiment.jobs()]
+    result = experiment.run(Spy(choose=samplers.__getitem__))
+    for correct in (cfr.compensate, cfr.resynthesize):
+        half = cirq.Moment(cirq.rz(-0.025)(C))
+        corrected = correct(circuit, calibration=result)
+        played = [part for m in corrected for part in ([half, m, half] if m == with_cz else [m])]
+        assert infidelity(cirq.Circuit.from_moments(*played).unitary(), circuit.unitary()) < 2e-3
+    assert result.error_budget(circuit).recommended == "compensate"
+
+
+@pytest.mark.parametrize(
+    ("moment", "words"),
+    [
+        (cirq.Moment(cirq.X(cirq.GridQubit(9, 9))), "phases of q.9, 9. are unknown"),
+        (cirq.Moment(cirq.CZ(A, B)), "only within larger ones"),
+        (cirq.Moment(cirq.CZ(A, B), cirq.CNOT(C, D)), "count as waits"),
+    ],
+)
+def test_a_moment_that_was_not_measured_is_named(moment, words):
+    _, _, result = calibrated(1, 4, cirq.CZ, share_before=0.0)
+    with pytest.warns(UserWarning, match=words):
+        cfr.compensate(cirq.Circuit(moment), calibration=result)
+    assert re.search(words, str(result.error_budget(cirq.Circuit(moment))))
+
+
+def test_pulses_beside_gates_are_paid_for():
+    bare = cirq.Circuit.from_moments(*[cirq.Moment(GATE(A, B), cirq.Z(C))] * 40)
+    pulsed = cirq.Circuit.from_moments(*[cirq.Moment(GATE(A, B), cirq.H(C))] * 40)
+    few, more = (cfr.CircuitCalibration.for_circuit(own).cost().circuits for own in (bare, pulsed))
+    assert few < more
 
 
 def test_couplers_come_from_the_device_or_else_from_adjacency_and_gates():
@@ -276,7 +349,6 @@ def test_couplers_come_from_the_device_or_else_from_adjacency_and_gates():
         ([GATE(A, B)], {}, TypeError, "cirq.Circuit"),
         (cirq.Circuit(cirq.X(A)), {}, ValueError, "no two-qubit gate"),
         (SMALL, {"shots": 0}, ValueError, "shots"),
-        (SMALL, {"merge_layers": "no"}, TypeError, "merge_layers"),
         (SMALL, {"device": "weber"}, TypeError, "cirq.Device"),
         (SMALL, {"device": cirq_google.Sycamore}, ValueError, "lacks"),
         (SMALL, {"gate": cirq.CNOT}, ValueError, "not a native gate"),

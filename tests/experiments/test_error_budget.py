@@ -79,5 +79,4 @@ def test_any_calibration_has_a_budget_that_says_what_it_lacks():
     assert result.error_budget(three).diagnostics.problems
     with pytest.raises(ValueError, match="symbols"):
         result.error_budget(circuit + cirq.X(A) ** sympy.Symbol("t"))
-    with pytest.raises(ValueError, match="missing"):
-        result.error_budget(cirq.Circuit(GATE(A, cirq.q(0, 0))))
+    assert "is missing" in str(result.error_budget(cirq.Circuit(GATE(A, cirq.q(0, 0)))))

@@ -30,6 +30,17 @@ def test_a_scattered_circuit_gets_its_layers_back(shape):
     np.testing.assert_allclose(*states, atol=1e-6)
 
 
+def test_gates_that_print_alike_stay_apart():
+    class Turn(cirq.XPowGate):
+        def __repr__(self):
+            return "Turn()"
+
+    a, b, c, d = cirq.LineQubit.range(4)
+    circuit = cirq.Circuit([Turn(exponent=x)(a), cirq.CZ(a, b), cirq.CZ(c, d)] for x in (0.1, 0.2))
+    assert cfr.regroup_layers(circuit) != circuit
+    np.testing.assert_allclose(cfr.regroup_layers(circuit).unitary(), circuit.unitary(), atol=1e-9)
+
+
 def test_calibrating_a_scattered_circuit_names_the_remedy():
     with pytest.warns(UserWarning, match="regroup_layers"):
         cfr.CircuitCalibration.for_circuit(scattered(1, 11)[0])

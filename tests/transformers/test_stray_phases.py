@@ -114,13 +114,26 @@ def test_ignored_operations_and_blocks_are_left_alone_in_silence():
     assert cfr.compensate(circuit, calibration=CHIP, context=context) == circuit
 
 
+def test_ignored_operations_still_take_their_time():
+    noise = cfr.ProcessorNoiseModel(idle_detuning_khz={C: 500, D: -300})
+    block = cirq.CircuitOperation(cirq.FrozenCircuit(GATE(A, B)), repetitions=3)
+    circuit = cirq.Circuit(
+        cirq.H.on_each(C, D),
+        cirq.Moment(GATE(A, B).with_tags("no")),
+        cirq.Moment(block.with_tags("no")),
+    )
+    context = cirq.TransformerContext(tags_to_ignore=("no",))
+    corrected = cfr.compensate(circuit, calibration=noise, context=context)
+    assert infidelity(played(corrected, noise), circuit.unitary()) < 1e-9
+
+
 @pytest.mark.parametrize(
     ("operations", "words"),
     [
         (cirq.wait(A, nanos=sympy.Symbol("t")), "length is a symbol"),
         (
             cirq.CircuitOperation(cirq.FrozenCircuit(cirq.X(A)), sympy.Symbol("n")),
-            "length is unknown",
+            "length is a symbol",
         ),
         ([cirq.measure(A), cirq.X(A)], "mid-circuit measurement"),
         ([cirq.measure(A, key="m"), cirq.X(B).with_classical_controls("m")], "taken to run"),

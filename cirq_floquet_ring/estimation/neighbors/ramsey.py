@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cirq_floquet_ring._diagnostics import NOT_CONVERGED
-from cirq_floquet_ring.estimation.statistics import effects, likelihood, propagation, wander
+from cirq_floquet_ring.estimation.statistics import drift, effects, likelihood, propagation, wander
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 
 # The axis along which a site is read, in half turns from X, and which of its qubits starts in |+>.
@@ -21,6 +21,7 @@ SETTINGS = ((0.0, 0), (0.5, 0), (1.0, -1), (-0.5, -1))
 # (center, width, lower, upper) of the weak priors.
 _PHASE, _ZZ = (0, 3, -np.inf, np.inf), (0, 0.5, -np.inf, np.inf)
 _OFFSET, _RATE = (0, 0.2, -np.inf, np.inf), (0.003, 0.1, 0, 3)
+_OWN_OFFSET = 0, 0.7, -np.inf, np.inf
 _VARIANCE, _BIAS, _CONTRAST = (0, 0.002, 0, 0.03), (0, 0.2, -1, 1), (0.9, 0.5, 0, 1)
 _LEAST_CONTRAST = 0.1
 # X and Y are both read, so the next fringe is pi away: 4.5 times an error of this many rad.
@@ -90,10 +91,9 @@ class _Model:
         self.size = size = len(site.cycle)
         # A gate's own phases are known already, up to small errors.
         phases = [_PHASE if size == 1 else _OFFSET] * size + [_ZZ] * len(site.neighbors)
+        offsets = [_OWN_OFFSET] * size + [_OFFSET] * len(site.neighbors)
         noise = [prior for prior in (_RATE, _VARIANCE, _BIAS, _CONTRAST) for _ in range(size)]
-        self.parameters = likelihood.Parameters.from_rows(
-            [*phases, *[_OFFSET] * len(phases), *noise, _RATE]
-        )
+        self.parameters = likelihood.Parameters.from_rows([*phases, *offsets, *noise, _RATE])
         self.amplified = list(range(len(phases)))
         # Which phases act on each qubit in each pattern.
         self._acting = np.zeros((len(phases), rows.patterns.max() + 1, size))
@@ -153,8 +153,12 @@ def fit_site(site: Site, rows: Rows, counts: np.ndarray) -> RamseyFit:
     )
     model = _Model(site, rows)
     own = np.arange(len(model.parameters.centre)) < model.size
-    starts = (model.parameters.centre + own * phase for phase in (0, 2.1, -2.1))
+    starts = (
+        model.parameters.centre + own * phase for phase in (0, 0.9, -0.9, 1.8, -1.8, 2.7, -2.7)
+    )
     estimate = likelihood.fit_outward(model, counts, starts, ambiguous_phase=_AMBIGUOUS_PHASE)
+    if not likelihood.has_converged(model, counts, estimate):
+        estimate = likelihood.maximise(model, counts, estimate.values).following(estimate)
     problem, scale = effects.linearized(model.parameters, estimate.values, estimate.jet, counts)
     modes = wander.modes(rows.times, rows.length)[..., None]
     patterns = np.vstack([modes * column for column in estimate.jet[1 : 1 + model.size]])
@@ -165,7 +169,11 @@ def fit_site(site: Site, rows: Rows, counts: np.ndarray) -> RamseyFit:
     covariance = estimate.covariance * goodness.widening**2 + scale.T @ added @ scale
     covariance = covariance[np.ix_(phases, phases)]
     mean_variance = covariance[: model.size, : model.size].mean()
-    if contrasts.min() < _LEAST_CONTRAST or mean_variance > LARGEST_STDERR**2:
+    # Noise alone can pass for a faint signal, but then every circuit reads alike.
+    is_faint = (
+        contrasts.min() < _LEAST_CONTRAST or drift.homogeneity(counts).p_value > drift.CERTAIN
+    )
+    if is_faint or mean_variance > LARGEST_STDERR**2:
         failure = "there is too little signal"
     elif not goodness.is_acceptable and goodness.chi_square > _LARGEST_MISFIT * counts.sum():
         failure = "the model does not fit"

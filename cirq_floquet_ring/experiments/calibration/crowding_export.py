@@ -1,18 +1,21 @@
 """Measured stray phases as the fields of a noise model."""
 
 import collections
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
+import attrs
 import cirq
 import numpy as np
 
 from cirq_floquet_ring.gates import pairs
 from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.layers import containing
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.gates.surroundings import RAD_PER_KHZ_NANO, MeasuredSurroundings
 from cirq_floquet_ring.gates.table import GateTable
+from cirq_floquet_ring.noise import slow
+from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 
 K = TypeVar("K")
 
@@ -20,33 +23,49 @@ K = TypeVar("K")
 _DISTANT = 0.01
 
 
-def crowding_fields(
-    known: MeasuredSurroundings, table: GateTable, exported: Sequence[KnownGate]
-) -> dict[str, Any]:
-    """Returns `idle_detuning_khz`, `zz_khz` and `neighbor_phases`, to go with these gates.
+def with_crowding(
+    model: ProcessorNoiseModel,
+    known: MeasuredSurroundings,
+    table: GateTable,
+    exported: Sequence[KnownGate],
+) -> ProcessorNoiseModel:
+    """Returns the model of the exported gates, with detunings, ZZ and the phases of neighbors.
 
-    Frequencies are means over the moments that show them. What a layer adds to a qubit beyond
-    that, or beyond the exported gate, is shared among the gates next to it.
+    Frequencies are means over the moments that show them. What else a layer adds to a qubit is
+    shared among the gates next to it, and then taken out of the qubit's own gate.
     """
     pauses = [(known.wait, 1.0), (known.pulses, float(known.durations.microwave.total_nanos()))]
     timed = [(own, known.nanos(g.on(a, b) for a, b, g in layer)) for layer, own in known.layers]
     detunings = _rates([(own.value.qubits, own.stderr.qubits, time) for own, time in pauses])
     zz = _rates([(own.value.couplers, own.stderr.couplers, time) for own, time in pauses + timed])
-    neighbors, shifts = pairs.neighbors(zz), collections.defaultdict[Pair, dict](dict)
+    neighbors = pairs.neighbors([*zz, *model.gates])
+    shifts: dict[Pair, dict[cirq.Qid, float]] = collections.defaultdict(dict)
     for qubit, equations in _excess_phases(known, table, exported, detunings).items():
-        gates = sorted({pair for own, _ in equations for pair in own if qubit not in pair})
-        near = neighbors.get(qubit, set())
-        scales = np.array([_DISTANT if near.isdisjoint(pair) else 1.0 for pair in gates])
-        design = np.array([[pair in own for pair in gates] for own, _ in equations]) * scales
-        solution = scales * np.linalg.lstsq(design, [excess for _, excess in equations])[0]
-        for pair, shift in zip(gates, solution.tolist()):
-            if abs(shift) > _DISTANT * np.abs(solution).max():
-                shifts[pair][qubit] = shift
-    return {
-        "idle_detuning_khz": {qubit: rate / RAD_PER_KHZ_NANO for qubit, rate in detunings.items()},
-        "zz_khz": {pair: rate / RAD_PER_KHZ_NANO for pair, rate in zz.items()},
-        "neighbor_phases": dict(shifts),
-    }
+        for pair, shift in _explained(equations, neighbors.get(qubit, set())):
+            shifts[pair][qubit] = shift
+    return attrs.evolve(
+        model,
+        gates={
+            (a, b): slow.detuned(gate, shifts[a, b].pop(a, 0.0), shifts[a, b].pop(b, 0.0))
+            for (a, b), gate in model.gates.items()
+        },
+        idle_detuning_khz={qubit: rate / RAD_PER_KHZ_NANO for qubit, rate in detunings.items()},
+        zz_khz={pair: rate / RAD_PER_KHZ_NANO for pair, rate in zz.items()},
+        neighbor_phases={pair: own for pair, own in shifts.items() if own},
+    )
+
+
+def _explained(
+    equations: list[tuple[frozenset[Pair], float]], near: set[cirq.Qid]
+) -> Iterator[tuple[Pair, float]]:
+    """Yields the least phases that gates can give a qubit, for these sums over each layer."""
+    gates = sorted({pair for own, _ in equations for pair in own})
+    scales = np.array([_DISTANT if near.isdisjoint(pair) else 1.0 for pair in gates])
+    design = np.array([[pair in own for pair in gates] for own, _ in equations]) * scales
+    solution = scales * np.linalg.lstsq(design, [excess for _, excess in equations])[0]
+    for pair, shift in zip(gates, solution.tolist()):
+        if abs(shift) > _DISTANT * np.abs(solution).max():
+            yield pair, shift
 
 
 def _rates(moments: list[tuple[Mapping[K, float], Mapping[K, float], float]]) -> dict[K, float]:
@@ -70,16 +89,20 @@ def _excess_phases(
     for layer, measured in known.layers:
         own = frozenset((a, b) for a, b, _ in layer)
         nanos = known.nanos(gate.on(a, b) for a, b, gate in layer)
-        idle = ((q, x - detunings.get(q, 0) * nanos) for q, x in measured.value.qubits.items())
-        entries = (e for e in table if e.neighbors == own and e.pair in by_pair and not e.problem)
-        busy = (item for entry in entries for item in _beyond(entry, by_pair[entry.pair]))
-        for qubit, excess in itertools.chain(idle, busy):
-            found[qubit].append((own, excess))
+        busy = {qubit for pair in own for qubit in pair}
+        excess = {
+            q: x - (q not in busy) * detunings.get(q, 0) * nanos
+            for q, x in measured.value.qubits.items()
+        }
+        for a, b, gate in layer:
+            results = table.answers((a, b), gate)
+            if (a, b) in by_pair and results:
+                entry = results[containing(layer, [result.company for result in results]) or 0]
+                _, zeta, _, gamma, _ = (entry.errors - by_pair[a, b].errors) * (not entry.problem)
+                excess[a], excess[b] = (
+                    excess.get(a, 0) + gamma - zeta,
+                    excess.get(b, 0) + gamma + zeta,
+                )
+        for qubit, phase in excess.items():
+            found[qubit].append((own, phase))
     return found
-
-
-def _beyond(entry: KnownGate, exported: KnownGate) -> Iterator[tuple[cirq.Qid, float]]:
-    """Yields the phases by which a gate in one layer differs from the exported one."""
-    if entry.asked == exported.asked:
-        _, zeta, _, gamma, _ = entry.errors - exported.errors
-        yield from zip(entry.pair, (gamma - zeta, gamma + zeta))

@@ -95,7 +95,7 @@ class FittedGate(PairCalibration):
     def _gates(self) -> GateTable:
         entry = KnownGate.fitted(self.pair, self._asked, self._fit)
         return GateTable(
-            [entry._replace(neighbors=frozenset([self.pair]), durations=self.durations)]
+            [entry._replace(company=((*self.pair, self._asked),), durations=self.durations)]
         )
 
     def _gates_over(self, older: GateTable) -> GateTable:

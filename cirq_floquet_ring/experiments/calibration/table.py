@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-import attrs
 import cirq
 import numpy as np
 import pandas as pd
@@ -200,7 +199,7 @@ class PairCalibration(_diagnostics.Result):
         if not isinstance(known, MeasuredSurroundings):
             return model
         known = known._replace(durations=model.durations)
-        return attrs.evolve(model, **crowding_export.crowding_fields(known, self._gates, chosen))
+        return crowding_export.with_crowding(model, known, self._gates, chosen)
 
     def error_budget(self, circuit: cirq.AbstractCircuit) -> CircuitErrorBudget:
         """Returns what limits the circuit, as it is and after each correction, and which to use.
@@ -213,7 +212,7 @@ class PairCalibration(_diagnostics.Result):
             circuit: Without symbols, and not corrected yet.
 
         Raises:
-            ValueError: It has symbols, or uses a pair that is missing or unreliable.
+            ValueError: It has symbols, or uses a pair that is unreliable.
         """
         return estimate.error_budget(circuit, self._gates)
 
@@ -277,11 +276,10 @@ def layered_gates(
     """Yields the entry of each gate of these layers, given their fits in that order."""
     remaining = iter(fits)
     for number, layer in enumerate(layers):
-        neighbors = frozenset((a, b) for a, b, _ in layer)
         for a, b, gate in layer:
             entry = KnownGate.fitted((a, b), gate, next(remaining))
             yield entry._replace(
-                layer=number, neighbors=neighbors, durations=durations, finished=finished
+                layer=number, company=layer, durations=durations, finished=finished
             )
 
 

@@ -19,7 +19,7 @@ from cirq_floquet_ring.experiments.circuit import programs
 from cirq_floquet_ring.experiments.circuit.batches import PAUSES, Batch, Qubits, subject_label
 from cirq_floquet_ring.gates import pairs
 from cirq_floquet_ring.gates.asked import Asked
-from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.gates.layers import Layer, containing
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.theory import cycle
 
@@ -41,7 +41,7 @@ class Findings(NamedTuple):
 
     Attributes:
         fits: Of each gate, layer by layer.
-        phases: Shape (layers and then `PAUSES`, qubits and then couplers, 2): each phase for one
+        phases: Shape (layers, parts and `PAUSES`, qubits and then couplers, 2): each phase for one
             cycle, and its standard error. That is infinite if it was not measured.
         diagnostics: Of the phases.
     """
@@ -55,18 +55,24 @@ class Analysis:
     """The fits of one run."""
 
     def __init__(
-        self, qubits: Qubits, couplers: Sequence[Pair], layers: Sequence[Layer], seed: int
+        self,
+        qubits: Qubits,
+        couplers: Sequence[Pair],
+        layers: Sequence[Layer],
+        parts: Sequence[Layer],
+        seed: int,
     ) -> None:
-        self._layers, self._seed, self._neighbors = layers, seed, pairs.neighbors(couplers)
+        self._whole, self._layers = layers, [*layers, *parts]
+        self._seed, self._neighbors = seed, pairs.neighbors(couplers)
         self._positions = {key: index for index, key in enumerate([*qubits, *couplers])}
         self._remarks: list[tuple[str, Diagnostics]] = []
 
-    def findings(self, parts: Sequence[BatchCounts], executor: base.Executor) -> Findings:
+    def findings(self, counted: Sequence[BatchCounts], executor: base.Executor) -> Findings:
         """Fits the gates first, for the Ramsey circuits on their pairs need them."""
-        length = sum(len(part.times) for part in parts)
-        data = dict(item for part in parts for item in self._pair_data(part, length))
+        length = sum(len(own.times) for own in counted)
+        data = dict(item for own in counted for item in self._pair_data(own, length))
         fits = dict(zip(data, likelihood.map_over(executor, fit_pair, data.values())))
-        tasks = [task for part in parts for task in self._ramsey_tasks(part, fits, length)]
+        tasks = [task for own in counted for task in self._ramsey_tasks(own, fits, length)]
         results = likelihood.map_over(executor, _fit_site, [task[2:] for task in tasks])
         usable = collections.defaultdict(list)
         for (batch, site, *_), fit in zip(tasks, results):
@@ -74,38 +80,39 @@ class Analysis:
                 usable[batch.subject].append((fit, self._unknowns(batch, site)))
         subjects: list[int | str] = [*range(len(self._layers)), *PAUSES]
         phases = np.array([self._combined(subject, usable[subject]) for subject in subjects])
-        ordered = (fits[i, (a, b)] for i, layer in enumerate(self._layers) for a, b, _ in layer)
+        ordered = (fits[i, (a, b)] for i, layer in enumerate(self._whole) for a, b, _ in layer)
         return Findings(tuple(ordered), phases, collected("In", self._remarks))
 
     def _pair_data(
-        self, part: BatchCounts, length: int
+        self, own: BatchCounts, length: int
     ) -> Iterator[tuple[tuple[int | None, Qubits], PairData]]:
-        batch = part.batch
+        batch = own.batch
         if batch.kind == "gates":
             measured = (c for c in self._layer(batch) if c[:2] in batch.sites)
             for position, (a, b, gate) in enumerate(measured):
-                design = programs.design_of(gate)
+                design = programs.design_of(gate, max(batch.depths))
                 orders = circuits.orders(design, batch.depths, self._seed, position)
-                run = design.run(batch.depths, orders, part.times, length)
-                counts = self._selected(part, (a, b))[:, None]
+                run = design.run(batch.depths, orders, own.times, length)
+                counts = self._selected(own, (a, b))[:, None]
                 yield (batch.layer, (a, b)), PairData(run, counts, (str(a), str(b)))
 
     def _ramsey_tasks(
-        self, part: BatchCounts, fits: Mapping[tuple[int | None, Qubits], PairFit], length: int
+        self, own: BatchCounts, fits: Mapping[tuple[int | None, Qubits], PairFit], length: int
     ) -> Iterator[tuple[Batch, Qubits, ramsey.Site, ramsey.Rows, np.ndarray]]:
-        batch, gates = part.batch, {(a, b): gate for a, b, gate in self._layer(part.batch)}
+        batch, gates = own.batch, {(a, b): gate for a, b, gate in self._layer(own.batch)}
         if batch.kind == "gates":
             return
         points = range(len(batch.patterns)), range(len(ramsey.SETTINGS))
         columns = np.array(list(itertools.product(batch.depths, *points))).T
-        rows = ramsey.Rows(columns[0], columns[1], columns[2], part.times, length)
+        rows = ramsey.Rows(columns[0], columns[1], columns[2], own.times, length)
         for site in batch.sites:
             known = ramsey.Site(np.eye(1), list(self._couplings(batch, site)))
             if len(site) == 2:
-                if (fit := fits[batch.layer, site]).problem or not known.neighbors:
+                fit = fits[containing(self._layer(batch), self._whole), site]
+                if fit.problem or not (known.neighbors or batch.kind == "part"):
                     continue
                 known = _with_gate(known, gates[site[0], site[1]], fit)
-            yield batch, site, known, rows, self._selected(part, site)[:, : 2 ** len(site)]
+            yield batch, site, known, rows, self._selected(own, site)[:, : 2 ** len(site)]
 
     def _couplings(self, batch: Batch, site: Qubits) -> dict[tuple[int, int], list[Pair]]:
         """Returns the couplers that act on each qubit of the site in each pattern, if any."""
@@ -121,15 +128,15 @@ class Analysis:
             *([qubit] for qubit in site),
             *self._couplings(batch, site).values(),
         ]
-        return [[self._positions[key] for key in own] for own in sums]
+        return [[self._positions[key] for key in keys] for keys in sums]
 
-    def _selected(self, part: BatchCounts, site: Qubits) -> np.ndarray:
+    def _selected(self, own: BatchCounts, site: Qubits) -> np.ndarray:
         """Returns the site's counts from the shots in which its neighbors stayed as prepared."""
-        every, undisturbed = part.counts[:, part.batch.sites.index(site)].swapaxes(0, 1)
+        every, undisturbed = own.counts[:, own.batch.sites.index(site)].swapaxes(0, 1)
         if undisturbed.sum() >= _LEAST_UNDISTURBED * every.sum():
             return undisturbed
         note = f"A neighbor of {_label(site)} mostly reads 1, so its state there is not certain."
-        self._remarks.append((subject_label(part.batch.subject), Diagnostics(notes=[note])))
+        self._remarks.append((subject_label(own.batch.subject), Diagnostics(notes=[note])))
         return every
 
     def _accept(self, batch: Batch, site: Qubits, fit: ramsey.RamseyFit) -> bool:
@@ -167,5 +174,7 @@ def _with_gate(site: ramsey.Site, gate: Asked, fit: PairFit) -> ramsey.Site:
     values, probe = p.vector(fit.parameters), np.pi * programs.probe_of(gate)
     played = np.exp(1j * probe * np.array([1, -1]) * (1 + values[p.Z_GAIN]))
     moves = values[p.SLIP] - 2 * probe * values[p.VIRTUAL_Z]
-    matrix = played[:, None] * cycle.gate_block(*fit.angles[:4])
+    # A part of a layer may run the other sign of the gate that was fitted.
+    sign = -1 if abs(gate.ideal.theta + fit.angles[0]) < abs(gate.ideal.theta) / 2 else 1
+    matrix = played[:, None] * cycle.gate_block(sign * fit.angles[0], *fit.angles[1:4])
     return site._replace(cycle=matrix, turn=moves * np.array([0.5, -0.5]))

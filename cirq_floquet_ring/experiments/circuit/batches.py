@@ -19,7 +19,7 @@ from cirq_floquet_ring.gates.pairs import Pair
 
 Qubits = tuple[cirq.Qid, ...]
 # "gates" runs the full protocol on pairs. The others run Ramsey circuits in that kind of moment.
-Kind = Literal["gates", "layer", "wait", "pulses", "half pulse"]
+Kind = Literal["gates", "layer", "part", "wait", "pulses", "half pulse"]
 PAUSES: tuple[Kind, ...] = ("wait", "pulses", "half pulse")
 
 # The amplitude of staying, below which a gate counts as a full swap.
@@ -32,7 +32,7 @@ class Batch(NamedTuple):
 
     Attributes:
         kind: What is measured.
-        layer: The position of the layer that runs, or None in a pause.
+        layer: The position of the layer that runs, among layers and then parts; or None in a pause.
         sites: No two of them share a coupler.
         patterns: The spectators that are excited in each round of the Ramsey circuits.
         depths: Those that are listed again run again, later.
@@ -55,15 +55,22 @@ def subject_label(subject: int | str) -> str:
     return f"layer {subject}" if isinstance(subject, int) else subject
 
 
-def all_batches(qubits: Qubits, couplers: Sequence[Pair], layers: Sequence[Layer]) -> list[Batch]:
-    """Returns those that measure everything, as yet without depths."""
+def all_batches(
+    qubits: Qubits, couplers: Sequence[Pair], layers: Sequence[Layer], parts: Sequence[Layer]
+) -> list[Batch]:
+    """Returns those that measure everything, as yet without depths.
+
+    A part of a layer shares that layer's gates and ZZ. Only its Z phases are measured again.
+    """
     found = []
-    for index, layer in enumerate(layers):
+    for index, layer in enumerate([*layers, *parts]):
         gates: list[Qubits] = [(a, b) for a, b, _ in layer]
-        idle = set(qubits).difference(*gates)
-        found += [Batch("gates", index, sites) for sites in _turns(gates, couplers)]
-        if idle or len(layer) > 1:
-            sites = gates + [(qubit,) for qubit in sorted(idle)]
+        sites = gates + [(qubit,) for qubit in sorted(set(qubits).difference(*gates))]
+        if index >= len(layers):
+            found += [Batch("part", index, own) for own in _turns(sites, couplers)]
+            continue
+        found += [Batch("gates", index, own) for own in _turns(gates, couplers)]
+        if len(sites) > 1:
             swapping = {
                 (a, b) for a, b, g in layer if abs(math.cos(g.ideal.theta)) < _LEAST_STAYING
             }

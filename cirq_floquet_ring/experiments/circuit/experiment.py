@@ -65,9 +65,10 @@ class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCa
         """Returns the x of the phase exp(-i x) that each qubit's |1> gets outside gates.
 
         Returns:
-            The columns moment, qubit, phase, stderr and khz. A moment is "layer 0" and so on;
-            "wait", of 32 ns; "pulses", in which this qubit gets none; or "half pulse", in which
-            it turns by pi / 2. The neighbors are in |0>.
+            The columns moment, qubit, phase, stderr, khz and khz_stderr. A moment is "wait", of
+            32 ns; "pulses", in which this qubit gets none; "half pulse", in which it turns by
+            pi / 2; or "layer 0" and so on, through the experiment's `layers` and `sublayers`. In
+            a sublayer, the qubits of gates have a phase too. The neighbors are in |0>.
         """
         return phases.table(self._surroundings, "qubit")
 
@@ -75,7 +76,7 @@ class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCa
         """Returns the z of the phase exp(-i z) on |11> of each coupler that runs no gate.
 
         Returns:
-            The columns moment, qubit_a, qubit_b, phase, stderr and khz, as in `idle_phases`.
+            The columns moment, qubit_a, qubit_b, phase, stderr, khz and khz_stderr, as above.
         """
         return phases.table(self._surroundings, "coupler")
 
@@ -91,7 +92,7 @@ class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCa
     def _surroundings(self) -> phases.MeasuredSurroundings:
         own = self.experiment
         return phases.surroundings(
-            own.qubits, own.couplers, own.layers, self._phases, self.durations
+            own.qubits, own.couplers, own.layers, own.sublayers, self._phases, self.durations
         )
 
     @functools.cached_property
@@ -109,7 +110,11 @@ class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCa
 
     def _other_findings(self) -> Diagnostics:
         """Returns those that concern no single gate."""
-        notes = [*phases.unknown_zz(self._surroundings, self.experiment.couplers)]
+        notes = [
+            *phases.unknown_zz(
+                self._surroundings, self.experiment.couplers, len(self.experiment.layers)
+            )
+        ]
         return self._remarks + Diagnostics(notes=[*notes, *self.experiment._notes()])
 
     def _details(self) -> list[str]:
@@ -130,6 +135,8 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         qubits: Those of the circuit, sorted.
         couplers: The sorted pairs whose ZZ is measured.
         layers: The (a, b, gate) that run together.
+        sublayers: The circuit's other layers, each of which is part of one of those. Their gates
+            are not calibrated again, but their Z phases are.
         shots: The budget that was given, if any.
         repetitions: Shots of each circuit.
     """
@@ -137,6 +144,7 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
     qubits: tuple[cirq.Qid, ...] = attrs.field(converter=pairs.distinct_qubits)
     couplers: tuple[Pair, ...] = attrs.field(converter=packing.distinct_pairs)
     layers: tuple[Layer, ...] = attrs.field(converter=packing.checked_layers)
+    sublayers: tuple[Layer, ...] = attrs.field(default=(), converter=packing.checked_layers)
     shots: int | None = None
     repetitions: int = arguments.repetitions_field(sizing.LEAST_REPETITIONS)
     _usage: survey.Usage = attrs.field(converter=survey.checked_usage)
@@ -150,7 +158,6 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         shots: int | None = None,
         gate: asked.GateLike | None = None,
         device: cirq.Device | None = None,
-        merge_layers: bool = True,
         tags_to_ignore: Iterable[Hashable] = (),
     ) -> Self:
         """Chooses the circuits, depths and shots. The arguments are those of `calibrate_circuit`.
@@ -161,8 +168,6 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         """
         if not isinstance(circuit, cirq.AbstractCircuit):
             raise TypeError(f"Expected a cirq.Circuit, got {type(circuit).__name__}.")
-        if not isinstance(merge_layers, bool | np.bool_):
-            raise TypeError(f"merge_layers must be True or False, got {merge_layers!r}.")
         if shots is not None:
             shots = _checks.whole_number(shots, "shots", 1, _checks.MAX_TOTAL_SHOTS)
         qubits, ignored = tuple(sorted(circuit.all_qubits())), tuple(tags_to_ignore)
@@ -172,14 +177,17 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
             circuit = survey.as_resynthesized(circuit, gate, ignored)
         advice = "" if gate is not None else " For a logical circuit, name the native one as gate=."
         found = packing.layers_to_calibrate(circuit, ignored, advice)
-        layers = survey.distinct_layers(found, merge_layers)
+        layers, parts = survey.layers_and_parts(found)
         couplers = survey.couplers_of(frozenset(qubits), layers, device)
-        usage = survey.usage_of(circuit, layers, ignored)
-        size = sizing.sized(batches.all_batches(qubits, couplers, layers), layers, usage, shots)
+        usage = survey.usage_of(circuit, layers, parts, ignored)
+        size = sizing.sized(
+            batches.all_batches(qubits, couplers, layers, parts), layers, usage, shots
+        )
         experiment = cls(
             qubits=qubits,
             couplers=couplers,
             layers=layers,
+            sublayers=parts,
             shots=shots,
             usage=usage,
             **size._asdict(),
@@ -207,19 +215,14 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         """Returns a warning if far fewer layers could hold the gates."""
         distinct = dict.fromkeys(itertools.chain(*self.layers))
         gates_on = pd.Series([qubit for a, b, _ in distinct for qubit in (a, b)]).value_counts()
-        if len(self.layers) <= 2 * gates_on.max():
+        if (count := len(self.layers + self.sublayers)) <= 3 * gates_on.max():
             return ""
         return (
-            f"The circuit has {len(self.layers)} distinct layers, although no qubit has more than "
+            f"The circuit has {count} distinct layers, although no qubit has more than "
             f"{gates_on.max()} distinct gates. regroup_layers may make it far cheaper to calibrate."
         )
 
     def _notes(self) -> Iterator[str]:
-        if self._usage.parts:
-            yield (
-                f"{self._usage.parts} moment(s) run only part of a layer. What the missing gates "
-                "do to their neighbors was not measured apart; merge_layers=False measures it."
-            )
         if self.expected_infidelity > _FORECAST_MARGIN * sizing.TARGET_INFIDELITY:
             yield (
                 f"With these shots, the calibration's own error may cost the circuit "
@@ -234,7 +237,14 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
 
     @property
     def _request(self) -> tuple[object, ...]:
-        return self.qubits, self.couplers, self.layers, self._usage, self.shots, self.shuffle_seed
+        return (
+            self.qubits,
+            self.couplers,
+            self.layers + self.sublayers,
+            self._usage,
+            self.shots,
+            self.shuffle_seed,
+        )
 
     @functools.cached_property
     def _programs(self) -> list[list[Program]]:
@@ -242,7 +252,7 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         return [
             programs.programs(
                 batch,
-                () if batch.layer is None else self.layers[batch.layer],
+                () if batch.layer is None else (self.layers + self.sublayers)[batch.layer],
                 self.qubits,
                 neighbors,
                 self.shuffle_seed,
@@ -263,7 +273,9 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         by_site = counts.reshape(len(counts), -1, 2, 4)
         columns = np.split(by_site, edges), np.split(self.schedule.row_times(), edges)
         parts = list(map(analysis.BatchCounts, self._batches, *columns))
-        fitter = analysis.Analysis(self.qubits, self.couplers, self.layers, self.shuffle_seed)
+        fitter = analysis.Analysis(
+            self.qubits, self.couplers, self.layers, self.sublayers, self.shuffle_seed
+        )
         fits, found, remarks = fitter.findings(parts, executor)
         return CircuitCalibrationResult(
             experiment=self, counts=counts, fits=fits, phases=found, remarks=remarks
@@ -277,7 +289,6 @@ def calibrate_circuit(
     shots: int | None = None,
     gate: asked.GateLike | None = None,
     device: cirq.Device | None = None,
-    merge_layers: bool = True,
     tags_to_ignore: Iterable[Hashable] = (),
     checkpoint: files.PathLike | None = None,
     progress: bool | None = None,
@@ -300,7 +311,6 @@ def calibrate_circuit(
         gate: The chip's two-qubit gate. The layers are then those that `resynthesize` will make.
         device: It lists the couplers. Without one, adjacent qubits of a line or grid have a
             coupler, and so have those of any gate.
-        merge_layers: Whether a layer that is part of a larger one counts as that one.
         tags_to_ignore: Operations with these tags are not calibrated.
         checkpoint: See `Experiment.run`.
         progress: See `Experiment.run`.
@@ -317,12 +327,7 @@ def calibrate_circuit(
             couplers, or `shots` is too few.
     """
     experiment = CircuitCalibration.for_circuit(
-        circuit,
-        shots=shots,
-        gate=gate,
-        device=device,
-        merge_layers=merge_layers,
-        tags_to_ignore=tags_to_ignore,
+        circuit, shots=shots, gate=gate, device=device, tags_to_ignore=tags_to_ignore
     )
     return experiment.run(
         sampler,

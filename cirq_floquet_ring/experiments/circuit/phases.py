@@ -9,7 +9,7 @@ import pandas as pd
 from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
 from cirq_floquet_ring.experiments.circuit.batches import PAUSES, Qubits, subject_label
 from cirq_floquet_ring.experiments.circuit.programs import PHASES_PER_PULSE_CYCLE
-from cirq_floquet_ring.gates.layers import Layer, listed
+from cirq_floquet_ring.gates.layers import Layer, containing, listed
 from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.gates.pairs import Pair, pair_label
 from cirq_floquet_ring.gates.surroundings import (
@@ -24,6 +24,7 @@ def surroundings(
     qubits: Qubits,
     couplers: Sequence[Pair],
     layers: Sequence[Layer],
+    parts: Sequence[Layer],
     phases: np.ndarray,
     durations: GateDurations,
 ) -> MeasuredSurroundings:
@@ -41,11 +42,17 @@ def surroundings(
         )
         return MeasuredPhases(value, stderr)
 
-    wait, pulses, half_pulse = phases[len(layers) :]
+    *_, wait, pulses, half_pulse = phases
+    whole = [measured(rows, layer) for layer, rows in zip(layers, phases)]
+    in_parts = []
+    for part, rows in zip(parts, phases[len(layers) :]):
+        value, stderr = whole[containing(part, layers) or 0]
+        shared_zz = MeasuredPhases(value._replace(qubits={}), stderr._replace(qubits={}))
+        in_parts.append(measured(rows).over(shared_zz))
     return MeasuredSurroundings(
-        tuple((layer, measured(rows, layer)) for layer, rows in zip(layers, phases)),
+        tuple(zip([*layers, *parts], whole + in_parts)),
         measured(wait / WAIT_NANOS),
-        measured(pulses),
+        measured(pulses / PHASES_PER_PULSE_CYCLE),
         measured(half_pulse / PHASES_PER_PULSE_CYCLE),
         durations,
     )
@@ -62,10 +69,11 @@ def table(known: MeasuredSurroundings, of: Literal["qubit", "coupler"]) -> pd.Da
             found = [(pair, z, stderr.couplers[pair]) for pair, z in value.couplers.items()]
         to_khz = factor / (RAD_PER_KHZ_NANO * nanos) if nanos else np.nan
         rows += [
-            (name, *place, factor * x, factor * error, to_khz * x) for place, x, error in found
+            (name, *place, factor * x, factor * error, to_khz * x, to_khz * error)
+            for place, x, error in found
         ]
     places = ["qubit"] if of == "qubit" else ["qubit_a", "qubit_b"]
-    return pd.DataFrame(rows, columns=["moment", *places, "phase", "stderr", "khz"])
+    return pd.DataFrame(rows, columns=["moment", *places, "phase", "stderr", "khz", "khz_stderr"])
 
 
 def _moments(known: MeasuredSurroundings) -> Iterator[tuple[str, MeasuredPhases, float, float]]:
@@ -85,14 +93,14 @@ def zz_panels(
     for name, rows in zz.groupby("moment", sort=False):
         khz, stderr = np.zeros(len(couplers)), np.full(len(couplers), np.inf)
         positions = [couplers.index(pair) for pair in zip(rows.qubit_a, rows.qubit_b)]
-        khz[positions], stderr[positions] = rows.khz, rows.stderr * rows.khz / rows.phase
+        khz[positions], stderr[positions] = rows.khz, rows.khz_stderr
         panels[str(name)] = khz, stderr
     return panels
 
 
-def unknown_zz(known: MeasuredSurroundings, couplers: Sequence[Pair]) -> Iterator[str]:
-    """Yields a note for each layer that leaves the ZZ of some unused couplers open."""
-    for index, (layer, own) in enumerate(known.layers):
+def unknown_zz(known: MeasuredSurroundings, couplers: Sequence[Pair], count: int) -> Iterator[str]:
+    """Yields a note for each of the first layers that leaves the ZZ of unused couplers open."""
+    for index, (layer, own) in enumerate(known.layers[:count]):
         lacking = set(couplers).difference(own.value.couplers, ((a, b) for a, b, _ in layer))
         if named := listed([pair_label(pair) for pair in sorted(lacking)]):
             yield f"Layer {index} does not show the ZZ of {named}, so that of a wait is assumed."

@@ -21,14 +21,23 @@ from cirq_floquet_ring.gates.layers import Layer
 
 # For each site: the four outcomes in all shots, and in those in which its neighbors read 0.
 COUNTS_PER_SITE = 8
+_LONGEST_TRAIN = 54
+# These take the time of two pulses, and hardly move a spectator. A compiler would drop zeros.
+_SLIGHT_PULSES = 0.01, -0.01
 # These four half pulses amount to no rotation, but for twice the phase around one of them.
 _HALF_PULSES, PHASES_PER_PULSE_CYCLE = (0.5, -0.5, -0.5, 0.5), 2
 
 
 @functools.lru_cache(maxsize=64)
-def design_of(gate: Asked) -> PairDesign:
-    """Returns the full protocol for this gate."""
-    return circuits.design_for(gate, "full")
+def design_of(gate: Asked, deepest: int) -> PairDesign:
+    """Returns the full protocol for this gate.
+
+    Its trains of pulses keep their length although the rest is shallow, for they limit chi.
+    """
+    design, share = circuits.design_for(gate, "full"), min(_LONGEST_TRAIN / deepest, 1.0)
+    *others, trains = design.sweeps
+    trains = attrs.evolve(trains, passes=((0.0, share), (share, share)))
+    return attrs.evolve(design, sweeps=(*others, trains))
 
 
 def probe_of(gate: Asked) -> float:
@@ -49,7 +58,7 @@ def programs(
     """Returns those of one batch. `layer` is empty in a pause. All qubits are measured."""
     own = tuple(coupling for coupling in layer if coupling[:2] in batch.sites)
     if batch.kind == "gates":
-        designs = {gate: design_of(gate) for _, _, gate in own}
+        designs = {gate: design_of(gate, max(batch.depths)) for _, _, gate in own}
         found = circuits.programs(own, designs, batch.depths, seed, whole=layer)
     else:
         found = _ramsey_programs(batch, _cycle(batch, layer, own, qubits), qubits)
@@ -62,8 +71,8 @@ def _cycle(batch: Batch, layer: Layer, own: Layer, qubits: Qubits) -> list[cirq.
     if batch.kind == "wait":
         return [cirq.Moment(cirq.wait(qubit, nanos=WAIT_NANOS) for qubit in qubits)]
     if batch.kind == "pulses":
-        # Pulses of size zero take their time, and leave the spectators as they are.
-        return [cirq.Moment(moments.pulse(0.0).on_each(sorted(set(qubits) - set(measured))))]
+        spectators = sorted(set(qubits) - set(measured))
+        return [cirq.Moment(moments.pulse(size).on_each(spectators)) for size in _SLIGHT_PULSES]
     if batch.kind == "half pulse":
         return [cirq.Moment(moments.pulse(size, 0.0).on_each(measured)) for size in _HALF_PULSES]
     probes = {q: sign * probe_of(gate) for *pair, gate in own for q, sign in zip(pair, (1, -1))}

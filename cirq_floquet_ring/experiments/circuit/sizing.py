@@ -28,7 +28,7 @@ _FURTHER_PASSES = 2
 _LIFETIME = 200
 # The c of a gate, summed over its angles; of an idle qubit; and of a ZZ as it enters `split_phi`.
 # They are typical of simulated runs, and a test compares them with the errors that fits report.
-_OF_GATE, _OF_QUBIT, _OF_COUPLER = 1.5, 0.15, 0.2
+_OF_GATE, _OF_QUBIT, _OF_COUPLER = 2.0, 0.15, 0.2
 
 
 class Size(NamedTuple):
@@ -88,8 +88,11 @@ def infidelity(batches: Sequence[Batch], usage: Usage, repetitions: int) -> floa
 
 def _with_depths(batch: Batch, rung: int) -> Batch:
     depths = _LADDERS[rung]
-    is_repeated = batch.kind != "gates" and (rung or batch.kind == "layer")
-    return batch._replace(depths=depths + depths[-1:] * _FURTHER_PASSES * bool(is_repeated))
+    if batch.kind == "gates":
+        return batch._replace(depths=depths)
+    # Depth 0 shows what the first and the last pulse add.
+    is_repeated = rung > 0 or batch.kind == "layer"
+    return batch._replace(depths=(0, *depths, *depths[-1:] * _FURTHER_PASSES * is_repeated))
 
 
 def _passes(batch: Batch) -> int:
@@ -99,7 +102,7 @@ def _passes(batch: Batch) -> int:
 def _circuits(batch: Batch, layers: Sequence[Layer]) -> int:
     if batch.kind != "gates":
         return len(batch.depths) * len(batch.patterns) * len(SETTINGS)
-    design = programs.design_of(layers[0][0][2])
+    design = programs.design_of(layers[0][0][2], max(batch.depths))
     return sum(len(design.sweeps[visit.sweep].points) for visit in design.visits(batch.depths))
 
 
@@ -108,8 +111,7 @@ def _uses(batch: Batch, usage: Usage) -> float:
         return usage.layers[batch.layer]
     if batch.kind == "wait":
         return usage.wait_nanos / WAIT_NANOS
-    per_cycle = programs.PHASES_PER_PULSE_CYCLE if batch.kind == "half pulse" else 1
-    return usage.pulse_moments / per_cycle
+    return usage.pulse_moments / programs.PHASES_PER_PULSE_CYCLE
 
 
 def _weight(batch: Batch) -> float:
@@ -117,5 +119,7 @@ def _weight(batch: Batch) -> float:
     if batch.kind == "gates":
         return _OF_GATE * len(batch.sites)
     idle = sum(len(site) == 1 for site in batch.sites)
+    if batch.kind == "part":
+        return _OF_QUBIT * idle + _OF_GATE / 2 * (len(batch.sites) - idle)
     # Each excited spectator shows about one ZZ, which the batch at its other end measures too.
     return _OF_QUBIT * idle + _OF_COUPLER * sum(map(len, batch.patterns)) / 2

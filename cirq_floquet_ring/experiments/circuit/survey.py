@@ -21,14 +21,12 @@ class Usage(NamedTuple):
     """How much of each kind of moment a circuit has.
 
     Attributes:
-        layers: How often each calibrated layer runs, whole or in part.
-        parts: How many of those runs leave some of its gates out.
-        pulse_moments: Those that have pulses and no gates.
+        layers: How often the gates of each layer run, and then how often each part does.
+        pulse_moments: Those that have pulses.
         wait_nanos: The time spent in waits.
     """
 
     layers: tuple[int, ...]
-    parts: int
     pulse_moments: int
     wait_nanos: float
 
@@ -57,35 +55,37 @@ def as_resynthesized(
     )
 
 
-def distinct_layers(found: tuple[Layer, ...], merges_parts: bool) -> tuple[Layer, ...]:
-    """Returns the layers to calibrate, in the order of first use."""
-    kept: list[Layer] = []
+def layers_and_parts(found: tuple[Layer, ...]) -> tuple[tuple[Layer, ...], tuple[Layer, ...]]:
+    """Returns the layers that are part of no other, and the rest, in the order of first use."""
+    whole: list[Layer] = []
+    parts: list[Layer] = []
     for layer in sorted(found, key=len, reverse=True):
-        larger = (other for other in kept if merges_parts or len(other) == len(layer))
-        if not any(layers.is_part(layer, other) for other in larger):
-            kept.append(layer)
-    return tuple(sorted(kept, key=found.index))
+        if not any(layers.is_same(layer, other) for other in whole + parts):
+            (whole if layers.containing(layer, whole) is None else parts).append(layer)
+    return tuple(sorted(whole, key=found.index)), tuple(sorted(parts, key=found.index))
 
 
 def usage_of(
-    circuit: cirq.AbstractCircuit, calibrated: tuple[Layer, ...], ignored: Collection[Hashable]
+    circuit: cirq.AbstractCircuit,
+    whole: tuple[Layer, ...],
+    parts: tuple[Layer, ...],
+    ignored: Collection[Hashable],
 ) -> Usage:
     """Counts the circuit's moments. A block of unknown length counts once."""
     flat = layers.flat_moments(circuit, ignored)
     times = collections.Counter(map(id, flat))
-    uses, parts, pulse_moments, wait_nanos = [0] * len(calibrated), 0, 0, 0.0
+    uses, pulse_moments, wait_nanos = [0] * len(whole + parts), 0, 0.0
     for moment in blocks.distinct_moments(flat):
-        count, own = times[id(moment)], layers.layers_of([moment], ignored)
-        for layer in own:
-            containing = (other for other in calibrated if layers.is_part(layer, other))
-            if whole := min(containing, key=lambda other: len(other) > len(layer), default=None):
-                uses[calibrated.index(whole)] += count
-                parts += count * (len(whole) > len(layer))
-        pulse_moments += count * (not own and any(map(moments.is_pulse, moment)))
+        count = times[id(moment)]
+        for layer in layers.layers_of([moment], ignored):
+            for index in {layers.containing(layer, whole), layers.containing(layer, whole + parts)}:
+                if index is not None:
+                    uses[index] += count
+        pulse_moments += count * any(map(moments.is_pulse, moment))
         waits = (op.gate.duration for op in moment if isinstance(op.gate, cirq.WaitGate))
         lengths = (wait.total_nanos() for wait in waits if not cirq.is_parameterized(wait))
         wait_nanos += count * float(max(lengths, default=0))
-    return Usage(tuple(uses), parts, pulse_moments, wait_nanos)
+    return Usage(tuple(uses), pulse_moments, wait_nanos)
 
 
 def couplers_of(

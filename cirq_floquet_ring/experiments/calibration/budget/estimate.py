@@ -20,6 +20,7 @@ from cirq_floquet_ring.gates import blocks, layers
 from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.surroundings import StrayPhases
 from cirq_floquet_ring.gates.table import GateTable
+from cirq_floquet_ring.noise.crowding import Crowding
 from cirq_floquet_ring.simulation import patches
 from cirq_floquet_ring.simulation.patches import Patch
 from cirq_floquet_ring.transformers.compensation import compensate
@@ -85,19 +86,24 @@ def error_budget(circuit: cirq.AbstractCircuit, known: GateTable) -> CircuitErro
         raise ValueError("The errors depend on the circuit's symbols. Resolve them first.")
     flat = cirq.Circuit.from_moments(*blocks.unrolled(circuit))
     ideal = GateTable((e._replace(actual=e.asked.ideal) for e in known), z_gains=0.0)
+    no_phases = known.surroundings and Crowding(None, {}, {}, known.surroundings.durations)
+    gates_alone = GateTable(known, z_gains=0.0, surroundings=no_phases)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         # With ideal gates, this only respells those that Z gates set apart from a calibrated one.
-        native = steps_of(compensate(flat, calibration=ideal), known)
+        native = steps_of(compensate(flat, calibration=ideal, on_uncalibrated="warn"), known)
         warnings.simplefilter("always")
-        built = steps_of(resynthesize(flat, calibration=GateTable(known, z_gains=0.0)), known)
+        built = steps_of(resynthesize(flat, calibration=gates_alone, on_uncalibrated="warn"), known)
     measured = {q for op in flat.all_operations() if cirq.is_measurement(op) for q in op.qubits}
     cover = list(patches.covering(_graph(flat, [*native, *built]), bool(measured)))
     noise = incoherent.noise_of(known, flat.all_qubits())
     exponents = np.zeros((len(SOURCES), len(CORRECTIONS)))
     for patch in cover:
         exponents += _PatchBudget(patch, known, noise, measured).exponents(native, built)
-    notes = [*_notes(flat, known, built, cover), *(str(warning.message) for warning in caught)]
+    notes = [
+        *_notes(flat, known, [*native, *built], cover),
+        *(str(warning.message) for warning in caught),
+    ]
     return CircuitErrorBudget(
         infidelities=-np.expm1(-exponents), starts_at_zero=bool(measured), notes=notes
     )
@@ -105,7 +111,7 @@ def error_budget(circuit: cirq.AbstractCircuit, known: GateTable) -> CircuitErro
 
 def _graph(circuit: cirq.Circuit, steps: list[Step]) -> nx.Graph:
     graph = nx.empty_graph(sorted(circuit.all_qubits()))
-    for step in {id(step): step for step in steps}.values():
+    for step in blocks.distinct_moments(steps):
         graph.add_edges_from([*step.stray.couplers, *(gate.pair for gate in step.gates)])
         for qubits, _ in step.others:
             nx.add_path(graph, qubits)
@@ -115,7 +121,7 @@ def _graph(circuit: cirq.Circuit, steps: list[Step]) -> nx.Graph:
 def _notes(
     circuit: cirq.Circuit, known: GateTable, steps: list[Step], cover: list[Patch]
 ) -> Iterator[str]:
-    distinct, qubits = {id(step): step for step in steps}.values(), circuit.all_qubits()
+    distinct = blocks.distinct_moments(steps)
     if any(len(patch.core) < len(patch.qubits) for patch in cover):
         yield (
             f"Over {patches.MOST_QUBITS} qubits are coupled, so the coherent errors are estimates "
@@ -130,7 +136,7 @@ def _notes(
     if known.surroundings is None:
         yield "Idle phases and stray ZZ are left out. calibrate_circuit measures them."
     else:
-        clauses = (c for step in distinct for c in known.surroundings.caveats(step.moment, qubits))
+        clauses = (clause for step in distinct for clause in step.caveats)
         yield from (f"{clause[0].upper()}{clause[1:]}." for clause in clauses)
     if unknown := {gate.label for step in distinct for gate in step.gates if gate.assumed}:
         yield f"Undetermined angles on {layers.listed(sorted(unknown))} count as exact."
@@ -185,7 +191,7 @@ class _PatchBudget:
             if other is None:
                 return StrayPhases()
             own = self._patch.qubits
-            return other.phases(step.moment, own).plus(step.stray.among(own), -1)
+            return other.stray(step.moment, own).phases.plus(step.stray.among(own), -1)
 
         return Errors(lambda gate: drawn[gate.layer, gate.pair], of_step)
 

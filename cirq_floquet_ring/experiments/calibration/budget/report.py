@@ -19,8 +19,8 @@ CORRECTIONS = (
     "resynthesize, split_phi=False",
 )
 # A correction that takes more effort must raise the fidelity by this factor, or else lower the
-# infidelity by it, not counting readout. Less is within what the estimates can tell.
-_WORTHWHILE = 1.05
+# infidelity by it and by this amount, not counting readout. The estimates cannot tell less.
+_WORTHWHILE, _NEGLIGIBLE = 1.02, 3e-4
 
 
 def _sentences(notes: Iterable[str]) -> tuple[str, ...]:
@@ -49,7 +49,7 @@ class CircuitErrorBudget(_diagnostics.Result):
             return None
         best = fidelity.max()
         is_as_good = (fidelity * _WORTHWHILE >= best) & (
-            1 - fidelity <= _WORTHWHILE * (1 - best) + 1e-9
+            1 - fidelity <= _WORTHWHILE * (1 - best) + _NEGLIGIBLE
         )
         return str(is_as_good.idxmax())
 

@@ -9,7 +9,7 @@ import numpy as np
 from cirq_floquet_ring.gates import asked, blocks, layers, moments, pairs
 from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of
-from cirq_floquet_ring.gates.surroundings import StrayPhases
+from cirq_floquet_ring.gates.surroundings import Stray, StrayPhases
 from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.simulation.patches import Qubits, Unitary
 from cirq_floquet_ring.theory import cycle
@@ -23,6 +23,7 @@ class Step(NamedTuple):
         gates: Its calibrated gates.
         others: The matrices of its other operations.
         stray: The phases that the chip adds.
+        caveats: On those.
         excess_z: Those that Z gates with a gain error add.
         nanos: Its duration.
     """
@@ -31,6 +32,7 @@ class Step(NamedTuple):
     gates: list[KnownGate]
     others: list[tuple[Qubits, np.ndarray]]
     stray: StrayPhases
+    caveats: Sequence[str]
     excess_z: StrayPhases
     nanos: float
 
@@ -65,11 +67,12 @@ def steps_of(circuit: cirq.AbstractCircuit, known: GateTable) -> list[Step]:
 
     def step(moment: cirq.Moment) -> Step:
         requests = {op: asked.identify(op) for op in moment if not op.classical_controls}
-        layer = frozenset(pairs.sorted_pair(op.qubits) for op, gate in requests.items() if gate)
+        company = layers.layer_in(moment)
+        layer = frozenset((a, b) for a, b, _ in company)
         gates, others, excess_z = [], [], {}
         for op, gate in requests.items():
             if gate and known.answers(pairs.sorted_pair(op.qubits), gate):
-                gates.append(known.entry(op.qubits, gate, [layer]))
+                gates.append(known.entry(op.qubits, gate, [layer], company))
             elif (
                 layers.is_entangling(op)
                 or moments.is_pulse(op)
@@ -81,9 +84,11 @@ def steps_of(circuit: cirq.AbstractCircuit, known: GateTable) -> list[Step]:
                     op.gate.exponent if isinstance(op.gate, cirq.ZPowGate) else op.gate.z_exponent
                 )
                 excess_z[op.qubits[0]] = -np.pi * turn * known.z_gain(op.qubits[0])
-        stray = known.surroundings.phases(moment, qubits) if known.surroundings else StrayPhases()
+        stray = (
+            known.surroundings.stray(moment, qubits) if known.surroundings else Stray(StrayPhases())
+        )
         nanos = float(durations.of([moment]).total_nanos())
-        return Step(moment, gates, others, stray, StrayPhases(excess_z), nanos)
+        return Step(moment, gates, others, *stray, StrayPhases(excess_z), nanos)
 
     return blocks.walk(circuit, step)
 
