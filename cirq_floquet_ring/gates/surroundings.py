@@ -36,6 +36,10 @@ class StrayPhases(NamedTuple):
             _sum(self.qubits, other.qubits, factor), _sum(self.couplers, other.couplers, factor)
         )
 
+    def over(self, other: "StrayPhases") -> "StrayPhases":
+        """Returns these, and the other ones of the qubits and couplers that these lack."""
+        return StrayPhases({**other.qubits, **self.qubits}, {**other.couplers, **self.couplers})
+
     def among(self, qubits: Collection[cirq.Qid]) -> "StrayPhases":
         """Returns those that act if all other qubits stay in |0>."""
         return StrayPhases(
@@ -91,19 +95,15 @@ class MeasuredPhases(NamedTuple):
 
     def over(self, older: "MeasuredPhases") -> "MeasuredPhases":
         """Returns these, and the older ones of the qubits and couplers that these lack."""
-        value, stderr = (
-            StrayPhases({**old.qubits, **new.qubits}, {**old.couplers, **new.couplers})
-            for new, old in zip(self, older)
-        )
-        return MeasuredPhases(value, stderr)
+        return MeasuredPhases(self.value.over(older.value), self.stderr.over(older.stderr))
 
 
 class MeasuredSurroundings(NamedTuple):
     """The `Surroundings` that a calibration of a circuit has measured.
 
     Attributes:
-        layers: Each layer of gates, with the phases of its idle qubits and unused couplers. The
-            qubits of its gates have any only if it is part of another, whose gates it shares.
+        layers: Each layer of gates, with the phases of its idle qubits and unused couplers. What a
+            layer does to the qubits of its gates is part of those gates.
         wait: For each ns.
         pulses: In a moment of pulses, for qubits that get none.
         half_pulse: In such a moment, for a qubit that turns by pi / 2.
@@ -119,38 +119,20 @@ class MeasuredSurroundings(NamedTuple):
     def stray(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> Stray:
         """See `Surroundings`. What was not measured in this kind of moment is as in a wait."""
         gates, weights = [op for op in moment if layers.is_entangling(op)], _pulse_weights(moment)
-        nanos, pulse_nanos = self.nanos(moment), self.durations.microwave.total_nanos()
-        busy, used = {q for op in gates for q in op.qubits}, {frozenset(op.qubits) for op in gates}
-        caveats: list[str] = []
+        nanos = self.nanos(moment)
         if gates:
             covered, (measured, caveats) = self.nanos(gates), self._beside(gates)
+        elif weights:
+            covered, measured, caveats = self._pulse_nanos, self.pulses.value, []
         else:
-            covered, measured = (
-                (pulse_nanos, self.pulses.value) if weights else (nanos, StrayPhases())
-            )
-        waiting = StrayPhases().plus(self.wait.value, covered)
-        found = StrayPhases(
-            {q: x for q, x in waiting.qubits.items() if q not in busy} | dict(measured.qubits),
-            {c: z for c, z in waiting.couplers.items() if frozenset(c) not in used}
-            | dict(measured.couplers),
-        )
-        if nanos and (lacking := sorted(set(qubits) - busy - found.qubits.keys())):
-            caveats.append(f"the phases of {layers.listed(list(map(str, lacking)))} are unknown")
-        elif (
-            not caveats
-            and (gates or weights)
-            and (lacking := sorted(set(qubits) - busy - measured.qubits.keys()))
-        ):
-            caveats.append(
-                f"{layers.listed(list(map(str, lacking)))} may turn otherwise than in a wait"
-            )
-        driven = self.half_pulse.value.qubits
-        idle = StrayPhases().plus(self.wait.value, pulse_nanos).qubits
-        idle = {**idle, **self.pulses.value.qubits}
-        excess = {
-            q: w * (driven[q] - idle[q]) for q, w in weights.items() if q in driven and q in idle
-        }
-        found = found.plus(StrayPhases(excess)).plus(self.wait.value, nanos - covered)
+            covered, measured, caveats = nanos, self._waiting(nanos), []
+        found = measured.over(self._waiting(covered, gates))
+        idle = set(qubits).difference(*(op.qubits for op in gates)) if nanos else set()
+        if lacking := idle - found.qubits.keys():
+            caveats.append(f"the phases of {_named(lacking)} are unknown")
+        elif not caveats and (assumed := idle - measured.qubits.keys()):
+            caveats.append(f"the phases of {_named(assumed)} were measured only in waits")
+        found = found.plus(self._from_driving(weights)).plus(self.wait.value, nanos - covered)
         return Stray(found.among(qubits), caveats)
 
     def redrawn(self, rng: np.random.Generator) -> "MeasuredSurroundings":
@@ -164,13 +146,13 @@ class MeasuredSurroundings(NamedTuple):
 
     def over(self, older: "MeasuredSurroundings") -> "MeasuredSurroundings":
         """Returns these, and whatever of the older ones they do not measure."""
-        kept = [
-            (layer, own)
-            for layer, own in older.layers
-            if not any(layers.is_same(layer, newer) for newer, _ in self.layers)
-        ]
+        kept, renewed = list(older.layers), []
+        for layer, own in self.layers:
+            same = [entry for entry in kept if layers.is_same(entry[0], layer)]
+            kept = [entry for entry in kept if entry not in same]
+            renewed.append((layer, own.over(same[0][1]) if same else own))
         return self._replace(
-            layers=(*kept, *self.layers),
+            layers=(*kept, *renewed),
             wait=self.wait.over(older.wait),
             pulses=self.pulses.over(older.pulses),
             half_pulse=self.half_pulse.over(older.half_pulse),
@@ -179,6 +161,28 @@ class MeasuredSurroundings(NamedTuple):
     def nanos(self, operations: Iterable[cirq.Operation]) -> float:
         """Returns the duration of a moment with these operations."""
         return float(self.durations.of([cirq.Moment(operations)]).total_nanos())
+
+    @property
+    def _pulse_nanos(self) -> float:
+        return float(self.durations.microwave.total_nanos())
+
+    def _waiting(self, nanos: float, gates: Sequence[cirq.Operation] = ()) -> StrayPhases:
+        """Returns the phases of a wait, on the qubits and couplers that these gates do not use."""
+        busy, used = {q for op in gates for q in op.qubits}, {frozenset(op.qubits) for op in gates}
+        of_qubits, of_couplers = self.wait.value
+        return StrayPhases(
+            {qubit: nanos * x for qubit, x in of_qubits.items() if qubit not in busy},
+            {pair: nanos * z for pair, z in of_couplers.items() if frozenset(pair) not in used},
+        )
+
+    def _from_driving(self, weights: Mapping[cirq.Qid, float]) -> StrayPhases:
+        """Returns what pulses of these weights add to the phases of their qubits."""
+        driven = self.half_pulse.value.qubits
+        idle = self.pulses.value.over(self._waiting(self._pulse_nanos)).qubits
+        known = [qubit for qubit in weights if qubit in driven and qubit in idle]
+        return StrayPhases(
+            {qubit: weights[qubit] * (driven[qubit] - idle[qubit]) for qubit in known}
+        )
 
     def _beside(self, gates: list[cirq.Operation]) -> tuple[StrayPhases, list[str]]:
         """Returns what was measured beside these gates, and any caveat."""
@@ -190,6 +194,10 @@ class MeasuredSurroundings(NamedTuple):
         if len(layer) > len(own):
             return measured.value, ["some layers of gates were calibrated only within larger ones"]
         return measured.value, []
+
+
+def _named(qubits: Iterable[cirq.Qid]) -> str:
+    return layers.listed(list(map(str, sorted(qubits))))
 
 
 def _sum(first: Mapping[K, float], second: Mapping[K, float], factor: float) -> dict[K, float]:

@@ -145,7 +145,14 @@ class GateTable:
         those of the other sign of sqrt-iSWAP. Each has the sign of `asked`.
         """
         if (pair, asked) not in self._answers:
-            self._answers[pair, asked] = tuple(_answers(self.entries_of(pair), asked))
+            entries = self.entries_of(pair)
+            # With the surroundings, the layer matters more than the sign.
+            groups = (
+                [[e] for e in entries]
+                if self.surroundings and all(e.company for e in entries)
+                else [list(entries)]
+            )
+            self._answers[pair, asked] = tuple(e for own in groups for e in _answers(own, asked))
         return self._answers[pair, asked]
 
     def entry(
@@ -160,7 +167,7 @@ class GateTable:
         For each of the `layers`, a result from exactly that layer wins, then those from layers
         that contain it, then any. Where the surroundings are known too, they account for what
         differs between layers, and the gates in its `company` choose one result, as they do there.
-        Failing that, it is the first.
+        Failing that, it is the `newest`.
 
         Raises:
             UncalibratedPairError: It is missing or unreliable, or its results disagree.
@@ -171,14 +178,14 @@ class GateTable:
             raise UncalibratedPairError(f"{label} is missing from the calibration of {asked.label}")
         if self.surroundings:
             index = containing(company, [entry.company for entry in found])
-            found = found if index is None else [found[index]]
+            found = [newest(found) if index is None else found[index]]
         elif len(found) > 1:
             own = [layer.intersection(self._by_pair) for layer in layers if pair in layer]
             found = [entry for layer in own for entry in _best_for(layer, found)] or found
         for entry in found:
             if entry.problem:
                 raise UncalibratedPairError(f"{label} is unreliable: {entry.problem}")
-        if not (self.surroundings or agree(found)):
+        if not agree(found):
             raise UncalibratedPairError(
                 f"{label} was calibrated in several layers with different results, and this "
                 "gate does not run in just one of them (unroll blocks that run side by side)"
@@ -202,6 +209,11 @@ class GateTable:
             raise ValueError(f"Cannot use this calibration: {error}.") from None
 
 
+def newest(entries: Sequence[KnownGate]) -> KnownGate:
+    """Returns the last of a pair's results that is reliable, if any is."""
+    return next((entry for entry in reversed(entries) if not entry.problem), entries[-1])
+
+
 def agree(entries: Sequence[KnownGate]) -> bool:
     """Whether results for one pair are of the same pulse, and equal within their errors."""
     for first, second in itertools.combinations(entries, 2):
@@ -217,7 +229,8 @@ def agree(entries: Sequence[KnownGate]) -> bool:
 def _measured_gains(entries: Iterable[KnownGate]) -> dict[cirq.Qid, float]:
     """Returns each qubit's mean Z gain over its pairs, unless all of them may be noise."""
     found: dict[cirq.Qid, list[tuple[float, float]]] = {}
-    for entry in entries:
+    # The parts of a layer share its fits.
+    for entry in {id(entry.fit): entry for entry in entries}.values():
         for qubit, (gain, stderr) in entry.z_gains.items():
             found.setdefault(qubit, []).append((gain, stderr**-2))
     tables = {qubit: np.transpose(own) for qubit, own in found.items()}

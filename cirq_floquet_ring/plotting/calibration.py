@@ -23,6 +23,7 @@ def chip_maps(
     *,
     title: str = "{} error",
     unit: str = "rad",
+    blank: str = "unknown",
 ) -> Axes:
     """Each coupler coloured by its value in each panel, given with its standard error.
 
@@ -46,7 +47,7 @@ def chip_maps(
         panel.add_collection(lines)
         panel.plot(*np.array(list(place.values())).T, "o", color="0.4", markersize=4)
         panel.figure.colorbar(lines, ax=panel, label=unit, shrink=0.8)
-        missing = " (dark: unknown)" if np.ma.is_masked(values) else ""
+        missing = f" (dark: {blank})" if np.ma.is_masked(values) else ""
         panel.set(title=title.format(name) + missing, aspect="equal", adjustable="datalim")
         label_grid(panel, place)
     return _canvas.required(axes[main])

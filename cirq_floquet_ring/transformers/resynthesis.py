@@ -70,9 +70,11 @@ def resynthesize(
     known = synthesizer.known
     circuit = stray_phases.unrolled_if_needed(circuit, known, context)
     synthesizer.solve(circuit, on_uncalibrated)
-    rewritten = stray_phases.adapted_to_layers(synthesizer.rewrite(circuit), known, context)
-    rewritten, caveats = stray_phases.undone(rewritten, known, context, split_phi)
-    if message := synthesizer.warning(caveats):
+    adapted, unreliable = stray_phases.adapted_to_layers(
+        synthesizer.rewrite(circuit), known, context
+    )
+    rewritten, caveats = stray_phases.undone(adapted, known, context, split_phi)
+    if message := synthesizer.warning("; ".join(filter(None, (unreliable, caveats)))):
         warnings.warn(message, stacklevel=rewriting.CALLER)
     if context:
         for row in synthesizer.table().query("chosen").itertuples():

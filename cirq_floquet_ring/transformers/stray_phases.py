@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import cirq
 
-from cirq_floquet_ring.gates import asked, layers, moments, pairs
+from cirq_floquet_ring.gates import asked, layers, matching, moments, pairs
 from cirq_floquet_ring.gates.surroundings import StrayPhases, Surroundings
-from cirq_floquet_ring.gates.table import GateTable
+from cirq_floquet_ring.gates.table import GateTable, newest
 from cirq_floquet_ring.transformers import dressing, rewriting
 
 HEADING = "Stray phases may remain"
@@ -49,12 +49,15 @@ def undone(
 
 def adapted_to_layers(
     circuit: cirq.Circuit, known: GateTable, context: cirq.TransformerContext | None
-) -> cirq.Circuit:
-    """Returns a circuit that was built from each gate's first result, for the layers that it has.
+) -> Undone:
+    """Returns a circuit that was built from each gate's newest result, for the layers that it has.
 
     Which gates run together shows only once all are built, and it changes their Z phases.
     """
-    return circuit if known.surroundings is None else _Adapter(known, context).rewrite(circuit)
+    if known.surroundings is None:
+        return Undone(circuit, "")
+    adapter = _Adapter(known, context)
+    return Undone(adapter.rewrite(circuit), str(adapter.left_out))
 
 
 class _Adapter(dressing.Dresser):
@@ -66,11 +69,14 @@ class _Adapter(dressing.Dresser):
         gate = asked.identify(op)
         found = self._known.answers(pairs.sorted_pair(op.qubits), gate) if gate else ()
         own = layers.containing(layers.layer_in(place.company), [entry.company for entry in found])
-        if not own or found[0].problem or found[own].problem:
+        if own is None or found[own] is (used := newest(found)):
             return None
-        _, zeta, chi, gamma, _ = (found[0].errors - found[own].errors).tolist()
-        is_chi_known = "chi" not in (found[0].unknown_leftover, found[own].unknown_leftover)
-        return dressing.Dressing(None, zeta, chi * is_chi_known, gamma)
+        if problem := found[own].problem:
+            self.leave(op, place, f"it is unreliable in its layer: {problem}")
+            return None
+        _, zeta, chi, gamma, _ = matching.angle_errors(found[own].actual, used.actual)
+        is_chi_known = "chi" not in (used.unknown_leftover, found[own].unknown_leftover)
+        return dressing.Dressing(None, -zeta, -chi * is_chi_known, -gamma)
 
 
 def _unmeasured_waits(circuit: cirq.Circuit, known: GateTable) -> str:

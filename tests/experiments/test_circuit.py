@@ -162,7 +162,7 @@ def test_the_result_is_saved_merged_and_drawn(tmp_path):
     elsewhere = cfr.FloquetCalibration([(C, D)], depths=[1, 2, 5]).run(simulator())
     merged = cfr.merge_calibrations(loaded, elsewhere)
     assert cfr.compensate(circuit, calibration=merged) == corrected
-    assert "ZZ in wait" in result.plot_stray_zz().get_title()
+    assert "ZZ on average" in result.plot_stray_zz().get_title()
     assert result.plot().collections
 
 
@@ -201,6 +201,7 @@ def test_a_broken_sampler_gives_problems_and_no_phases(fault):
     assert not result.is_reliable(A, B)
     assert result.idle_phases().empty
     assert result.stray_zz().empty
+    assert "unknown" in result.plot_stray_zz().get_title()
     assert "q(0, 2) are unreliable" in str(result.diagnostics)
 
 
@@ -294,7 +295,32 @@ def test_a_merge_keeps_the_gates_of_each_layer():
     whole = cirq.Circuit.from_moments(*[WHOLE] * 10)
     for correct, circuit in itertools.product((cfr.compensate, cfr.resynthesize), (whole, alone)):
         assert error_of(correct(circuit, calibration=merged), circuit) < 2e-3
-    assert len(cfr.merge_calibrations(with_parts(), with_parts()).to_dataframe()) == 2
+    twice = cfr.merge_calibrations(with_parts(), with_parts())
+    assert len(twice.to_dataframe()) == len(with_parts().measured_gates())
+    pairs = cfr.FloquetCalibration.for_circuit(WITH_PARTS, depths=[1, 3, 9, 27, 81])
+    merged = cfr.merge_calibrations(with_parts(), pairs.run(CrowdedChip(**SHIFTING)))
+    assert error_of(cfr.compensate(WITH_PARTS, calibration=merged), WITH_PARTS) < 3e-3
+
+
+def test_after_a_merge_resynthesis_and_the_export_take_the_newest_gate():
+    moved = CrowdedChip(**SHIFTING | {"gates": {(A, B): (0.82, 0.1, 0.05, -0.1, 0.05)}})
+    circuit = cirq.Circuit.from_moments(*[LEFT] * 10)
+    merged = cfr.merge_calibrations(with_parts(), cfr.calibrate_circuit(moved, circuit))
+    built = cfr.resynthesize(circuit, calibration=merged, gate_error=0)
+    assert infidelity(moved.unitary(built), circuit.unitary()) < 3e-3
+    assert merged.to_noise_model().gate(A, B).theta == pytest.approx(0.82, abs=0.005)
+    assert list(merged.to_noise_model(layer=0).gates) == [(A, B), (C, D)]
+
+
+def test_a_full_swap_gets_its_phases_in_a_part_of_a_layer():
+    syc = cirq_google.SYC
+    circuit = cirq.Circuit.from_moments(
+        *[cirq.Moment(syc(A, B), syc(C, D)), cirq.Moment(syc(A, B))] * 10
+    )
+    gates = dict.fromkeys([(A, B), (C, D)], (np.pi / 2, 0, 0.05, -0.1, np.pi / 6))
+    chip = CrowdedChip(**SHIFTING | {"gates": gates})
+    corrected = cfr.compensate(circuit, calibration=cfr.calibrate_circuit(chip, circuit))
+    assert infidelity(chip.unitary(corrected), circuit.unitary()) < 3e-3
 
 
 def test_layers_with_the_same_pairs_are_told_apart_by_their_gates():

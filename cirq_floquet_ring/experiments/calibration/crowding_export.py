@@ -43,11 +43,11 @@ def with_crowding(
     for qubit, equations in _excess_phases(known, table, exported, detunings).items():
         for pair, shift in _explained(equations, neighbors.get(qubit, set())):
             shifts[pair][qubit] = shift
+    own_phases = {pair: [shifts[pair].pop(qubit, 0.0) for qubit in pair] for pair in [*shifts]}
     return attrs.evolve(
         model,
         gates={
-            (a, b): slow.detuned(gate, shifts[a, b].pop(a, 0.0), shifts[a, b].pop(b, 0.0))
-            for (a, b), gate in model.gates.items()
+            pair: slow.detuned(g, *own_phases.get(pair, (0, 0))) for pair, g in model.gates.items()
         },
         idle_detuning_khz={qubit: rate / RAD_PER_KHZ_NANO for qubit, rate in detunings.items()},
         zz_khz={pair: rate / RAD_PER_KHZ_NANO for pair, rate in zz.items()},
@@ -89,20 +89,13 @@ def _excess_phases(
     for layer, measured in known.layers:
         own = frozenset((a, b) for a, b, _ in layer)
         nanos = known.nanos(gate.on(a, b) for a, b, gate in layer)
-        busy = {qubit for pair in own for qubit in pair}
-        excess = {
-            q: x - (q not in busy) * detunings.get(q, 0) * nanos
-            for q, x in measured.value.qubits.items()
-        }
+        excess = {q: x - detunings.get(q, 0) * nanos for q, x in measured.value.qubits.items()}
         for a, b, gate in layer:
             results = table.answers((a, b), gate)
             if (a, b) in by_pair and results:
                 entry = results[containing(layer, [result.company for result in results]) or 0]
                 _, zeta, _, gamma, _ = (entry.errors - by_pair[a, b].errors) * (not entry.problem)
-                excess[a], excess[b] = (
-                    excess.get(a, 0) + gamma - zeta,
-                    excess.get(b, 0) + gamma + zeta,
-                )
+                excess[a], excess[b] = gamma - zeta, gamma + zeta
         for qubit, phase in excess.items():
             found[qubit].append((own, phase))
     return found

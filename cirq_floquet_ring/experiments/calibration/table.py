@@ -194,12 +194,12 @@ class PairCalibration(_diagnostics.Result):
             ValueError: As for `to_phased_fsim_gates`, or the gates are of several kinds.
         """
         known = self._gates.surroundings
-        chosen = _timed(self._exported(layer, skip_unreliable, takes_first=bool(known)), durations)
+        chosen = _timed(self._exported(layer, skip_unreliable, takes_newest=bool(known)), durations)
         model = noise_export.noise_model(chosen, slow_noise)
         if not isinstance(known, MeasuredSurroundings):
             return model
         known = known._replace(durations=model.durations)
-        return crowding_export.with_crowding(model, known, self._gates, chosen)
+        return crowding_export.with_crowding(model, known, self.measured_gates(), chosen)
 
     def error_budget(self, circuit: cirq.AbstractCircuit) -> CircuitErrorBudget:
         """Returns what limits the circuit, as it is and after each correction, and which to use.
@@ -214,7 +214,7 @@ class PairCalibration(_diagnostics.Result):
         Raises:
             ValueError: It has symbols, or uses a pair that is unreliable.
         """
-        return estimate.error_budget(circuit, self._gates)
+        return estimate.error_budget(circuit, self.measured_gates())
 
     def _details(self) -> list[str]:
         return reporting.details(self._gates, self.to_dataframe(), self.slow_noise())
@@ -239,11 +239,11 @@ class PairCalibration(_diagnostics.Result):
         layer: int | None,
         skip_unreliable: bool,
         by_kind: bool = False,
-        takes_first: bool = False,
+        takes_newest: bool = False,
     ) -> list[KnownGate]:
         """One result for each pair or, `by_kind`, for each kind of native gate on each pair.
 
-        Its layers must agree, unless it `takes_first`.
+        Its layers must agree, unless it `takes_newest`.
         """
         groups, chosen = collections.defaultdict(list), []
         for entry in self._in_layer(layer):
@@ -252,7 +252,7 @@ class PairCalibration(_diagnostics.Result):
         for found in groups.values():
             if not (problem := _first_problem(found)):
                 is_one_gate = all(matching.best_match([found[0].asked], e.asked) for e in found)
-                chosen.append(found[0] if takes_first and is_one_gate else _agreed(found))
+                chosen.append(found[-1] if takes_newest and is_one_gate else _agreed(found))
             elif not skip_unreliable:
                 raise ValueError(
                     f"{found[0].label} is unreliable: {problem}. Pass skip_unreliable=True to "

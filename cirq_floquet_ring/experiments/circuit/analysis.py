@@ -42,7 +42,8 @@ class Findings(NamedTuple):
     Attributes:
         fits: Of each gate, layer by layer.
         phases: Shape (layers, parts and `PAUSES`, qubits and then couplers, 2): each phase for one
-            cycle, and its standard error. That is infinite if it was not measured.
+            cycle, and its standard error. That is infinite if it was not measured. The two qubits
+            of a gate have what adds to its gamma and to its zeta.
         diagnostics: Of the phases.
     """
 
@@ -166,7 +167,12 @@ def _label(site: Qubits) -> str:
 
 
 def _fit_site(task: tuple[ramsey.Site, ramsey.Rows, np.ndarray]) -> ramsey.RamseyFit:
-    return ramsey.fit_site(*task)
+    """Returns the fit, with the phases of a pair's two qubits as changes of gamma and of zeta."""
+    fit = ramsey.fit_site(*task)
+    change = np.eye(len(fit.phases))
+    if len(task[0].cycle) == 2:
+        change[:2, :2] = [[0.5, 0.5], [-0.5, 0.5]]
+    return fit._replace(phases=change @ fit.phases, covariance=change @ fit.covariance @ change.T)
 
 
 def _with_gate(site: ramsey.Site, gate: Asked, fit: PairFit) -> ramsey.Site:

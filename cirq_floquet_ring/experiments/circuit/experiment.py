@@ -45,7 +45,7 @@ _EXPECTED = tuple(
     for fault in (faults.IDLE_DETUNING, faults.IDLE_ZZ, faults.PULSE_ZZ, faults.PULSE_DETUNING)
 )
 # A forecast is rough, so it is mentioned only if it misses the target by this factor.
-_FORECAST_MARGIN = 3
+_FORECAST_MARGIN = 2
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -67,10 +67,10 @@ class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCa
         Returns:
             The columns moment, qubit, phase, stderr, khz and khz_stderr. A moment is "wait", of
             32 ns; "pulses", in which this qubit gets none; "half pulse", in which it turns by
-            pi / 2; or "layer 0" and so on, through the experiment's `layers` and `sublayers`. In
-            a sublayer, the qubits of gates have a phase too. The neighbors are in |0>.
+            pi / 2; or "layer 0" and so on, through the experiment's `layers` and `sublayers`.
+            The neighbors are in |0>.
         """
-        return phases.table(self._surroundings, "qubit")
+        return phases.table(self._surroundings, self.experiment._all_layers, "qubit")
 
     def stray_zz(self) -> pd.DataFrame:
         """Returns the z of the phase exp(-i z) on |11> of each coupler that runs no gate.
@@ -78,15 +78,17 @@ class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCa
         Returns:
             The columns moment, qubit_a, qubit_b, phase, stderr, khz and khz_stderr, as above.
         """
-        return phases.table(self._surroundings, "coupler")
+        return phases.table(self._surroundings, self.experiment._all_layers, "coupler")
 
     def plot_stray_zz(self, ax: "Axes | None" = None) -> "Axes":
-        """Draws a map of the chip's ZZ in kHz: in waits on `ax`, or in every kind of moment."""
+        """Draws a map of the chip's ZZ in kHz: the mean on `ax`, or also each kind of moment."""
         from cirq_floquet_ring.plotting import calibration
 
         couplers = self.experiment.couplers
         panels = phases.zz_panels(self.stray_zz(), couplers)
-        return calibration.chip_maps(ax, couplers, panels, "wait", title="ZZ in {}", unit="kHz")
+        return calibration.chip_maps(
+            ax, couplers, panels, phases.MEAN, title="ZZ {}", unit="kHz", blank="in use or unknown"
+        )
 
     @functools.cached_property
     def _surroundings(self) -> phases.MeasuredSurroundings:
@@ -104,6 +106,17 @@ class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCa
             for entry in entries
         )
         return GateTable(kept, surroundings=self._surroundings)
+
+    def measured_gates(self) -> GateTable:
+        """Returns the table that the transformers read. It has the gates of the sublayers too.
+
+        :meta private:
+        """
+        own = self.experiment
+        in_parts = phases.gates_in_parts(
+            own.qubits, own.layers, own.sublayers, self._phases, self._gates
+        )
+        return GateTable([*self._gates, *in_parts], surroundings=self._surroundings)
 
     def _findings(self) -> Diagnostics:
         return reporting.diagnostics(self._gates) + self._other_findings()
@@ -202,8 +215,9 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         return sizing.infidelity(self._batches, self._usage, self.repetitions)
 
     def __str__(self) -> str:
+        parts = f" and {len(self.sublayers)} part(s) of them" * bool(self.sublayers)
         return (
-            f"{super().__str__()}. It measures {len(self.layers)} layer(s), and its error "
+            f"{super().__str__()}. It measures {len(self.layers)} layer(s){parts}, and its error "
             f"should cost the circuit at most {self.expected_infidelity:.1g} in fidelity."
         )
 
@@ -215,7 +229,7 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         """Returns a warning if far fewer layers could hold the gates."""
         distinct = dict.fromkeys(itertools.chain(*self.layers))
         gates_on = pd.Series([qubit for a, b, _ in distinct for qubit in (a, b)]).value_counts()
-        if (count := len(self.layers + self.sublayers)) <= 3 * gates_on.max():
+        if (count := len(self._all_layers)) <= 3 * gates_on.max():
             return ""
         return (
             f"The circuit has {count} distinct layers, although no qubit has more than "
@@ -236,11 +250,15 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         return super()._continuing(stored, subject, is_from_version_1)
 
     @property
+    def _all_layers(self) -> tuple[Layer, ...]:
+        return self.layers + self.sublayers
+
+    @property
     def _request(self) -> tuple[object, ...]:
         return (
             self.qubits,
             self.couplers,
-            self.layers + self.sublayers,
+            self._all_layers,
             self._usage,
             self.shots,
             self.shuffle_seed,
@@ -252,7 +270,7 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         return [
             programs.programs(
                 batch,
-                () if batch.layer is None else (self.layers + self.sublayers)[batch.layer],
+                () if batch.layer is None else self._all_layers[batch.layer],
                 self.qubits,
                 neighbors,
                 self.shuffle_seed,

@@ -7,17 +7,23 @@ import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
+from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.experiments.circuit.batches import PAUSES, Qubits, subject_label
 from cirq_floquet_ring.experiments.circuit.programs import PHASES_PER_PULSE_CYCLE
+from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
 from cirq_floquet_ring.gates.layers import Layer, containing, listed
 from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.gates.pairs import Pair, pair_label
+from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of, from_angles
 from cirq_floquet_ring.gates.surroundings import (
     RAD_PER_KHZ_NANO,
     MeasuredPhases,
     MeasuredSurroundings,
     StrayPhases,
 )
+from cirq_floquet_ring.gates.table import GateTable
+
+MEAN = "on average"
 
 
 def surroundings(
@@ -48,9 +54,10 @@ def surroundings(
     for part, rows in zip(parts, phases[len(layers) :]):
         value, stderr = whole[containing(part, layers) or 0]
         shared_zz = MeasuredPhases(value._replace(qubits={}), stderr._replace(qubits={}))
-        in_parts.append(measured(rows).over(shared_zz))
+        if _has_all_gates(part, qubits, rows):
+            in_parts.append((part, measured(rows, part).over(shared_zz)))
     return MeasuredSurroundings(
-        tuple(zip([*layers, *parts], whole + in_parts)),
+        (*zip(layers, whole), *in_parts),
         measured(wait / WAIT_NANOS),
         measured(pulses / PHASES_PER_PULSE_CYCLE),
         measured(half_pulse / PHASES_PER_PULSE_CYCLE),
@@ -58,10 +65,42 @@ def surroundings(
     )
 
 
-def table(known: MeasuredSurroundings, of: Literal["qubit", "coupler"]) -> pd.DataFrame:
+def gates_in_parts(
+    qubits: Qubits,
+    layers: Sequence[Layer],
+    parts: Sequence[Layer],
+    phases: np.ndarray,
+    whole: GateTable,
+) -> Iterator[KnownGate]:
+    """Yields the gates of the whole layers, with the Z phases that they have in each part."""
+    for number, part in enumerate(parts, start=len(layers)):
+        parent, rows = containing(part, layers), phases[number]
+        for a, b, gate in part if _has_all_gates(part, qubits, rows) else ():
+            (entry,) = (e for e in whole.answers((a, b), gate) if e.layer == parent)
+            shifts = np.full((5, 2), [0.0, np.inf])
+            shifts[[p.GAMMA, p.ZETA]] = rows[[qubits.index(a), qubits.index(b)]]
+            is_new = np.isfinite(shifts[:, 1])
+            stderr = np.where(is_new, shifts[:, 1], entry.stderr)
+            yield entry._replace(
+                actual=from_angles(angles_of(entry.actual) + is_new * shifts[:, 0]),
+                stderr=AngleErrors(*stderr.tolist()),
+                covariance=None,
+                layer=number,
+                company=part,
+            )
+
+
+def _has_all_gates(part: Layer, qubits: Qubits, rows: np.ndarray) -> bool:
+    """Whether the gamma of each of its gates was measured."""
+    return all(np.isfinite(rows[qubits.index(a), 1]) for a, _, _ in part)
+
+
+def table(
+    known: MeasuredSurroundings, numbered: Sequence[Layer], of: Literal["qubit", "coupler"]
+) -> pd.DataFrame:
     """See `CircuitCalibrationResult.idle_phases` and `stray_zz`."""
     rows = []
-    for name, (value, stderr), factor, nanos in _moments(known):
+    for name, (value, stderr), factor, nanos in _moments(known, numbered):
         found: list[tuple[Qubits, float, float]]
         if of == "qubit":
             found = [((q,), x, stderr.qubits[q]) for q, x in value.qubits.items()]
@@ -76,10 +115,17 @@ def table(known: MeasuredSurroundings, of: Literal["qubit", "coupler"]) -> pd.Da
     return pd.DataFrame(rows, columns=["moment", *places, "phase", "stderr", "khz", "khz_stderr"])
 
 
-def _moments(known: MeasuredSurroundings) -> Iterator[tuple[str, MeasuredPhases, float, float]]:
+def _moments(
+    known: MeasuredSurroundings, numbered: Sequence[Layer]
+) -> Iterator[tuple[str, MeasuredPhases, float, float]]:
     """Yields the name of each kind of moment, its phases, their factor in tables, and its ns."""
-    for index, (layer, own) in enumerate(known.layers):
-        yield subject_label(index), own, 1.0, known.nanos(gate.on(a, b) for a, b, gate in layer)
+    for layer, own in known.layers:
+        yield (
+            subject_label(numbered.index(layer)),
+            own,
+            1.0,
+            known.nanos(gate.on(a, b) for a, b, gate in layer),
+        )
     pulse = float(known.durations.microwave.total_nanos())
     pauses = known.wait, known.pulses, known.half_pulse
     yield from zip(PAUSES, pauses, (WAIT_NANOS, 1.0, 1.0), (WAIT_NANOS, pulse, pulse))
@@ -88,14 +134,17 @@ def _moments(known: MeasuredSurroundings) -> Iterator[tuple[str, MeasuredPhases,
 def zz_panels(
     zz: pd.DataFrame, couplers: Sequence[Pair]
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Returns, for each kind of moment, every coupler's ZZ in kHz and its standard error."""
-    panels = {"wait": (np.zeros(len(couplers)), np.full(len(couplers), np.inf))}
+    """Returns every coupler's ZZ in kHz and its error: the mean, and in each kind of moment."""
+    panels = {}
     for name, rows in zz.groupby("moment", sort=False):
         khz, stderr = np.zeros(len(couplers)), np.full(len(couplers), np.inf)
         positions = [couplers.index(pair) for pair in zip(rows.qubit_a, rows.qubit_b)]
         khz[positions], stderr[positions] = rows.khz, rows.khz_stderr
-        panels[str(name)] = khz, stderr
-    return panels
+        panels[f"in {name}"] = khz, stderr
+    values, errors = np.reshape(list(panels.values()), (-1, 2, len(couplers))).swapaxes(0, 1)
+    weights = np.sum(errors**-2, axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {MEAN: (np.sum(values / errors**2, axis=0) / weights, weights**-0.5)} | panels
 
 
 def unknown_zz(known: MeasuredSurroundings, couplers: Sequence[Pair], count: int) -> Iterator[str]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import cirq
 
+from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
 from cirq_floquet_ring.gates import asked, blocks, layers, moments, pairs
 from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.pairs import Pair
@@ -85,6 +86,8 @@ def usage_of(
         waits = (op.gate.duration for op in moment if isinstance(op.gate, cirq.WaitGate))
         lengths = (wait.total_nanos() for wait in waits if not cirq.is_parameterized(wait))
         wait_nanos += count * float(max(lengths, default=0))
+    # In a part of a layer, the couplers of the missing gates count as waiting.
+    wait_nanos += WAIT_NANOS * sum(uses[len(whole) :])
     return Usage(tuple(uses), pulse_moments, wait_nanos)
 
 
