@@ -323,6 +323,15 @@ def test_a_full_swap_gets_its_phases_in_a_part_of_a_layer():
     assert infidelity(chip.unitary(corrected), circuit.unitary()) < 3e-3
 
 
+def test_the_mirror_image_of_a_full_swaps_small_element_is_ruled_out():
+    truth = np.add((np.pi / 2, 0, 0, 0, np.pi / 6), (0.01, 0.065, -0.04, 0.115, 0))
+    step = [cirq.Moment(cirq.rx(0.1).on_each(A, B)), cirq.Moment(cirq_google.SYC(A, B))]
+    chip = CrowdedChip({(A, B): truth}, seed=2)
+    result = cfr.calibrate_circuit(chip, cirq.Circuit.from_moments(*step * 20))
+    assert not result.diagnostics.notes
+    assert abs(result.gate(A, B).phi - truth[4]) < 4 * result.stderr(A, B).phi
+
+
 def test_layers_with_the_same_pairs_are_told_apart_by_their_gates():
     with_cz = cirq.Moment(cirq.CZ(A, B), GATE(C, D))
     circuit, plain = cirq.Circuit.from_moments(*[WHOLE, with_cz] * 10), simulator()

@@ -86,9 +86,8 @@ def _fresh(model: PairModel, run: Run, counts: np.ndarray) -> swap.SwapFit:
         model.parameters.centre if run.is_designed else identifiability.best_start(model, counts)
     )
     starts = _starts(model, first)
-    if model.chart.is_diagonal:
-        return swap.fit_diagonal(model, counts, starts)
-    return swap.SwapFit(model, likelihood.fit_outward(model, counts, starts, swap.NEAR_MISS))
+    fit = swap.fit_diagonal if model.chart.is_diagonal else swap.fit_swapping
+    return fit(model, counts, starts)
 
 
 def _continued(fit: swap.SwapFit, counts: np.ndarray) -> swap.SwapFit:

@@ -26,7 +26,7 @@ _SWAP = [p.THETA, p.CHI]
 _STAGES = (8, 30, 80, 200, np.inf)
 # Falls in chi-square. Noise alone gives the best of a thousand slips about 15.
 _SEEN, _CLEAR = 28.0, 100.0
-# The p-value below which a fit without a swap is tried with one, whatever the scan says.
+# The p-value below which a fit is tried again with another small element, whatever the scan says.
 _MISFIT = 0.1
 _NOISIEST, _NEAR_RESONANCE = 4.0, 0.3
 _RIVAL, _MOST_PEAKS = 25.0, 4
@@ -85,8 +85,7 @@ def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarr
             break
     rows, is_seen = base.jet.shape[1], scan.gains.max() >= _SEEN
     # On resonance, gamma, phi and the pulses can mimic the first order, and only misfit remains.
-    is_misfit = base.goodness.p_value < _MISFIT or base.weights.min() < 1
-    tried = (0, 1) if is_seen or is_misfit else ()
+    tried = (0, 1) if is_seen or _is_misfit(base) else ()
     rivals = [_begun(model, counts[:rows], base, scan, virtual, 0, False) for virtual in tried]
     to_beat = (base.cost - min((own.cost for _, own in rivals), default=base.cost)) / noise
     if not is_seen and to_beat * noise < _SEEN * base.goodness.widening**2:
@@ -101,6 +100,21 @@ def fit_diagonal(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarr
         rivals = _pruned([(m, likelihood.extend(m, counts, e, depth)) for m, e in _pruned(rivals)])
         rivals += [_loosened(rival, counts) for rival in rivals if not _slips(rival)]
     return _averaged([(m, likelihood.polished(m, counts, e)) for m, e in _pruned(rivals)])
+
+
+def fit_swapping(model: PairModel, counts: np.ndarray, starts: Iterable[np.ndarray]) -> SwapFit:
+    """Fits a gate that is meant to swap. Near a full swap, what stays has a mirror image too."""
+    fits = [likelihood.fit_outward(model, counts, starts, NEAR_MISS)]
+    if model.chart.polar == p.ZETA and _is_misfit(fits[0]):
+        mirrors = [_mirror_image(model, fits[0], counts, sign) for sign in (1, -1)]
+        scale = fits[0].goodness.widening ** 2
+        better = [mirror for mirror in mirrors if mirror.cost < fits[0].cost - _RIVAL * scale]
+        fits += [likelihood.polished(model, counts, mirror) for mirror in better]
+    return SwapFit(model, min(fits, key=lambda fit: fit.cost))
+
+
+def _is_misfit(estimate: likelihood.Estimate) -> bool:
+    return bool(estimate.goodness.p_value < _MISFIT or estimate.weights.min() < 1)
 
 
 def _unseen(model: PairModel, values: np.ndarray, scan: _Scan) -> np.ndarray:
@@ -141,14 +155,21 @@ def _mirrored(rival: Rival, counts: np.ndarray) -> list[Rival]:
     gamma + x and 2 gamma + phi, where x = theta cos(chi), and |10> shows only the size of x.
     """
     model, estimate = rival
-    start = estimate.values.copy()
+    start = estimate.values
     detuning = start[p.ZETA] + cycle.wrap(start[p.SLIP]) / 2
     if not start[p.VIRTUAL_Z] or abs(np.sin(detuning)) > _NEAR_RESONANCE:
         return []
-    x = start[p.THETA] * np.sign(np.cos(detuning))
-    start[[p.THETA, p.GAMMA, p.PHI]] += -2 * start[p.THETA], 2 * x, -4 * x
+    return [(model, _mirror_image(model, estimate, counts, np.sign(np.cos(detuning))))]
+
+
+def _mirror_image(
+    model: PairModel, estimate: likelihood.Estimate, counts: np.ndarray, sign: float
+) -> likelihood.Estimate:
+    """Returns the fit from the reversed small element, with gamma and phi making up for that."""
+    start = estimate.values.copy()
+    start[[p.THETA, p.GAMMA, p.PHI]] += start[p.THETA] * np.array([-2, 2 * sign, -4 * sign])
     mirror = likelihood.maximise(model, counts[: estimate.jet.shape[1]], start, 0.3)
-    return [(model, mirror.following(estimate))]
+    return mirror.following(estimate)
 
 
 def _scanned(
