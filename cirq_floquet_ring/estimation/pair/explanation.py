@@ -227,6 +227,9 @@ def _faint_faults(
     """
     count = len(_FAULT_SIZES) - 1
     prior = np.append(1 - _FAULT_CHANCE, np.full(count, _FAULT_CHANCE / count))
+    # A tail that outlasts the circuits is part of the gate as far as they can tell.
+    deepest = max(circuit.depth for circuit in run.circuits)
+    candidates = [c for c in candidates if (c.tail_gates or 0) <= deepest / 2]
     for _, alike in itertools.groupby(candidates, _name):
         own = [
             Effect(c.jacobian[:, run.rows], c.fault.typical * _FAULT_SIZES, prior) for c in alike
