@@ -124,7 +124,10 @@ def test_perfect_gates_without_noise(native):
 
 def test_large_phases_are_recovered():
     rng = np.random.default_rng(0)
-    gates = {pair: random_gate(rng, errors=(0.15, np.pi, np.pi, np.pi, 0.9)) for pair in PAIRS[:12]}
+    gates = {pair: random_gate(rng, errors=(0.15, np.pi, np.pi, np.pi, 0.9)) for pair in PAIRS[:10]}
+    # Starts with a random phi seldom reach these.
+    gates[PAIRS[10]] = cfr.PhasedSqrtISwap(theta=0.74, zeta=-0.26, chi=2.73, gamma=2.81, phi=-0.81)
+    gates[PAIRS[11]] = cfr.PhasedSqrtISwap(theta=0.67, zeta=-1.52, chi=-0.59, gamma=2.95, phi=-0.68)
     result = cfr.FloquetCalibration(gates).run(simulator(gates=gates, **REFERENCE))
     for pair, gate in gates.items():
         np.testing.assert_allclose(cirq.unitary(result.gate(*pair)), cirq.unitary(gate), atol=0.02)

@@ -82,12 +82,8 @@ def _with_faults(model: PairModel, found: list[tuple[faults.Candidate, float]]) 
 
 
 def _fresh(model: PairModel, run: Run, counts: np.ndarray) -> swap.SwapFit:
-    first = (
-        model.parameters.centre if run.is_designed else identifiability.best_start(model, counts)
-    )
-    starts = _starts(model, first)
     fit = swap.fit_diagonal if model.chart.is_diagonal else swap.fit_swapping
-    return fit(model, counts, starts)
+    return fit(model, counts, _starts(model, run, counts))
 
 
 def _continued(fit: swap.SwapFit, counts: np.ndarray) -> swap.SwapFit:
@@ -113,11 +109,20 @@ def _explained(
     return Solution(fit, explain(fit.model, fit.estimate, run, counts, total), total)
 
 
-def _starts(model: PairModel, first: np.ndarray) -> Iterator[np.ndarray]:
-    yield first
+def _starts(model: PairModel, run: Run, counts: np.ndarray) -> Iterator[np.ndarray]:
+    """Yields the likeliest start, then some with any Z phases, then some with any phi too."""
+    phases = [index for index in (p.ZETA, p.CHI, p.GAMMA) if index != model.chart.polar]
+    if run.is_designed:
+        yield model.parameters.centre
+        yield from _random_starts(model, phases, _RESTARTS // 2)
+    else:
+        yield identifiability.best_start(model, counts)
+    yield from _random_starts(model, [*phases, p.PHI], _RESTARTS)
+
+
+def _random_starts(model: PairModel, phases: list[int], count: int) -> Iterator[np.ndarray]:
     rng = np.random.default_rng(0)
-    phases = [index for index in range(1, 5) if index != model.chart.polar]
-    for _ in range(_RESTARTS):
+    for _ in range(count):
         start = model.parameters.centre.copy()
         start[phases] += rng.uniform(-np.pi, np.pi, len(phases))
         start[p.THETA] += rng.normal(0, 0.3)
