@@ -93,6 +93,9 @@ class CrowdedChip(cirq.Sampler):
 
     def true_angles(self, layer, pair):
         """Those of a gate in its moment, with all its neighbors in 0."""
+        if self.slices > 1:
+            gate = cirq.PhasedFSimGate.from_matrix(self.unitary([layer], pair))
+            return np.array([gate.theta, gate.zeta, gate.chi, gate.gamma, gate.phi])
         phases = self.stray(_parsed(layer))[0]
         a, b = (phases.get(qubit, 0) for qubit in pair)
         return np.add(self.gates[pair], [0, (b - a) / 2, 0, (a + b) / 2, 0])
