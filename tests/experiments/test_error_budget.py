@@ -46,7 +46,7 @@ def test_errors_add_up_coherently_and_each_has_its_row():
 
 
 def test_splitting_is_not_recommended_for_one_excitation():
-    noise, (qubits, layers) = crowded(1, 4, theta=0), lattice(1, 4)
+    noise, (qubits, layers) = crowded(1, 4, theta=0, phi=0), lattice(1, 4)
     hops = cirq.Circuit([cirq.Moment(GATE.on_each(layer)) for layer in layers] * 10)
     one = cirq.Circuit(cirq.Moment(cirq.X(qubits[0])), hops, cirq.measure(*qubits))
     assert error_budget(one, table_of(noise)).recommended == "compensate"

@@ -205,7 +205,7 @@ class PairCalibration(_diagnostics.Result):
         """Returns what limits the circuit, as it is and after each correction, and which to use.
 
         Coherent errors add up over repeated steps, so the circuit is simulated with the measured
-        ones. A circuit that measures is taken to start from |0...0>. For any other, the figures
+        ones. A circuit that measures is taken to start from all zeros. For any other, the figures
         are averages over input states.
 
         Args:

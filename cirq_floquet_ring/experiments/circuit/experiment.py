@@ -52,7 +52,7 @@ _FORECAST_MARGIN = 2
 class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCalibration"]):
     """The gates of each layer, and the phases that idle qubits, pulses and waits add.
 
-    A gate's angles are those that it has in its layer while all its neighbors are in |0>. An
+    A gate's angles are those that it has in its layer while no neighbor is excited. An
     excited neighbor adds the ZZ of its coupler. A pair that runs in several layers has several
     results: pass `layer`, an index into `experiment.layers`.
     """
@@ -62,18 +62,18 @@ class CircuitCalibrationResult(PairCalibration, base.ExperimentResult["CircuitCa
     _remarks: Diagnostics
 
     def idle_phases(self) -> pd.DataFrame:
-        """Returns the x of the phase exp(-i x) that each qubit's |1> gets outside gates.
+        """Returns the x of the phase exp(-i x) that each excited qubit gets outside gates.
 
         Returns:
             The columns moment, qubit, phase, stderr, khz and khz_stderr. A moment is "wait", of
             32 ns; "pulses", in which this qubit gets none; "half pulse", in which it turns by
             pi / 2; or "layer 0" and so on, through the experiment's `layers` and `sublayers`.
-            The neighbors are in |0>.
+            No neighbor is excited.
         """
         return phases.table(self._surroundings, self.experiment._all_layers, "qubit")
 
     def stray_zz(self) -> pd.DataFrame:
-        """Returns the z of the phase exp(-i z) on |11> of each coupler that runs no gate.
+        """Returns the z of the phase exp(-i z) on `|11>` of each coupler that runs no gate.
 
         Returns:
             The columns moment, qubit_a, qubit_b, phase, stderr, khz and khz_stderr, as above.

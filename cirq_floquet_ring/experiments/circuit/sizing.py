@@ -57,12 +57,11 @@ def sized(
             costs[batch.subject] += infidelity([batch], usage, 1)
         # Depth is all but free, so whatever costs most fidelity goes deeper while that matters.
         negligible = TARGET_INFIDELITY * LEAST_REPETITIONS / len(costs)
-        open_ = [
-            s for s, cost in costs.items() if rungs[s] + 1 < len(_LADDERS) and cost > negligible
-        ]
-        if not open_:
+        shallow = [subject for subject, rung in rungs.items() if rung + 1 < len(_LADDERS)]
+        costliest = max(shallow, key=costs.__getitem__, default=None)
+        if costliest is None or costs[costliest] <= negligible:
             break
-        rungs[max(open_, key=costs.__getitem__)] += 1
+        rungs[costliest] += 1
     affordable = [run for run in runs if run[1] * LEAST_REPETITIONS <= budget]
     if not affordable and shots is not None:
         least = runs[0][1] * LEAST_REPETITIONS

@@ -33,7 +33,7 @@ class CircuitErrorBudget(_diagnostics.Result):
 
     Attributes:
         starts_at_zero: Whether the figures are infidelities of the state that the circuit makes
-            from |0...0>, as they are if it measures. Otherwise they average over input states.
+            from all zeros, as they are if it measures. Otherwise they average over input states.
     """
 
     _infidelities: np.ndarray = _records.array_field()
