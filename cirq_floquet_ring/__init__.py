@@ -8,7 +8,7 @@ from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.lines.spectrum import fit_spectrum
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
-from cirq_floquet_ring.execution.qiskit_sampler import QiskitSampler
+from cirq_floquet_ring.execution.qiskit.sampler import QiskitSampler
 from cirq_floquet_ring.execution.schedule import Job
 from cirq_floquet_ring.experiments.base import PartialRun
 from cirq_floquet_ring.experiments.calibration.budget.report import CircuitErrorBudget

@@ -14,7 +14,7 @@ from cirq_floquet_ring.cli import engine
 from cirq_floquet_ring.cli.checkpoints import Checkpoints
 from cirq_floquet_ring.cli.messages import tell
 from cirq_floquet_ring.cli.output import Output
-from cirq_floquet_ring.devices import processors
+from cirq_floquet_ring.devices import loading
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
@@ -63,7 +63,7 @@ class Backend:
                 raise ValueError("--device-config is for Engine, and needs --project.")
             if options.seed is not None:
                 _checks.whole_number(options.seed, "--seed", 0, 2**63)
-            self.chip = processors.load_processor(options.processor)
+            self.chip = loading.load_processor(options.processor)
             self._place = (
                 f"Simulation of {options.processor}, from Google's published calibration data"
             )

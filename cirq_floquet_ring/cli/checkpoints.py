@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from cirq_floquet_ring.cli.messages import tell
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.execution import checkpoint
+from cirq_floquet_ring.execution.ledger import Ledger
 from cirq_floquet_ring.execution.provenance import Provenance
-from cirq_floquet_ring.execution.schedule import Ledger
 from cirq_floquet_ring.experiments import base, saving
 
 
@@ -43,9 +43,9 @@ class Checkpoints:
         return base.stored_experiment(self.path(stage)) if self._folder else None
 
     def last_place(self) -> Provenance | None:
-        """Where the latest job ran, if that was recorded."""
-        parts = [part for run in self._runs().values() for part in run.provenance if part.finished]
-        return max(parts, key=lambda part: part.finished, default=None)
+        """Where the latest job was sent, if that was recorded."""
+        parts = [part for run in self._runs().values() for part in run.provenance if part.started]
+        return max(parts, key=lambda part: (part.started, part.finished), default=None)
 
     @contextlib.contextmanager
     def keeping(self, ring: RingDevice | None, obstacle: str | None) -> Iterator[None]:
@@ -73,7 +73,7 @@ class Checkpoints:
             path = pathlib.Path(error.filename)
             if latest.shots.sum() > (runs[path].shots.sum() if path in runs else 0):
                 _rescue(latest, path)
-        if not any(run.shots.any() for run in (*runs.values(), *filter(None, [latest]))):
+        if not any(run._ledger().has_begun for run in (*runs.values(), *filter(None, [latest]))):
             self._remove()  # They hold nothing, and would only refuse other flags.
         elif latest and latest.is_complete and not isinstance(error, OSError | KeyboardInterrupt):
             tell(f"The counts are kept in {folder}")
@@ -100,9 +100,9 @@ def _rescue(run: base.PartialRun, path: pathlib.Path) -> None:
     try:
         spare = pathlib.Path(tempfile.mkdtemp(prefix="floquet-ring-")) / path.name
         with checkpoint.open_checkpoint(spare) as file:
-            nothing = Ledger.empty(run.experiment.schedule)
+            nothing = Ledger(run.experiment.schedule)
             file.begin(run.experiment, nothing)
-            file.catch_up(nothing, run._ledger())
+            file.save(ledger := run._ledger(), ledger.beyond(nothing))
     except OSError:
         tell(f"The last jobs could not be saved in {path} or elsewhere, and will run again.")
     else:

@@ -10,8 +10,9 @@ import cirq
 
 from cirq_floquet_ring.cli.messages import tell
 from cirq_floquet_ring.devices import processors
-from cirq_floquet_ring.execution import provenance
+from cirq_floquet_ring.execution import provenance, samplers
 from cirq_floquet_ring.execution.provenance import Provenance
+from cirq_floquet_ring.execution.service import Service
 
 if TYPE_CHECKING:
     from cirq_google import engine as google
@@ -22,7 +23,6 @@ class PlacedSampler(cirq.Sampler):
 
     def __init__(self, sampler: cirq.Sampler, **known: str) -> None:
         self._sampler = sampler
-        self.max_concurrent_jobs: int = getattr(sampler, "max_concurrent_jobs", 1)
         seen = provenance.describe(sampler)
         if seen.is_simulated is None:
             seen = Provenance(sampler="Quantum Engine", is_simulated=False)
@@ -34,10 +34,8 @@ class PlacedSampler(cirq.Sampler):
     ) -> Sequence[cirq.Result]:
         return self._sampler.run_sweep(program, params, repetitions)
 
-    async def run_sweep_async(
-        self, program: cirq.AbstractCircuit, params: cirq.Sweepable, repetitions: int = 1
-    ) -> Sequence[cirq.Result]:
-        return await self._sampler.run_sweep_async(program, params, repetitions)
+    def _service_(self) -> Service:
+        return samplers.service_of(self._sampler)
 
     def _provenance_(self) -> Provenance:
         return self._place

@@ -10,7 +10,7 @@ import cirq_floquet_ring as cfr
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.cli import gate_text
 from cirq_floquet_ring.cli.backend import DENSE_LIMIT, job_limits
-from cirq_floquet_ring.devices import processors
+from cirq_floquet_ring.devices import loading
 from cirq_floquet_ring.experiments.planning import spectroscopy
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.gates.native import Native
@@ -19,7 +19,7 @@ from cirq_floquet_ring.simulation.slow_noise.averaging import MAX_AVERAGED_DENSE
 
 def plan_spectrum(options: argparse.Namespace) -> None:
     """Plan the spectroscopy of an ideal ring."""
-    chip = processors.load_processor(options.processor) if options.processor else None
+    chip = loading.load_processor(options.processor) if options.processor else None
     limits = job_limits(options, chip.durations if chip else moments.PUBLISHED_DURATIONS)
     is_dense = chip is not None and not chip.offers(Native.SQRT_ISWAP_INV)
     on_cz = options.cz_error is not None or is_dense

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
+from typing import TYPE_CHECKING, Protocol
 
 import attrs
 import cirq
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import cirq_google
 
 _BENCHMARK_PULSE_NANOS = 25.0
-_PAULI_PER_AVERAGE_ERROR = 5 / 4
+PAULI_PER_AVERAGE_ERROR = 5 / 4
 
 
 class Config(Protocol):
@@ -31,9 +31,6 @@ class Config(Protocol):
 
     @property
     def calibration(self) -> "cirq_google.Calibration | None": ...
-
-
-ProcessorLike: TypeAlias = Union[str, "cirq_google.Calibration", Config, "Processor"]
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -65,6 +62,10 @@ class Processor:
             return frozenset(self.device.qubit_set)
         measured = self.metrics.per_qubit(*self.metrics.names, most=math.inf)
         return frozenset(measured).union(*self.couplers)
+
+    def has_coupler(self, pair: Pair) -> bool:
+        """Returns whether the sorted pair has one, even if that is broken."""
+        return pair in self.couplers
 
     def offers(self, gate: asked.Asked) -> bool:
         """Whether the processor accepts the gate with its tags."""
@@ -102,9 +103,9 @@ class Processor:
         )
         return self._timing(single, *self.natives)
 
-    def durations_with(self, gate: asked.Asked) -> moments.GateDurations:
-        """`durations`, with that of a gate that need not be native."""
-        return self._timing(self.durations, gate)
+    def durations_with(self, *gates: asked.Asked) -> moments.GateDurations:
+        """Returns `durations`, with those of gates that need not be native."""
+        return self._timing(self.durations, *gates)
 
     def _timing(self, known: moments.GateDurations, *gates: asked.Asked) -> moments.GateDurations:
         times = {gate: self._listed_time(gate.on(*self.couplers[0])) for gate in gates}
@@ -159,7 +160,7 @@ class Processor:
         if not isinstance(gate, Native):
             return {}
         average = self.metrics.per_pair(*names.xeb_names(gate, "incoherent_error"), least=0)
-        pauli = {pair: _PAULI_PER_AVERAGE_ERROR * error for pair, error in average.items()}
+        pauli = {pair: PAULI_PER_AVERAGE_ERROR * error for pair, error in average.items()}
         return self.gate_errors(gate) | pauli
 
     def gates(self, gate: asked.Asked) -> dict[Pair, PhasedSqrtISwap]:
@@ -196,25 +197,6 @@ def upgrade_durations(stored: _records.Stored) -> _records.Stored:
     return stored | ({"durations": moments.PUBLISHED_DURATIONS} if is_default else {})
 
 
-def load_processor(processor: ProcessorLike) -> Processor:
-    """Reads an Engine config, a bare calibration, or the data that cirq-google has for a name."""
-    import cirq_google
-
-    if isinstance(processor, Processor):
-        return processor
-    if isinstance(processor, str):
-        return _load_named(processor)
-    if isinstance(processor, cirq_google.Calibration):
-        return _from_metrics(Metrics(processor))
-    if not hasattr(processor, "effective_device"):
-        raise TypeError(
-            "Expected a processor name, an Engine config or a cirq_google.Calibration, got "
-            f"{processor!r}."
-        )
-    name = f"config {processor.config_name}" if hasattr(processor, "config_name") else "this config"
-    return from_device(name, processor.effective_device, processor.calibration)
-
-
 def from_device(
     name: str, device: cirq.Device, calibration: "cirq_google.Calibration | None"
 ) -> Processor:
@@ -232,7 +214,8 @@ def from_device(
 
 
 @functools.cache
-def _load_named(name: str) -> Processor:
+def from_name(name: str) -> Processor:
+    """Returns the data that cirq-google has for a processor."""
     from cirq_google import engine
 
     known = engine.list_virtual_processors()
@@ -246,7 +229,9 @@ def _load_named(name: str) -> Processor:
         return chip
 
 
-def _from_metrics(metrics: Metrics) -> Processor:
+def from_calibration(calibration: "cirq_google.Calibration") -> Processor:
+    """Returns what a bare calibration implies, with notes on what had to be guessed."""
+    metrics = Metrics(calibration)
     couplers, natives, guesses = metrics.couplers(), metrics.gates(), []
     if not couplers:
         qubits = sorted(metrics.per_qubit(*metrics.names, most=math.inf))

@@ -10,7 +10,7 @@ import cirq
 import networkx as nx
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.devices import drawing, placement, processors
+from cirq_floquet_ring.devices import drawing, loading, placement, processors
 from cirq_floquet_ring.gates import asked, blocks, moments
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import Pair, distinct_qubits, pair_label, sorted_pair
@@ -93,7 +93,7 @@ class RingDevice(_records.Record, cirq.Device):
     @classmethod
     def on_processor(
         cls,
-        processor: processors.ProcessorLike,
+        processor: loading.ProcessorLike,
         size: int,
         *,
         avoid_qubits: Iterable[cirq.Qid] = (),
@@ -105,8 +105,9 @@ class RingDevice(_records.Record, cirq.Device):
 
         Args:
             processor: "weber", "rainbow", "willow_pink", the config that an Engine processor's
-                `get_config` gives, or a `cirq_google.Calibration`. Metrics that are missing
-                cause a warning.
+                `get_config` gives, a `cirq_google.Calibration`, a Qiskit backend, or a
+                `QiskitSampler`. On a backend, `LineQubit(i)` is physical qubit i, and broken
+                couplers are avoided. Metrics that are missing cause a warning.
             size: The number of qubits.
             avoid_qubits: Qubits to keep off.
             avoid_couplers: Pairs, in either order, that must not be links.
@@ -115,11 +116,11 @@ class RingDevice(_records.Record, cirq.Device):
             ValueError: No such ring exists, or something to avoid is not on the processor.
         """
         size = _checks.ring_size(size)
-        chip = processors.load_processor(processor)
+        chip = loading.load_processor(processor)
         graph = placement.cost_graph(chip)
         qubits, couplers = list(avoid_qubits), [sorted_pair(pair) for pair in avoid_couplers]
-        unknown = [str(qubit) for qubit in qubits if qubit not in graph]
-        unknown += [pair_label(pair) for pair in couplers if not graph.has_edge(*pair)]
+        unknown = [str(qubit) for qubit in qubits if qubit not in chip.qubits]
+        unknown += [pair_label(pair) for pair in couplers if not chip.has_coupler(pair)]
         if unknown:
             raise ValueError(f"Cannot avoid {', '.join(unknown)}: not on {chip.name}.")
         graph.remove_edges_from(couplers)
@@ -180,7 +181,7 @@ class RingDevice(_records.Record, cirq.Device):
 
     def validate_circuit(self, circuit: cirq.AbstractCircuit) -> None:
         """Checks every operation. See `validate_operation`."""
-        for moment in blocks.distinct_moments(circuit):
+        for moment in blocks.distinct_moments(blocks.checked_circuit(circuit)):
             self.validate_moment(moment)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

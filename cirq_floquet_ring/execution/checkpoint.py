@@ -1,6 +1,6 @@
-"""A file that receives each job's counts as soon as they arrive.
+"""A file that receives each job's id before the wait, and its counts as soon as they arrive.
 
-It holds one JSON document on each line: a header, the experiment, then one for each job.
+It holds one JSON document on each line: a header, the experiment, then one for each such event.
 No line is begun before those above it are on the disk, so a kill or a full disk can damage no
 more than the last.
 """
@@ -9,19 +9,21 @@ import codecs
 import contextlib
 import io
 import json
+import math
 import os
 import pathlib
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import attrs
 import cirq
 import numpy as np
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring.execution.ledger import Delivery, Ledger, SentJob
 from cirq_floquet_ring.execution.provenance import Provenance
-from cirq_floquet_ring.execution.schedule import Ledger, Schedule
+from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.storage import files
 
@@ -56,10 +58,10 @@ class Contents:
 
     def ledger(self, schedule: Schedule) -> Ledger:
         """The sum of the jobs."""
-        ledger = Ledger.empty(schedule)
+        ledger = Ledger(schedule)
         for number, line in self._jobs:
             try:
-                _add_job(ledger, json.loads(line), schedule)
+                _add_line(ledger, json.loads(line), schedule)
             except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
                 raise ValueError(
                     f"Line {number} of the checkpoint {self._path} is damaged: {error}"
@@ -67,13 +69,41 @@ class Contents:
         return ledger
 
 
-def _add_job(ledger: Ledger, entry: _records.Stored, schedule: Schedule) -> None:
-    counts = _records.decode(entry["counts"])
-    rows = range(entry["row"], entry["row"] + len(counts))
-    if rows.start < 0 or ledger.counts[rows.start : rows.stop].shape != counts.shape:
+def _delivery_entry(delivery: Delivery) -> _records.Stored:
+    row, shots, counts, surplus, ran_at = delivery
+    entry = {"row": row, "shots": shots, "counts": _records.encode(counts)}
+    if surplus.any():
+        entry["surplus"] = surplus.tolist()
+    return entry if math.isnan(ran_at) else entry | {"ran_at": ran_at}
+
+
+def _read_delivery(entry: _records.Stored, ledger: Ledger) -> Delivery:
+    row, counts = entry["row"], _records.decode(entry["counts"])
+    surplus = np.array(entry.get("surplus", [0] * len(counts)), dtype=np.int64)
+    window = ledger.counts[row : row + len(counts)]
+    if row < 0 or window.shape != counts.shape or surplus.shape != counts.shape[:1]:
         raise ValueError("its counts do not fit the experiment")
-    ledger.add(rows, entry["shots"], counts)
-    if ledger.shots[rows.start : rows.stop].max() > schedule.repetitions:
+    return Delivery(row, entry["shots"], counts, surplus, float(entry.get("ran_at", math.nan)))
+
+
+def _read_sent_job(entry: _records.Stored, schedule: Schedule) -> SentJob:
+    name, job_id = entry["name"], entry["job_id"]
+    numbers = [number for piece in entry["pieces"] for number in piece]
+    if {type(name), type(job_id)} != {str} or set(map(type, numbers)) != {int}:
+        raise ValueError("its job is malformed")
+    pieces = [schedule.piece(*piece) for piece in entry["pieces"]]
+    return SentJob.of(name, pieces)._replace(job_id=job_id)
+
+
+def _add_line(ledger: Ledger, entry: _records.Stored, schedule: Schedule) -> None:
+    is_plain = entry.keys().isdisjoint({"parts", "sent", "closed"})
+    parts = [entry] if is_plain else entry.get("parts", [])
+    ledger.add([_read_delivery(part, ledger) for part in parts])
+    for name in entry.get("closed", []):
+        del ledger.sent[name]
+    for job in entry.get("sent", []):
+        ledger.sent[job["name"]] = _read_sent_job(job, schedule)
+    if ledger.ordered_shots().max() > schedule.repetitions:
         raise ValueError("it repeats an earlier job")
     ledger.provenance += [Provenance(**part) for part in entry.get("provenance", [])]
     if "durations" in entry:
@@ -121,11 +151,12 @@ class Checkpoint:
         else:
             self._end -= len(last)
         self._described = 0
+        self._sent: dict[str, SentJob] = {}
         self._has_begun = False
 
     def begin(self, experiment: _records.Record, stored: Ledger) -> None:
         """Writes the header of a new file, or drops the torn last line of an old one."""
-        self._described = len(stored.provenance)
+        self._described, self._sent = len(stored.provenance), dict(stored.sent)
         if self.contents.experiment is None:
             described = cirq.to_json(experiment, indent=None)
             self._pending = f"{_MAGIC} {_records.FORMAT_VERSION}}}\n{described}\n".encode()
@@ -133,10 +164,21 @@ class Checkpoint:
         self._has_begun = True
         self.flush()
 
-    def add(self, rows: range, shots: int, counts: np.ndarray, ledger: Ledger) -> None:
-        """Saves a job, with what the file lacks of the ledger's provenance and durations."""
+    def save(self, ledger: Ledger, deliveries: Sequence[Delivery] = ()) -> None:
+        """Writes one line: these counts, and whatever else has changed in the ledger."""
+        changes = {
+            "parts": list(map(_delivery_entry, deliveries)),
+            "closed": [name for name in self._sent if name not in ledger.sent],
+            "sent": [
+                job._asdict() for job in ledger.sent.values() if job != self._sent.get(job.name)
+            ],
+        }
+        entry: _records.Stored = {kind: items for kind, items in changes.items() if items}
+        if not entry:
+            return
+        if entry.keys() == {"parts"} and len(deliveries) == 1:
+            (entry,) = entry["parts"]
         parts = ledger.provenance
-        entry = {"row": rows.start, "shots": shots, "counts": _records.encode(counts)}
         if new := parts[self._described :]:
             entry["provenance"] = [attrs.asdict(part) for part in new]
             if ledger.durations:
@@ -144,17 +186,8 @@ class Checkpoint:
         if parts:
             entry["finished"] = parts[-1].finished
         self._pending += json.dumps(entry).encode() + b"\n"
-        self._described = len(parts)
+        self._described, self._sent = len(parts), dict(ledger.sent)
         self.flush()
-
-    def catch_up(self, stored: Ledger, ahead: Ledger) -> None:
-        """Saves what `ahead` holds beyond the file's own counts."""
-        for row in np.flatnonzero(ahead.shots > stored.shots).tolist():
-            shots, counts = (
-                ahead.shots[row] - stored.shots[row],
-                ahead.counts[row] - stored.counts[row],
-            )
-            self.add(range(row, row + 1), int(shots), counts[None], ahead)
 
     def flush(self) -> None:
         """Writes what is pending. After a failure, the same bytes go to the same place again."""

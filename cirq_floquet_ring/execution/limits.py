@@ -7,6 +7,16 @@ from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.devices import processors
 from cirq_floquet_ring.gates import moments
 
+# From IBM's guides "Job limits" and "Estimate job run time".
+IBM_MOST_SHOTS = 10_000_000
+IBM_SECONDS_PER_JOB, IBM_SECONDS_PER_SHOT = 2.0, 0.35e-3
+
+
+def qpu_seconds(shots: int, jobs: int | None = None) -> float:
+    """Returns IBM's estimate of the time that it bills, by default for as few jobs as it allows."""
+    jobs = -(-shots // IBM_MOST_SHOTS) if jobs is None else jobs
+    return IBM_SECONDS_PER_JOB * jobs + IBM_SECONDS_PER_SHOT * shots
+
 
 def _count(value: int, name: str) -> int:
     return _checks.whole_number(value, name, 1, 10**15)
@@ -62,6 +72,13 @@ class JobLimits(_records.Record):
         return fields if are_chosen else fields | {"durations": None}
 
 
+# IBM allows 26.8 million control instructions on a qubit in one job, and a moment takes seven at
+# most. It publishes no limit on a circuit's duration.
+IBM_LIMITS = JobLimits(
+    max_shots=IBM_MOST_SHOTS, max_moments=3_500_000, max_duration=cirq.Duration(millis=1_000)
+)
+
+
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class RunCost(_records.Record):
     """What running an experiment takes.
@@ -71,15 +88,22 @@ class RunCost(_records.Record):
         circuits: Distinct circuits, counting each sweep point.
         shots: In all.
         longest_duration: Of any circuit, without its measurement.
+        qpu_seconds: The time that IBM would bill: 2 s for each job and 0.35 ms for each shot.
+            `QiskitSampler` packs many circuits into a job, so it may need far fewer than `jobs`.
     """
 
     jobs: int
     circuits: int
     shots: int
     longest_duration: cirq.Duration
+    qpu_seconds: float = attrs.Factory(lambda self: qpu_seconds(self.shots), takes_self=True)
+
+    _upgrades = {3: lambda old: old | {"qpu_seconds": qpu_seconds(old["shots"])}}
 
     def __str__(self) -> str:
+        jobs = "1 job" if self.jobs == 1 else f"{self.jobs:,} jobs"
         return (
-            f"{self.circuits:,} circuits in {self.jobs:,} jobs, {self.shots:,} shots, "
-            f"longest circuit {self.longest_duration.total_micros():.1f} us"
+            f"{self.circuits:,} circuits in {jobs}, {self.shots:,} shots, "
+            f"longest circuit {self.longest_duration.total_micros():.1f} us, "
+            f"{self.qpu_seconds:,.0f} QPU seconds on IBM"
         )

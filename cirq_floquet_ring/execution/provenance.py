@@ -13,8 +13,6 @@ import cirq
 from cirq_floquet_ring import _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring._version import __version__
-from cirq_floquet_ring.gates.moments import PUBLISHED_DURATIONS, GateDurations
-from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
 from cirq_floquet_ring.noise.processor import SINCE_VERSION_3
 from cirq_floquet_ring.simulation.simulator import SubspaceSimulator
 
@@ -31,7 +29,7 @@ class Provenance(_records.Record):
         processor: Engine's processor, or Qiskit's backend.
         config: Engine's device configuration.
         layout: Where Qiskit's backend had each qubit.
-        snapshot: The snapshot of Engine's configuration.
+        snapshot: That of Engine's configuration, or when Qiskit's backend was last calibrated.
         run_name: Engine's automation run, which points to ever newer snapshots.
         noise: A simulator's noise model, in brief.
         noise_digest: A fingerprint of that model.
@@ -119,14 +117,18 @@ def starting_now(sampler: cirq.Sampler) -> Provenance:
     return attrs.evolve(describe(sampler), started=now(), version=__version__)
 
 
-def check_same_place(earlier: Iterable[Provenance], here: Provenance, subject: str) -> None:
+def check_same_place(
+    earlier: Iterable[Provenance], here: Provenance, subject: str, is_all_sent: bool = False
+) -> None:
     """Compares with the last known place, so that a move needs asking for only once."""
     known = [part for part in earlier if part.is_simulated is not None or part.processor]
     if known and (differences := known[-1].differences(here)):
+        advice = "Start a new run, or pass resume_elsewhere=True to mix the two."
+        if is_all_sent:
+            advice = "All its jobs were submitted there, and resume_elsewhere=True fetches them."
         raise ElsewhereError(
             f"{subject} holds counts from {known[-1].place}, but this is {here.place}: "
-            f"{' and '.join(differences)}. Nothing was run or changed. Start a new run, or pass "
-            "resume_elsewhere=True to mix the two."
+            f"{' and '.join(differences)}. Nothing was run or changed. {advice}"
         )
 
 
@@ -159,24 +161,11 @@ def diagnostics(parts: Sequence[Provenance]) -> Diagnostics:
 
 def describe(sampler: object) -> Provenance:
     """Where a sampler runs. One that merely wraps another is seen through."""
-    places = filter(None, map(_recognize, _wrapped_samplers(sampler)))
+    places = filter(None, map(_recognize, wrapped_samplers(sampler)))
     return next(places, Provenance(sampler=type(sampler).__name__))
 
 
-def durations_of(sampler: object) -> GateDurations | None:
-    """Returns how long a sampler's gates take, or None if it does not tell."""
-    for inner in _wrapped_samplers(sampler):
-        noise = getattr(inner, "noise", None)
-        if isinstance(noise, DecoherenceNoiseModel):
-            return noise.durations
-        if type(noise).__module__.startswith("cirq_google."):
-            return PUBLISHED_DURATIONS
-        if hasattr(inner, "device_config_name"):  # Engine, which may be a local simulation.
-            return durations_of(getattr(inner, "processor", None)) or PUBLISHED_DURATIONS
-    return None
-
-
-def _wrapped_samplers(sampler: object) -> Iterator[object]:
+def wrapped_samplers(sampler: object) -> Iterator[object]:
     """Yields the sampler, then the only sampler that it holds, and so on."""
     for _ in range(_MOST_WRAPPERS):
         yield sampler
@@ -217,7 +206,8 @@ def _as_in_version_2(fields: _records.Stored) -> _records.Stored:
     """
     if "format_version" not in fields:
         return fields
-    kept = {k: v for k, v in fields.items() if v is not None or k not in SINCE_VERSION_3}
+    newer = (*SINCE_VERSION_3, "general_pulse")
+    kept = {k: v for k, v in fields.items() if v is not None or k not in newer}
     return kept | {"format_version": 2}
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring.execution.schedule import Ledger
+from cirq_floquet_ring.execution.ledger import Ledger
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 
@@ -50,7 +50,9 @@ def _is_result(value: object) -> bool:
 
 def further(resumed: Ledger, stored: Ledger) -> Ledger:
     """Of a partial run and a checkpoint, the one that holds all that the other does."""
-    for later, earlier in ((stored, resumed), (resumed, stored)):
+    # With the same counts in both, the one that has more jobs out is the later.
+    in_order = sorted((stored, resumed), key=lambda ledger: -ledger.ordered_shots().sum())
+    for later, earlier in (in_order, in_order[::-1]):
         if _includes(later, earlier):
             return later
     raise ValueError("resume and checkpoint hold the counts of different runs. Pass only one.")

@@ -1,5 +1,7 @@
-"""From an experiment's circuits to jobs, and from the jobs' results to counts."""
+"""From an experiment's circuits to jobs."""
 
+import bisect
+import functools
 import hashlib
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,9 +12,8 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.execution.limits import JobLimits, RunCost
-from cirq_floquet_ring.execution.provenance import Provenance
-from cirq_floquet_ring.gates.moments import GateDurations
+from cirq_floquet_ring.execution.limits import JobLimits, RunCost, qpu_seconds
+from cirq_floquet_ring.gates import blocks
 
 MEASUREMENT_KEY = "m"
 Tally = Callable[[np.ndarray], np.ndarray]
@@ -98,6 +99,11 @@ class Program:
         circuit[len(circuit) :] = [*list(self.cycle) * depth, *self.closing, self._measurement]
         return circuit
 
+    @property
+    def moments(self) -> list[cirq.Moment]:
+        """Those of a circuit with one cycle, which hold every operation of every depth."""
+        return [*self.opening, *self.cycle, *self.closing, self._measurement]
+
     def sweep(self, points: range) -> cirq.Sweep:
         if not self.values:
             return cirq.UnitSweep
@@ -109,6 +115,10 @@ class Program:
     def moments_at(self, depth: int) -> int:
         return len(self.opening) + len(self.cycle) * depth + len(self.closing) + 1
 
+    def operations_at(self, depth: int) -> int:
+        ends = len(self.measured) + sum(map(len, (*self.opening, *self.closing)))
+        return ends + sum(map(len, self.cycle)) * depth
+
     @property
     def most_moments(self) -> int:
         return self.moments_at(max(self.depths))
@@ -119,8 +129,7 @@ class Program:
 
     def job_size(self, limits: JobLimits) -> JobSize:
         """The most that a job of the deepest circuit may hold."""
-        operations = len(self.measured) + sum(map(len, (*self.opening, *self.cycle, *self.closing)))
-        fixed = _BYTES_PER_OPERATION * operations + _BYTES_PER_MOMENT * self.most_moments
+        fixed = _BYTES_PER_OPERATION * self.operations_at(1) + _BYTES_PER_MOMENT * self.most_moments
         fixed += _BYTES_PER_KEY * len(self.values)
         points = (limits.max_bytes - fixed) // (_BYTES_PER_VALUE * max(len(self.values), 1))
         if points < 1:
@@ -190,6 +199,33 @@ class Schedule:
         tasks.sort(key=lambda t: hashlib.sha256(f"{shuffle_seed}:{t.first_row}".encode()).digest())
         self.tasks = sorted(tasks, key=lambda task: task.program.stage)
 
+    def tally_of(self, program: Program) -> Tally:
+        """Returns how the shots of this program are counted."""
+        tally = program.tally or self._tally
+        assert tally is not None
+        return tally
+
+    def distinct_moments(self) -> list[cirq.Moment]:
+        """Returns each moment of any circuit once."""
+        every = (moment for program in self.programs for moment in program.moments)
+        return list(dict.fromkeys(blocks.distinct_moments(every)))
+
+    def piece(self, row: int, rows: int, shots: int) -> Piece:
+        """Returns the piece that has these rows.
+
+        Raises:
+            ValueError: They are not those of one circuit.
+        """
+        position = bisect.bisect_right(self._tasks_by_row, row, key=lambda task: task.first_row)
+        task = self._tasks_by_row[position - 1]
+        if not 0 <= row < row + rows <= task.first_row + task.program.points or shots < 1:
+            raise ValueError("its job does not fit the experiment")
+        return Piece(task, range(row, row + rows), shots)
+
+    @functools.cached_property
+    def _tasks_by_row(self) -> list[Task]:
+        return sorted(self.tasks, key=lambda task: task.first_row)
+
     def row_times(self) -> np.ndarray:
         """The position of each row in the order of submission."""
         rows = [task.first_row + np.arange(task.program.points) for task in self.tasks]
@@ -246,77 +282,16 @@ class Schedule:
                     yield Piece(task, range(row, min(row + stride, rows[-1] + 1)), shots)
 
     def cost(self, limits: JobLimits) -> RunCost:
+        shots = self.shape[0] * self.repetitions
         return RunCost(
             jobs=self._job_count(limits),
             circuits=self.shape[0],
-            shots=self.shape[0] * self.repetitions,
+            shots=shots,
+            qpu_seconds=qpu_seconds(shots),
             longest_duration=max(program.longest_duration(limits) for program in self.programs),
         )
-
-    def reduce(self, piece: Piece, results: Sequence[cirq.Result], done: np.ndarray) -> np.ndarray:
-        """The counts of one job, after checking that its results have the right form.
-
-        Its shots follow the `done` ones of each row, in whatever order jobs happen to finish.
-        """
-        if isinstance(results, cirq.Result) or len(results) != len(piece.rows):
-            given = "a bare Result" if isinstance(results, cirq.Result) else len(results)
-            raise ValueError(
-                f"The job of depth {piece.task.depth} needs a list of {len(piece.rows)} results, "
-                f"one for each sweep point; got {given}."
-            )
-        (_, chunks, width), tally = self.shape, piece.task.program.tally or self._tally
-        assert tally is not None
-        counts = np.zeros((len(results), chunks, width), dtype=np.int64)
-        edges = -(-np.arange(chunks + 1) * self.repetitions // chunks)
-        for row, result, earlier in zip(counts, results, done[piece.rows.start :]):
-            bits = _checked_bits(result, piece)
-            for chunk, (start, stop) in zip(row, itertools.pairwise((edges - earlier).tolist())):
-                tallied = tally(bits[max(start, 0) : max(stop, 0)])
-                chunk[: len(tallied)] = tallied
-        return counts
-
-
-def _checked_bits(result: cirq.Result, piece: Piece) -> np.ndarray:
-    subject = f"A result of depth {piece.task.depth}"
-    if MEASUREMENT_KEY not in result.records:
-        raise ValueError(f"{subject} lacks the measurement key {MEASUREMENT_KEY!r}.")
-    record = np.asarray(result.records[MEASUREMENT_KEY])
-    expected = piece.shots, 1, len(piece.task.program.measured)
-    if record.shape != expected:
-        raise ValueError(
-            f"{subject} has shape {record.shape}, not (shots, instances, qubits) = {expected}."
-        )
-    # Engine gives bools, and simulators give small integers.
-    if record.dtype.itemsize == 1 and record.view(np.uint8).max() <= 1:
-        return record[:, 0].view(bool)
-    if not np.isin(record, (0, 1)).all():
-        raise ValueError(f"{subject} holds values other than 0 and 1.")
-    return record[:, 0].astype(bool)
 
 
 def count_ones(bits: np.ndarray) -> np.ndarray:
     """A tally: how often each qubit read 1."""
     return np.array([np.count_nonzero(column) for column in bits.T])
-
-
-class Ledger:
-    """The counts so far, how many shots of each row they hold, and how they were taken."""
-
-    def __init__(
-        self,
-        counts: np.ndarray,
-        shots: np.ndarray,
-        provenance: Sequence[Provenance] = (),
-        durations: GateDurations | None = None,
-    ) -> None:
-        self.counts, self.shots = np.array(counts), np.array(shots)
-        self.provenance, self.durations = list(provenance), durations
-
-    @classmethod
-    def empty(cls, schedule: Schedule) -> "Ledger":
-        return cls(np.zeros(schedule.shape, dtype=np.int64), np.zeros(schedule.shape[0], np.int64))
-
-    def add(self, rows: range, shots: int, counts: np.ndarray) -> None:
-        window = slice(rows.start, rows.stop)
-        self.counts[window] += counts
-        self.shots[window] += shots

@@ -4,6 +4,7 @@ import abc
 import concurrent.futures
 import contextlib
 import functools
+import itertools
 import os
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,10 +19,13 @@ from cirq_floquet_ring import _checks, _diagnostics, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.execution import checkpoint as checkpoints
-from cirq_floquet_ring.execution import provenance, resuming, runner
-from cirq_floquet_ring.execution.limits import JobLimits, RunCost
+from cirq_floquet_ring.execution import counting, provenance, resuming, samplers
+from cirq_floquet_ring.execution.ledger import Ledger, RunCounts, SentJob
+from cirq_floquet_ring.execution.limits import JobLimits, RunCost, qpu_seconds
 from cirq_floquet_ring.execution.provenance import Provenance
-from cirq_floquet_ring.execution.schedule import Job, Ledger, Schedule
+from cirq_floquet_ring.execution.runner import Runner
+from cirq_floquet_ring.execution.schedule import Job, Schedule
+from cirq_floquet_ring.execution.service import Service
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.storage import files
 
@@ -57,7 +61,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         """The circuits, and how to count their outcomes."""
 
     @abc.abstractmethod
-    def _analyze(self, counts: np.ndarray, executor: Executor) -> R:
+    def _analyze(self, taken: RunCounts, executor: Executor) -> R:
         """The result for complete counts."""
 
     @functools.cached_property
@@ -68,13 +72,26 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         """
         return self._build_schedule()
 
-    def check(self, *, limits: JobLimits | None = None) -> None:
-        """Makes the check that `run` makes before it sends anything.
+    def check(
+        self, *, limits: JobLimits | None = None, sampler: cirq.Sampler | None = None
+    ) -> None:
+        """Makes the checks that `run` makes before it sends anything.
+
+        Args:
+            limits: As in `run`.
+            sampler: As in `run`. Without it, nothing is known of the processor.
 
         Raises:
-            ValueError: A circuit is too long for `limits`.
+            ValueError: A circuit is too long, the processor lacks a qubit, a coupler or a gate,
+                or the calibration lacks an angle that the experiment needs.
         """
-        self.schedule.check(self._limits(limits))
+        service = None if sampler is None else samplers.service_of(sampler)
+        self._check(self._limits(limits, service))
+        if service:
+            service.check(self.schedule)
+
+    def _check(self, limits: JobLimits) -> None:
+        self.schedule.check(limits)
 
     def jobs(self, *, limits: JobLimits | None = None) -> list[Job]:
         """What to send to a sampler, in the order to send it, split to fit `limits`.
@@ -92,9 +109,21 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             warnings.warn(str(error), stacklevel=2)
         return [piece.job() for piece in pieces]
 
-    def cost(self, *, limits: JobLimits | None = None) -> RunCost:
-        """The number of circuits, jobs and shots, and the longest duration."""
-        return self.schedule.cost(self._limits(limits))
+    def cost(
+        self, *, limits: JobLimits | None = None, sampler: cirq.Sampler | None = None
+    ) -> RunCost:
+        """Returns the number of circuits, jobs and shots, the longest duration, and the QPU time.
+
+        Args:
+            limits: As in `run`.
+            sampler: As in `run`. Jobs and durations are then those of its processor.
+        """
+        service = None if sampler is None else samplers.service_of(sampler)
+        cost = self.schedule.cost(limits := self._limits(limits, service))
+        if service is None or not service.has_ids:
+            return cost
+        jobs = len(service.packed(self.schedule.pieces(limits), limits))
+        return attrs.evolve(cost, jobs=jobs, qpu_seconds=qpu_seconds(cost.shots, jobs))
 
     def analyze(
         self,
@@ -113,13 +142,10 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         Raises:
             ValueError: The number or the shape of the results is not that of the jobs.
         """
-        pieces, ledger = self.schedule.pieces(self._limits(limits)), Ledger.empty(self.schedule)
+        pieces, ledger = self.schedule.pieces(self._limits(limits)), Ledger(self.schedule)
         if len(results) != len(pieces):
             raise ValueError(f"There are {len(pieces)} jobs, but results for {len(results)}.")
-        for piece, job_results in zip(pieces, results):
-            ledger.add(
-                piece.rows, piece.shots, self.schedule.reduce(piece, job_results, ledger.shots)
-            )
+        ledger.add(counting.counted(self.schedule, zip(pieces, results), ledger.shots))
         is_from_engine = hasattr(results[0][0], "job_id")
         of_sampler = moments.PUBLISHED_DURATIONS if is_from_engine else None
         ledger.durations = run_durations(limits, self._device, of_sampler)
@@ -144,9 +170,10 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
 
         Args:
             sampler: Any `cirq.Sampler`.
-            checkpoint: A file that saves each job as it finishes. The same call resumes from it.
+            checkpoint: A file that saves each job's id as it is submitted, and its counts as it
+                finishes. The same call resumes from it, and fetches the jobs that were out.
             progress: Whether to show a progress bar; by default, only on a terminal.
-            limits: Those of the processor, if not Engine's usual ones.
+            limits: In place of those that the sampler has, or else of Engine's usual ones.
             executor: Runs independent fits; the numbers are the same without it.
             resume: The `partial_run` of an earlier attempt. With `checkpoint`, what the file
                 lacks is added to it.
@@ -154,18 +181,17 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
                 snapshot, or the simulated noise, is not the one that the run began with.
 
         Raises:
-            ValueError: A circuit is too long, the earlier counts are another experiment's or
-                from elsewhere, or the sampler returned results of the wrong number or shape.
+            ValueError: `check` fails, the earlier counts are another experiment's or from
+                elsewhere, or the sampler returned results of the wrong number or shape.
         """
-        if not hasattr(sampler, "run_sweep"):
-            raise TypeError(f"sampler must be a cirq.Sampler, got {type(sampler).__name__}.")
+        service = samplers.service_of(sampler)
         if not isinstance(resume, PartialRun | None):
             raise TypeError("resume must be a PartialRun; cfr.load reads one from a file.")
-        self._check_before_run(limits, checkpoint)
+        self._check_before_run(limits, checkpoint, service)
         here = provenance.starting_now(sampler)
         with contextlib.ExitStack() as stack:
             file = None
-            experiment, stored = self, Ledger.empty(self.schedule)
+            experiment, stored = self, Ledger(self.schedule)
             if checkpoint is not None:
                 file = stack.enter_context(checkpoints.open_checkpoint(checkpoint))
                 begun = file.contents.experiment
@@ -178,27 +204,28 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
                 resumed = resume._ledger()
                 is_old = _began_unrecorded(resumed) and not (file and file.contents.experiment)
                 experiment = experiment._continuing(resume.experiment, "The partial run", is_old)
-                if not stored.shots.any():
-                    stored = Ledger.empty(experiment.schedule)
+                if not (file and file.contents.experiment):
+                    stored = Ledger(experiment.schedule)
                 ledger = resuming.further(resumed, stored)
+            is_all_sent = bool(ledger.sent) and (
+                ledger.ordered_shots().min() == experiment.schedule.repetitions
+            )
             if not resume_elsewhere:
                 subject = f"The checkpoint {checkpoint}" if file else "The partial run"
-                provenance.check_same_place(ledger.provenance, here, subject)
-            known = ledger.durations if ledger.shots.any() else None
+                provenance.check_same_place(ledger.provenance, here, subject, is_all_sent)
+            is_resumed = file is not None and file.contents.experiment is not None
+            if is_resumed and ledger.ordered_shots().min() < experiment.schedule.repetitions:
+                service.check(experiment.schedule)
+            known = ledger.durations if ledger.has_begun else None
             ledger.durations = run_durations(
-                limits, self._device, known or provenance.durations_of(sampler)
+                limits, self._device, known or experiment._durations_on(sampler, service)
             )
             with _keeping(experiment, ledger):
                 if file:
                     file.begin(experiment, stored)
-                    file.catch_up(stored, ledger)
-                runner.collect(
-                    sampler,
-                    experiment.schedule,
-                    self._limits(limits),
-                    ledger,
-                    here,
-                    file,
+                    file.save(ledger, ledger.beyond(stored))
+                Runner(service, experiment.schedule, ledger, here, file).run(
+                    experiment._limits(limits, service),
                     progress=progress,
                     title=type(self).__name__,
                 )
@@ -206,14 +233,18 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             return experiment._result(ledger, executor)
 
     def _check_before_run(
-        self, limits: JobLimits | None, checkpoint: files.PathLike | None
+        self, limits: JobLimits | None, checkpoint: files.PathLike | None, service: Service
     ) -> None:
+        """Refuses, before a checkpoint is created, a run that has not begun and cannot work."""
+        stored = stored_experiment(checkpoint)
+        if stored is None:
+            service.check(self.schedule)
         try:
-            self.check(limits=limits)
+            self._check(self._limits(limits, service))
         except ValueError as error:
-            stored, released = stored_experiment(checkpoint), self._as_released()
+            released = self._as_released()
             if released and resuming.same_request(stored, released.experiment):
-                return released.experiment._check_before_run(limits, checkpoint)
+                return released.experiment._check_before_run(limits, checkpoint, service)
             # A run that was allowed to begin may finish: older releases timed gates otherwise.
             if limits is not None or not resuming.same_request(stored, self):
                 raise
@@ -247,16 +278,25 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
     def _device(self) -> RingDevice | None:
         return None
 
-    def _limits(self, limits: JobLimits | None) -> JobLimits:
-        """A ring's own durations apply, unless the limits name others."""
-        limits = limits or JobLimits()
-        if self._device and limits.durations == moments.PUBLISHED_DURATIONS:
-            return attrs.evolve(limits, durations=self._device.durations)
-        return limits
+    def _limits(self, limits: JobLimits | None, service: Service | None = None) -> JobLimits:
+        """Returns those that were given, or else the sampler's.
+
+        Their durations are those that were given, or else the processor's, or else the ring's.
+        """
+        own = service.limits(self.schedule) if service else JobLimits()
+        of_ring = self._device and self._device.durations
+        known = (limits and limits._durations, own._durations, of_ring)
+        chosen = (d for d in known if d and d != moments.PUBLISHED_DURATIONS)
+        return attrs.evolve(limits or own, durations=next(chosen, None))
+
+    def _durations_on(
+        self, sampler: cirq.Sampler, service: Service
+    ) -> moments.GateDurations | None:
+        return samplers.durations_of(sampler, service.limits(self.schedule)._durations)
 
     def _result(self, ledger: Ledger, executor: Executor) -> R:
-        result = self._analyze(ledger.counts, executor)
-        return attrs.evolve(result, provenance=ledger.provenance, durations=_recorded(ledger))
+        result = self._analyze(ledger.for_analysis(self.schedule), executor)
+        return attrs.evolve(result, **_circumstances(ledger))
 
     def _check_counts(self, counts: np.ndarray) -> None:
         if counts.shape != self.schedule.shape or counts.min() < 0:
@@ -279,22 +319,29 @@ class _Counted(_diagnostics.Result, Generic[E]):
 
     _upgrades = {
         2: _records.adding(provenance=()),
-        3: _records.adding(durations=moments.PUBLISHED_DURATIONS),
+        3: _records.adding(durations=moments.PUBLISHED_DURATIONS, surplus=None, ran_at=None),
     }
 
     experiment: E
     counts: np.ndarray = _records.array_field()
     provenance: tuple[Provenance, ...] = attrs.field(default=(), converter=tuple[Provenance, ...])
     durations: moments.GateDurations = moments.durations_field()
+    # As in `Ledger`, or None where the run went as planned.
+    _surplus: np.ndarray | None = _records.optional_array_field()
+    _ran_at: np.ndarray | None = _records.optional_array_field()
 
     def __attrs_post_init__(self) -> None:
         self.experiment._check_counts(self.counts)
+        for column in self._surplus, self._ran_at:
+            if column is not None and column.shape != self.counts.shape[:1]:
+                raise ValueError("surplus and ran_at need one number for each row of the counts.")
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Counted) or type(other) is not type(self):
             return NotImplemented
         left, right = (
-            item._fields() | {"provenance": (), "durations": None} for item in (self, other)
+            item._fields() | dict.fromkeys(("provenance", "durations", "ran_at"))
+            for item in (self, other)
         )
         return self is other or _records._equal(left, right)
 
@@ -303,18 +350,35 @@ class _Counted(_diagnostics.Result, Generic[E]):
     @property
     def diagnostics(self) -> Diagnostics:
         """The problems and notes of this result and of all its parts."""
-        return self._findings() + provenance.diagnostics(self.provenance)
+        return self._findings() + self._missing_shots() + provenance.diagnostics(self.provenance)
 
     @abc.abstractmethod
     def _findings(self) -> Diagnostics:
         """What the counts show to be wrong."""
 
+    def _missing_shots(self) -> Diagnostics:
+        if self._surplus is None or self._surplus.min() >= 0:
+            return Diagnostics()
+        note = (
+            f"{np.count_nonzero(self._surplus < 0):,} circuit(s) came back short of shots, by up "
+            f"to {-self._surplus.min():,} of {self.experiment.schedule.repetitions:,}. The errors "
+            "allow for that."
+        )
+        return Diagnostics(notes=[note])
+
     def _origin(self) -> list[str]:
         return provenance.summary(self.provenance)
 
     def _ledger(self) -> Ledger:
-        shots = np.full(len(self.counts), self.experiment.schedule.repetitions)
-        return Ledger(self.counts, shots, self.provenance, self.durations)
+        schedule = self.experiment.schedule
+        ledger = Ledger(schedule)
+        ledger.counts[:], ledger.shots[:] = self.counts, schedule.repetitions
+        ledger.provenance, ledger.durations = list(self.provenance), self.durations
+        if self._surplus is not None:
+            ledger.surplus[:] = self._surplus
+        if self._ran_at is not None:
+            ledger.ran_at[:] = self._ran_at
+        return ledger
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -330,6 +394,16 @@ class ExperimentResult(_Counted[E], abc.ABC):
             of `limits` if you gave any, or else the sampler's or the ring's, or else the
             defaults of `GateDurations`. They do not enter `==` either.
     """
+
+    @property
+    def shots(self) -> np.ndarray:
+        """How many shots each row of the counts holds. A sampler may give more than was asked."""
+        return _records.frozen_array(self._taken.shots)
+
+    @functools.cached_property
+    def _taken(self) -> RunCounts:
+        taken = self._ledger().for_analysis(self.experiment.schedule)
+        return taken._replace(counts=self.counts)
 
     def reanalyze(self, *, executor: Executor = None) -> Self:
         """Analyses the raw counts again, with this release's methods."""
@@ -361,12 +435,20 @@ class PartialRun(_Counted[Experiment[R]]):
         durations: As in a result.
     """
 
+    _upgrades = {3: _records.adding(sent=())}
+
     shots: np.ndarray = _records.array_field()
+    _sent: tuple[tuple, ...] = ()
+
+    @property
+    def job_ids(self) -> tuple[str, ...]:
+        """The submitted jobs whose counts have not arrived. Resuming fetches them."""
+        return tuple(job.job_id or job.name for job in self._ledger().sent.values())
 
     @property
     def is_complete(self) -> bool:
         """Whether every job finished."""
-        return bool((self.shots == self.experiment.schedule.repetitions).all())
+        return bool((self._ledger().shots == self.experiment.schedule.repetitions).all())
 
     def analyze(self, *, executor: Executor = None) -> R:
         """The experiment's result.
@@ -380,14 +462,19 @@ class PartialRun(_Counted[Experiment[R]]):
 
     def _headline(self) -> str:
         wanted = len(self.shots) * self.experiment.schedule.repetitions
-        return f"{self.shots.sum():,} of {wanted:,} shots of a {type(self.experiment).__name__}"
+        out = f", and the ids of {len(self._sent):,} job(s) to fetch" * bool(self._sent)
+        kind = type(self.experiment).__name__
+        return f"{self.shots.sum():,} of {wanted:,} shots of a {kind}{out}"
 
     def _findings(self) -> Diagnostics:
         unfinished = "Not every job finished, so the run must be resumed."
         return Diagnostics(problems=[] if self.is_complete else [unfinished])
 
     def _ledger(self) -> Ledger:
-        return Ledger(self.counts, self.shots, self.provenance, self.durations)
+        ledger = super()._ledger()
+        ledger.shots[:] = self.shots - ledger.surplus
+        ledger.sent = {job.name: job for job in itertools.starmap(SentJob, self._sent)}
+        return ledger
 
 
 def partial_run_of(experiment: Experiment[R], ledger: Ledger) -> PartialRun[R]:
@@ -395,9 +482,9 @@ def partial_run_of(experiment: Experiment[R], ledger: Ledger) -> PartialRun[R]:
     return PartialRun(
         experiment=experiment,
         counts=ledger.counts,
-        shots=ledger.shots,
-        provenance=ledger.provenance,
-        durations=_recorded(ledger),
+        shots=ledger.shots + ledger.surplus,
+        sent=tuple(map(tuple, ledger.sent.values())),
+        **_circumstances(ledger),
     )
 
 
@@ -417,9 +504,15 @@ def run_durations(
     return (limits and limits._durations) or of_sampler or of_ring or moments.GateDurations()
 
 
-def _recorded(ledger: Ledger) -> moments.GateDurations:
-    """Releases that recorded no durations assumed the published ones."""
-    return ledger.durations or moments.PUBLISHED_DURATIONS
+def _circumstances(ledger: Ledger) -> _records.Stored:
+    """Returns the fields of a result that say how its counts were taken."""
+    return {
+        "provenance": ledger.provenance,
+        # Releases that recorded no durations assumed the published ones.
+        "durations": ledger.durations or moments.PUBLISHED_DURATIONS,
+        "surplus": ledger.surplus if ledger.surplus.any() else None,
+        "ran_at": ledger.ran_at if np.isfinite(ledger.ran_at).any() else None,
+    }
 
 
 def stored_experiment(checkpoint: files.PathLike | None) -> Experiment | None:

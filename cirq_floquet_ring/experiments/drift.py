@@ -25,7 +25,8 @@ class DriftReport(_diagnostics.Result):
         kruskal_wallis: For each circuit; it sees changes of the mean rank of the outcomes.
         chi_square: For each circuit; it also sees changes that leave the mean rank alone.
             Where outcomes are too many for the shots, it includes a test of each qubit.
-        tested: False where a circuit's outcome never varied, which gives p-values of 1.
+        tested: False where a circuit's outcome never varied, or where its shots were grouped by
+            outcome and so have no order in time. The p-values are then 1.
         significance: The accepted rate of false alarms, for the verdict as a whole.
     """
 
@@ -50,7 +51,10 @@ class DriftReport(_diagnostics.Result):
     def diagnostics(self) -> _diagnostics.Diagnostics:
         """The verdict, in the form that every result has."""
         drift = "The outcomes changed between the early and the late shots."
-        untested = "No circuit's outcome ever varied, so there was nothing to test."
+        untested = (
+            "There was nothing to test: in every circuit, the outcome never varied, or the sampler "
+            "grouped the shots by outcome."
+        )
         return _diagnostics.Diagnostics(
             problems=[drift] if self.drifted else [], notes=[] if self.tested.any() else [untested]
         )
@@ -87,9 +91,14 @@ def check_drift(
         significance: The accepted rate of false alarms over all circuits and both tests.
     """
     all_shots = (_shots(result, key) for result in _flatten(results))
-    return report_on(
-        ((drift.chunk_table(shots, chunks), shots) for shots in all_shots), significance
-    )
+    return report_on((_in_chunks(shots, chunks) for shots in all_shots), significance)
+
+
+def _in_chunks(shots: np.ndarray, chunks: int) -> tuple[np.ndarray, np.ndarray | None]:
+    table = drift.chunk_table(shots, chunks)
+    if drift.is_grouped_by_outcome(shots):
+        return table.sum(axis=0, keepdims=True), None
+    return table, shots
 
 
 def report_on(

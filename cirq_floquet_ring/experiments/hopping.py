@@ -158,13 +158,14 @@ class Links:
         """Returns the counts of the `measured` bits."""
         return count_ones(bits)
 
-    def signals(self, counts: np.ndarray, repetitions: int) -> tuple[np.ndarray, np.ndarray]:
+    def signals(self, counts: np.ndarray, shots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns X + iY as measured, and the plain shots that would be as precise.
 
-        `counts` has shape (outcomes, axes, ...), and both results have shape (...).
+        `counts` has shape (outcomes, axes, ...), `shots` (axes, ...), and both results (...). Where
+        the axes differ in their shots, the fewest set the precision.
         """
-        x, y = 1 - 2 * counts[0] / repetitions
-        return x + 1j * y, np.full(x.shape, repetitions)
+        x, y = 1 - 2 * counts[0] / shots
+        return x + 1j * y, shots.min(axis=0)
 
     def captions(self, removed_shift: float) -> list[str]:
         """Returns what a printed result says about the shifts of its levels."""

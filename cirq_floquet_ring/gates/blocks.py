@@ -16,6 +16,27 @@ R = TypeVar("R")
 _MAX_UNROLLED_MOMENTS = 10_000_000
 
 
+def checked_circuit(circuit: object, name: str = "") -> cirq.AbstractCircuit:
+    """Returns the argument if it is a Cirq circuit. The error for Qiskit's says what to do."""
+    if isinstance(circuit, cirq.AbstractCircuit):
+        return circuit
+    subject = f"{name} must be" if name else "Expected"
+    advice = " Convert it with cfr.QiskitSampler(sampler).from_qiskit(circuit)."
+    raise TypeError(
+        f"{subject} a cirq.Circuit, got {type(circuit).__name__}.{advice * is_from_qiskit(circuit)}"
+    )
+
+
+def is_from_qiskit(circuit: object) -> bool:
+    """Returns whether it is a `qiskit.QuantumCircuit`, without importing Qiskit."""
+    return any(kind.__name__ == "QuantumCircuit" for kind in type(circuit).__mro__)
+
+
+def listed_moments(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
+    """Returns them as a list. A Qiskit circuit is iterable too, and is refused."""
+    return list(checked_circuit(moments) if is_from_qiskit(moments) else moments)
+
+
 def walk(moments: Iterable[T], visit: Callable[[T], R]) -> list[R]:
     """Returns `visit` of each moment, and calls it once for each distinct object.
 
@@ -123,7 +144,7 @@ def unrolled(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
         ValueError: A block's length is unknown, or it is too long or too deeply nested.
     """
     with refusing_deep_nesting():
-        return Unroller().circuit(moments)
+        return Unroller().circuit(listed_moments(moments))
 
 
 class Unroller:

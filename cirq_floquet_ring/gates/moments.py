@@ -54,6 +54,8 @@ class GateDurations(_records.Record):
         physical_z: A Z tagged `cirq_google.PhysicalZTag`.
         by_gate: {two-qubit gate: its duration}. An entry holds for every spelling of its gate,
             and for any pulse tag without an entry of its own.
+        general_pulse: A single-qubit gate that is neither a quarter nor a half turn, if it does not
+            take `microwave`. IBM builds it from two pulses.
     """
 
     two_qubit: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=32))
@@ -64,7 +66,11 @@ class GateDurations(_records.Record):
         _gate_durations, _records.FrozenMap()
     )
 
-    _upgrades = {2: _records.adding(by_gate={})}
+    general_pulse: cirq.Duration | None = _records.checked_field(
+        lambda value, name: None if value is None else checked_duration(value, name), None
+    )
+
+    _upgrades = {2: _records.adding(by_gate={}), 3: _records.adding(general_pulse=None)}
 
     def of_gate(self, gate: asked.GateLike) -> cirq.Duration:
         """The duration of one two-qubit gate. An operation brings its pulse tags."""
@@ -102,9 +108,23 @@ class GateDurations(_records.Record):
             duration = self.physical_z if physical else self.virtual_z
         elif not (cirq.has_unitary(gate) or cirq.is_parameterized(gate)):
             return 0.0
+        elif len(op.qubits) > 1:
+            duration = self.of_gate(op)
+        elif self.general_pulse is not None and _is_general_pulse(gate):
+            duration = self.general_pulse
         else:
-            duration = self.microwave if len(op.qubits) == 1 else self.of_gate(op)
+            duration = self.microwave
         return float(duration.total_nanos())
+
+
+def _is_general_pulse(gate: cirq.Gate | None) -> bool:
+    """A pulse whose size is a symbol counts as general."""
+    if isinstance(gate, cirq.PhasedXZGate):
+        gate = cirq.X**gate.x_exponent
+    if (matrix := cirq.unitary(gate, None)) is None:
+        return True
+    quarter_turns = 4 / math.pi * math.atan2(abs(matrix[1, 0]), abs(matrix[0, 0]))
+    return abs(quarter_turns - round(quarter_turns)) > 1e-8
 
 
 # Willow's CZ and Sycamore's SYC. Sycamore's sqrt-iSWAP takes the default 32 ns.

@@ -63,7 +63,7 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
         self, moments: Iterable[cirq.Moment], system_qubits: Sequence[cirq.Qid]
     ) -> Sequence[cirq.OP_TREE]:
         """Each moment's noisy version, as a list of moments."""
-        return self._noisy(list(moments), tuple(system_qubits))
+        return self._noisy(blocks.listed_moments(moments), tuple(system_qubits))
 
     def noisy_moment(
         self, moment: cirq.Moment, system_qubits: Sequence[cirq.Qid]

@@ -10,7 +10,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.devices import processors
+from cirq_floquet_ring.devices import loading
 from cirq_floquet_ring.gates import asked, matching, moments, native, pairs
 from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import (
@@ -145,7 +145,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     @classmethod
     def from_processor(
         cls,
-        processor: processors.ProcessorLike,
+        processor: loading.ProcessorLike,
         *,
         native_gate: asked.GateLike | None = None,
         durations: moments.GateDurations | None = None,
@@ -169,7 +169,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         Raises:
             ValueError: The processor is unknown, or lacks `native_gate`.
         """
-        chip = processors.load_processor(processor)
+        chip = loading.load_processor(processor)
         chosen = chip.require(native_gate)
         model = cls(
             gates=chip.gates(chosen),

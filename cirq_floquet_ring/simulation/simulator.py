@@ -9,6 +9,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks
+from cirq_floquet_ring.gates import blocks
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 from cirq_floquet_ring.noise import operations
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
@@ -191,9 +192,7 @@ class SubspaceSimulator(cirq.Sampler):
     def _compile(
         self, program: cirq.AbstractCircuit, resolvers: Sequence[cirq.ParamResolver]
     ) -> Iterator[list[Run]]:
-        if not isinstance(program, cirq.AbstractCircuit):
-            raise TypeError(f"Expected a circuit, got {type(program).__name__}.")
-        return self._compiler.compile(program, resolvers)
+        return self._compiler.compile(blocks.checked_circuit(program), resolvers)
 
     def _evolve(self, runs: list[Run], shots: int | None = None, reads_z: bool = True) -> Outcome:
         """Without `shots`, the circuit is not run but asked about."""

@@ -28,8 +28,7 @@ def regroup_layers(
         circuit: The circuit.
         context: A block with one of its `tags_to_ignore` stays whole.
     """
-    if not isinstance(circuit, cirq.AbstractCircuit):
-        raise TypeError(f"Expected a cirq.Circuit, got {type(circuit).__name__}.")
+    blocks.checked_circuit(circuit)
     flat = layers.flat_moments(circuit, context.tags_to_ignore if context else ())
     operations = [op for moment in flat for op in moment]
     couplings = list(map(_coupling_of, operations))

@@ -98,8 +98,7 @@ class Rewriter(abc.ABC, Generic[R]):
 
     def rewrite(self, circuit: cirq.AbstractCircuit) -> cirq.Circuit:
         """The new circuit. Blocks stay blocks."""
-        if not isinstance(circuit, cirq.AbstractCircuit):
-            raise TypeError(f"Expected a cirq.Circuit, got {type(circuit).__name__}.")
+        blocks.checked_circuit(circuit)
         with blocks.refusing_deep_nesting():
             rewritten = self._circuit(circuit, Place())
         return circuit.unfreeze(copy=True) if rewritten is None else rewritten

@@ -7,7 +7,7 @@ from engine_stand_ins import Processor, grid, todays_metrics
 from helpers import PAIR, Spy, simulator
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.devices import processors
+from cirq_floquet_ring.devices import loading
 from cirq_floquet_ring.gates import asked
 
 STRIP = grid(2, 3)
@@ -30,7 +30,7 @@ def test_each_of_todays_metrics_steers_placement(name):
 
 
 def test_todays_metrics_give_readout_errors():
-    chip = processors.load_processor(todays_metrics(STRIP))
+    chip = loading.load_processor(todays_metrics(STRIP))
     assert chip.readout_errors()[LEFT] == (0.004, 0.01)
     assert chip.couplers == tuple(sorted(STRIP))
 
@@ -75,7 +75,7 @@ def test_a_config_decides_what_exists_whatever_the_metrics_cover():
 
 
 def test_tagged_and_fractional_gates_have_their_own_durations():
-    chip = processors.load_processor(
+    chip = loading.load_processor(
         Processor().publish("x", STRIP, cz=40, cz_pow_gate=50, fsim_via_model=60)
     )
     bare = cirq.FSimGate(0.3, 0.1).on(*PAIR)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.devices import placement, processors, ring_program
+from cirq_floquet_ring.devices import loading, placement, ring_program
 
 G = cirq.GridQubit
 SQUARE = cfr.RingDevice([G(0, 0), G(0, 1), G(1, 1), G(1, 0)])
@@ -32,7 +32,7 @@ def test_the_sycamore_ring_is_fixed():
 
 @pytest.mark.parametrize(("name", "size"), [("weber", 12), ("rainbow", 16), ("willow_pink", 8)])
 def test_placement_finds_the_best_of_all_rings(name, size):
-    graph = placement.cost_graph(processors.load_processor(name))
+    graph = placement.cost_graph(loading.load_processor(name))
     costs = [placement.ring_cost(graph, c) for c in nx.simple_cycles(graph, size) if len(c) == size]
     for ring in (
         cfr.RingDevice.on_processor(name, size).qubits,

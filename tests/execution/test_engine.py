@@ -137,7 +137,7 @@ def with_records(change):
     ("tamper", "message"),
     [
         (lambda results: results[1:], "list of 10 results"),
-        (with_records(lambda bits: {"m": bits[1:]}), "shape"),
+        (with_records(lambda bits: {"m": bits[:0]}), "shape"),
         (with_records(lambda bits: {"m": bits[:, :, :1]}), "shape"),
         (with_records(lambda bits: {"other": bits}), "lacks the measurement key"),
         (with_records(lambda bits: {"m": bits + 1}), "other than 0 and 1"),

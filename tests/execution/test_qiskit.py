@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import sympy
 from helpers import angles_of, brute_cycle, failing_at
+from ibm_stand_ins import fake
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator
 from qiskit_aer import noise as aer_noise
 from qiskit_aer.primitives import SamplerV2
-from qiskit_ibm_runtime.fake_provider import FakeTorino
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import QiskitSampler
@@ -55,7 +55,7 @@ def aer(hidden=HIDDEN, seed=1):
 
 @pytest.fixture(scope="module")
 def heron():
-    return FakeTorino()
+    return fake("Torino")
 
 
 def test_translation_keeps_the_matrix():
@@ -152,11 +152,10 @@ def test_a_ring_of_czs_gives_its_signal_on_aer():
 
 
 def test_a_heron_target_accepts_every_instruction(heron):
-    loop = dict(zip(cirq.LineQubit.range(12), [0, 1, 2, 3, 4, 16, 23, 22, 21, 20, 19, 15]))
-    ring = cfr.RingDevice(list(loop), two_qubit_gates=[cirq.CZ])
+    ring = cfr.RingDevice.on_processor(heron, 12)
     echoed = cfr.FloquetCalibration(ring.links[-1:], gate=cirq.CZ, echo=True, depths=[1, 2, 10])
     for job in *echoed.jobs()[:4], cfr.RingSpectroscopy(ring, depths=range(6)).jobs()[1]:
-        circuits = sent(job.circuit, job.sweep, layout=loop, backend=heron)
+        circuits = sent(job.circuit, job.sweep, layout=None, backend=heron)
         assert len(circuits) == len(job.sweep)
         for circuit in circuits:
             counts = circuit.count_ops()

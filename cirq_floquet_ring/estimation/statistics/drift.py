@@ -12,6 +12,39 @@ CERTAIN = 1e-6
 WITHIN_CIRCUITS = "drift: the outcomes changed between the early and late shots of its circuits"
 
 _LEAST_EXPECTED = 10
+# Drift in a circuit whose outcome is random at either end leaves half of the changes or more.
+_MOST_GROUPED_CHANGES = 0.25
+
+
+def is_grouped_by_outcome(bits: np.ndarray) -> bool:
+    """Returns whether shots, of shape (shots, qubits), were sorted or listed from a histogram.
+
+    Their order then says nothing about time. Sorted shots always count. Others count if the
+    outcome changes from one shot to the next far less often than in a random order.
+    """
+    differs = bits[1:] != bits[:-1]
+    starts = np.flatnonzero(differs @ np.ones(bits.shape[1], dtype=bool)) + 1
+    if not len(starts):
+        return False
+    is_sorted = any(
+        np.ptp(np.greater(*_first_differences(bits[:, ::order], starts)).view(np.int8)) == 0
+        for order in (1, -1)
+    )
+    if not is_sorted and len(starts) > _MOST_GROUPED_CHANGES * len(bits):
+        return False
+    heads = np.ascontiguousarray(bits[[0, *starts]], dtype=np.uint8)
+    _, outcomes = np.unique(heads.view(f"V{bits.shape[1]}").ravel(), return_inverse=True)
+    totals = np.bincount(outcomes, np.diff(starts, prepend=0, append=len(bits)))
+    if totals.max() >= len(bits) - 1:  # A lone other outcome may come last by chance.
+        return False
+    expected_changes = len(bits) - totals @ totals / len(bits)
+    return bool(is_sorted or len(starts) <= _MOST_GROUPED_CHANGES * expected_changes)
+
+
+def _first_differences(bits: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the first bit in which each of these shots differs from the one before, in both."""
+    columns = (bits[starts] != bits[starts - 1]).argmax(axis=1)
+    return bits[starts, columns], bits[starts - 1, columns]
 
 
 def chunk_table(outcomes: ArrayLike, chunks: int) -> np.ndarray:
@@ -34,13 +67,14 @@ def chunk_table(outcomes: ArrayLike, chunks: int) -> np.ndarray:
 def kruskal_wallis(table: ArrayLike) -> GoodnessOfFit:
     """The Kruskal-Wallis statistic H of a `chunk_table`: it sees changes of the mean rank.
 
-    Constant outcomes give H = 0 with no degrees of freedom, and so a p-value of 1.
+    Constant outcomes, or a single chunk, give no degrees of freedom, and so a p-value of 1.
     """
     counts = np.asarray(table)
+    counts = counts[counts.any(axis=1)]
     totals, sizes = counts.sum(axis=0), counts.sum(axis=1)
     ranks = totals.cumsum() - totals / 2 - totals.sum() / 2
     spread = totals @ ranks**2
-    if spread == 0:
+    if spread == 0 or len(sizes) < 2:
         return GoodnessOfFit(0, 0)
     return GoodnessOfFit(
         (totals.sum() - 1) * np.sum((counts @ ranks) ** 2 / sizes) / spread, len(sizes) - 1

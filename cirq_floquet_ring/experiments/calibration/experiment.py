@@ -150,7 +150,7 @@ class FloquetCalibrationResult(PairCalibration, base.ExperimentResult["FloquetCa
 
     @functools.cached_property
     def _data(self) -> list[PairData]:
-        return list(self.experiment._pair_data(self.counts))
+        return list(self.experiment._pair_data(self._taken))
 
     def _index(self, a: cirq.Qid, b: cirq.Qid, layer: int | None) -> int:
         entry = self._entry(a, b, layer)
@@ -318,23 +318,23 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
             chunks=_CHUNKS,
         )
 
-    def _runs(self) -> Iterator[Run]:
-        """What each coupling ran and when, layer by layer."""
-        times = self.schedule.row_times()
+    def _runs(self, times: np.ndarray | None = None) -> Iterator[Run]:
+        """Yields what each coupling ran and when, layer by layer; by default, as planned."""
+        times = self.schedule.row_times() if times is None else times
         for layer, own_times in zip(self.layers, times.reshape(len(self.layers), -1)):
             for position, (_, _, gate) in enumerate(layer):
                 design = self.designs[gate]
                 orders = circuits.orders(design, self.depths, self.shuffle_seed, position)
                 yield design.run(self.depths, orders, own_times, len(times))
 
-    def _pair_data(self, counts: np.ndarray) -> Iterator[PairData]:
+    def _pair_data(self, taken: base.RunCounts) -> Iterator[PairData]:
         """The share of the counts of each coupling, layer by layer."""
+        counts, runs = taken.counts, self._runs(taken.times)
         by_layer = counts.reshape(len(self.layers), -1, _CHUNKS, counts.shape[-1] // 4, 4)
-        runs = self._runs()
         for layer, layer_counts in zip(self.layers, by_layer):
             for position, (a, b, _) in enumerate(layer):
                 yield PairData(next(runs), layer_counts[:, :, position], (str(a), str(b)))
 
-    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> FloquetCalibrationResult:
-        fits = likelihood.map_over(executor, fit_pair, self._pair_data(counts))
-        return FloquetCalibrationResult(experiment=self, counts=counts, fits=tuple(fits))
+    def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> FloquetCalibrationResult:
+        fits = likelihood.map_over(executor, fit_pair, self._pair_data(taken))
+        return FloquetCalibrationResult(experiment=self, counts=taken.counts, fits=tuple(fits))

@@ -141,6 +141,8 @@ def fit_gate(
     wanted, durations = asked.require_gate(gate), durations or moments.GateDurations()
     if not isinstance(durations, moments.GateDurations):
         raise TypeError(f"durations must be a GateDurations, got {type(durations).__name__}.")
+    if blocks.is_from_qiskit(circuits):
+        blocks.checked_circuit(circuits, "Each circuit")
     if isinstance(circuits, cirq.AbstractCircuit) or isinstance(counts, Mapping):
         raise TypeError("fit_gate takes a list of circuits, and a list with the counts of each.")
     circuits, counts = list(circuits), list(counts)
@@ -168,10 +170,7 @@ def fit_gate(
 def _pair_of(circuits: list[cirq.AbstractCircuit]) -> Pair:
     qubits: set[cirq.Qid] = set()
     for index, circuit in enumerate(circuits):
-        if not isinstance(circuit, cirq.AbstractCircuit):
-            raise TypeError(
-                f"Circuit {index} must be a cirq.Circuit, got {type(circuit).__name__}."
-            )
+        blocks.checked_circuit(circuit, f"Circuit {index}")
         qubits.update(*(moment.qubits for moment in blocks.distinct_moments(circuit)))
     if len(qubits) != 2 or any(qubit.dimension != 2 for qubit in qubits):
         named = ", ".join(map(str, sorted(qubits))) or "none"

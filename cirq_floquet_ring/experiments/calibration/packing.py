@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cirq
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.gates import asked, matching
+from cirq_floquet_ring.gates import asked, blocks, matching
 from cirq_floquet_ring.gates.layers import Layer, LeftOut, layers_of
 from cirq_floquet_ring.gates.packing import layer_numbers
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
@@ -42,7 +42,7 @@ def layers_to_calibrate(
         ValueError: It has none. The message ends with `advice` if gates were left out.
     """
     left_out, unlowered = LeftOut(), LeftOut()
-    layers = layers_of(circuit, ignored, left_out)
+    layers = layers_of(blocks.checked_circuit(circuit), ignored, left_out)
     if not layers:
         reasons = f" Left out: {left_out}.{advice}" if left_out else ""
         raise ValueError(f"The circuit has no two-qubit gate to calibrate.{reasons}")

@@ -138,8 +138,8 @@ class ChainCalibrationResult(base.ExperimentResult["ChainCalibration"]):
             rows = [readout.correct_readout(counts[: size + 1], row) for row in counts[size + 1 :]]
             value, stderr = np.swapaxes(rows, 0, 1)
         else:
-            value = counts[:, :-1] / experiment.repetitions
-            stderr = np.sqrt(value * (1 - value) / experiment.repetitions)
+            value = counts[:, :-1] / self.shots[:, None]
+            stderr = np.sqrt(value * (1 - value) / self.shots[:, None])
         if experiment.post_select:
             value, stderr = _post_selected(np.array([value, stderr]), value)
         shape = len(experiment.depths), len(experiment.biases), size + 1
@@ -296,9 +296,9 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
         depths, biases = np.array(self.depths), np.array(self.biases)
         return ChainDesign(depths, biases, self.source, self.correct_readout, self.post_select)
 
-    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> ChainCalibrationResult:
-        fit = chain_fit.fit_chain(self._design, counts, self.schedule.row_times())
-        return ChainCalibrationResult(experiment=self, counts=counts, fit=fit)
+    def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> ChainCalibrationResult:
+        fit = chain_fit.fit_chain(self._design, taken.counts, taken.times)
+        return ChainCalibrationResult(experiment=self, counts=taken.counts, fit=fit)
 
 
 def _post_selected(array: np.ndarray, populations: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class ReadoutCalibrationResult(base.ExperimentResult["ReadoutCalibration"]):
 
         The N + 2 outcomes are: no 1, a lone 1 on each qubit, and several.
         """
-        return self.counts[:, 0].T / self.experiment.repetitions
+        return self.counts[:, 0].T / self.shots
 
     def correct(self, measured: cirq.Result | np.ndarray, *, key: str | None = None) -> Measured:
         """The populations of the vacuum and of each qubit, with errors that include ours.
@@ -73,7 +73,7 @@ class ReadoutCalibrationResult(base.ExperimentResult["ReadoutCalibration"]):
             {
                 "excited": ["none", *map(str, self.experiment.qubits)],
                 "correct": correct,
-                "stderr": np.sqrt(correct * (1 - correct) / self.experiment.repetitions),
+                "stderr": np.sqrt(correct * (1 - correct) / self.shots),
                 "read_as_none": self.matrix[0],
                 "read_as_several": self.matrix[-1],
             }
@@ -87,9 +87,8 @@ class ReadoutCalibrationResult(base.ExperimentResult["ReadoutCalibration"]):
 
     def _findings(self) -> Diagnostics:
         in_vacuum, excited = self.matrix[1:-1, 0], self.matrix.diagonal()[1:]
-        variance = (
-            in_vacuum * (1 - in_vacuum) + excited * (1 - excited)
-        ) / self.experiment.repetitions
+        variance = in_vacuum * (1 - in_vacuum) / self.shots[0]
+        variance += excited * (1 - excited) / self.shots[1:]
         is_unseen = excited - in_vacuum <= _SEEN_SIGMAS * np.sqrt(variance)
         unseen = ", ".join(map(str, itertools.compress(self.experiment.qubits, is_unseen)))
         problem = (
@@ -126,5 +125,5 @@ class ReadoutCalibration(base.Experiment[ReadoutCalibrationResult]):
             width=len(self.qubits) + 2,
         )
 
-    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> ReadoutCalibrationResult:
-        return ReadoutCalibrationResult(experiment=self, counts=counts)
+    def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> ReadoutCalibrationResult:
+        return ReadoutCalibrationResult(experiment=self, counts=taken.counts)

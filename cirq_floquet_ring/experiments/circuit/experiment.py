@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING, Self
 
@@ -14,7 +15,7 @@ from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.pair import faults
 from cirq_floquet_ring.estimation.pair.fit import PairFit
-from cirq_floquet_ring.execution import provenance
+from cirq_floquet_ring.execution import provenance, samplers
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.execution.schedule import Program, Schedule
 from cirq_floquet_ring.experiments import arguments, base
@@ -28,7 +29,7 @@ from cirq_floquet_ring.experiments.circuit import (
     sizing,
     survey,
 )
-from cirq_floquet_ring.gates import asked, pairs
+from cirq_floquet_ring.gates import asked, blocks, pairs
 from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.gates.table import GateTable
@@ -172,15 +173,17 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         gate: asked.GateLike | None = None,
         device: cirq.Device | None = None,
         tags_to_ignore: Iterable[Hashable] = (),
+        sampler: cirq.Sampler | None = None,
     ) -> Self:
         """Chooses the circuits, depths and shots. The arguments are those of `calibrate_circuit`.
+
+        Nothing is sent to `sampler`. It only sets the defaults of `device` and of `shots`.
 
         Raises:
             ValueError: The circuit has no gate to calibrate, the device lacks one of its qubits
                 or couplers, or `shots` is too few.
         """
-        if not isinstance(circuit, cirq.AbstractCircuit):
-            raise TypeError(f"Expected a cirq.Circuit, got {type(circuit).__name__}.")
+        blocks.checked_circuit(circuit)
         if shots is not None:
             shots = _checks.whole_number(shots, "shots", 1, _checks.MAX_TOTAL_SHOTS)
         qubits, ignored = tuple(sorted(circuit.all_qubits())), tuple(tags_to_ignore)
@@ -191,10 +194,17 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         advice = "" if gate is not None else " For a logical circuit, name the native one as gate=."
         found = packing.layers_to_calibrate(circuit, ignored, advice)
         layers, parts = survey.layers_and_parts(found)
+        service = None if sampler is None else samplers.service_of(sampler)
+        if service and device is None:
+            device = service.device
         couplers = survey.couplers_of(frozenset(qubits), layers, device)
         usage = survey.usage_of(circuit, layers, parts, ignored)
         size = sizing.sized(
-            batches.all_batches(qubits, couplers, layers, parts), layers, usage, shots
+            batches.all_batches(qubits, couplers, layers, parts),
+            layers,
+            usage,
+            shots,
+            service.shot_allowance if service else math.inf,
         )
         experiment = cls(
             qubits=qubits,
@@ -286,17 +296,17 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
             width=programs.COUNTS_PER_SITE * max(len(batch.sites) for batch in self._batches),
         )
 
-    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> CircuitCalibrationResult:
+    def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> CircuitCalibrationResult:
         edges = np.cumsum([sum(program.points for program in own) for own in self._programs])[:-1]
-        by_site = counts.reshape(len(counts), -1, 2, 4)
-        columns = np.split(by_site, edges), np.split(self.schedule.row_times(), edges)
+        by_site = taken.counts.reshape(len(taken.counts), -1, 2, 4)
+        columns = np.split(by_site, edges), np.split(taken.times, edges)
         parts = list(map(analysis.BatchCounts, self._batches, *columns))
         fitter = analysis.Analysis(
             self.qubits, self.couplers, self.layers, self.sublayers, self.shuffle_seed
         )
         fits, found, remarks = fitter.findings(parts, executor)
         return CircuitCalibrationResult(
-            experiment=self, counts=counts, fits=fits, phases=found, remarks=remarks
+            experiment=self, counts=taken.counts, fits=fits, phases=found, remarks=remarks
         )
 
 
@@ -325,10 +335,12 @@ def calibrate_circuit(
         sampler: Any `cirq.Sampler`.
         circuit: In native gates, or else any circuit together with `gate`.
         shots: The budget for the whole run. By default, as many as make the calibration's own
-            error cost the circuit about 1e-3 in fidelity, up to 200,000 for each layer.
+            error cost the circuit about 1e-3 in fidelity, up to 200,000 for each layer. On a
+            Qiskit backend it is at most 320,000 in all, which is under two minutes on IBM.
         gate: The chip's two-qubit gate. The layers are then those that `resynthesize` will make.
-        device: It lists the couplers. Without one, adjacent qubits of a line or grid have a
-            coupler, and so have those of any gate.
+        device: It lists the couplers; by default, it is that of Engine or of the Qiskit backend.
+            Without one, adjacent qubits of a line or grid have a coupler, and so have those of
+            any gate.
         tags_to_ignore: Operations with these tags are not calibrated.
         checkpoint: See `Experiment.run`.
         progress: See `Experiment.run`.
@@ -345,7 +357,12 @@ def calibrate_circuit(
             couplers, or `shots` is too few.
     """
     experiment = CircuitCalibration.for_circuit(
-        circuit, shots=shots, gate=gate, device=device, tags_to_ignore=tags_to_ignore
+        circuit,
+        shots=shots,
+        gate=gate,
+        device=device,
+        sampler=sampler,
+        tags_to_ignore=tags_to_ignore,
     )
     return experiment.run(
         sampler,

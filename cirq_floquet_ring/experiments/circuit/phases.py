@@ -49,6 +49,8 @@ def surroundings(
         return MeasuredPhases(value, stderr)
 
     *_, wait, pulses, half_pulse = phases
+    # The slight pulses of that batch are general ones, which may take longer than others.
+    slowness = durations.general_pulse / durations.microwave if durations.general_pulse else 1.0
     whole = [measured(rows, layer) for layer, rows in zip(layers, phases)]
     in_parts = []
     for part, rows in zip(parts, phases[len(layers) :]):
@@ -59,7 +61,7 @@ def surroundings(
     return MeasuredSurroundings(
         (*zip(layers, whole), *in_parts),
         measured(wait / WAIT_NANOS),
-        measured(pulses / PHASES_PER_PULSE_CYCLE),
+        measured(pulses / PHASES_PER_PULSE_CYCLE / slowness),
         measured(half_pulse / PHASES_PER_PULSE_CYCLE),
         durations,
     )

@@ -39,14 +39,20 @@ class Size(NamedTuple):
 
 
 def sized(
-    batches: Sequence[Batch], layers: Sequence[Layer], usage: Usage, shots: int | None
+    batches: Sequence[Batch],
+    layers: Sequence[Layer],
+    usage: Usage,
+    shots: int | None,
+    allowance: float = math.inf,
 ) -> Size:
     """Returns the cheapest run that meets the target, or else the best one within the budget.
+
+    That is `shots`, or else `MOST_SHOTS_PER_LAYER` for each layer and `allowance` in all.
 
     Raises:
         ValueError: `shots` is too few for any run.
     """
-    budget = MOST_SHOTS_PER_LAYER * len(layers) if shots is None else shots
+    budget = shots or int(min(MOST_SHOTS_PER_LAYER * len(layers), allowance))
     rungs = {batch.subject: 0 for batch in batches}
     runs = []
     while True:

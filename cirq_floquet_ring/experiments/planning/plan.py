@@ -2,6 +2,7 @@
 
 import bisect
 import math
+import statistics
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,8 +12,12 @@ import numpy as np
 import scipy.optimize
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.devices.processors import Processor
+from cirq_floquet_ring.devices.qiskit_targets import QiskitProcessor
+from cirq_floquet_ring.execution.limits import IBM_LIMITS, IBM_SECONDS_PER_SHOT, JobLimits
 from cirq_floquet_ring.experiments import base
+from cirq_floquet_ring.gates import moments
+from cirq_floquet_ring.gates.asked import Asked
 
 # The paper took 23 x 50,000 shots in about a minute.
 SHOT_RATE = 20_000.0
@@ -39,6 +44,7 @@ class RunPlan(_records.Report):
             which counts the cost of jobs and sweeps too. Neither time includes queueing.
         stderr: For a calibration, the predicted error of each angle.
         largest_ring: For a ring of CZs, the most qubits with which the target is in reach, or 0.
+        qpu_seconds: The time that IBM would bill; for a calibration, for all layers of `pairs`.
     """
 
     depths: tuple[int, ...] = attrs.field(converter=tuple[int, ...])
@@ -53,8 +59,12 @@ class RunPlan(_records.Report):
         default=None, converter=attrs.converters.optional(_records.FrozenMap[str, float])
     )
     largest_ring: int | None = None
+    qpu_seconds: float | None = None
 
-    _upgrades = {2: _records.adding(engine_seconds=None, stderr=None, largest_ring=None)}
+    _upgrades = {
+        2: _records.adding(engine_seconds=None, stderr=None, largest_ring=None),
+        3: _records.adding(qpu_seconds=None),
+    }
 
     @property
     def is_reachable(self) -> bool:
@@ -77,6 +87,8 @@ class RunPlan(_records.Report):
         }
         if self.engine_seconds is not None:
             rows["time"] += f"; {_clock(self.engine_seconds)} by Engine's own estimate"
+        if self.qpu_seconds is not None:
+            rows["on IBM"] = f"{self.qpu_seconds:,.0f} QPU seconds"
         if self.stderr:
             rows["angles"] = ", ".join(
                 f"{name} {error:.1e}" if error < math.inf else f"{name} undetermined"
@@ -202,7 +214,31 @@ class _Outline(NamedTuple):
         return self.moments
 
 
-def engine_seconds(experiment: base.Experiment, limits: JobLimits) -> float:
+def with_costs(plan: RunPlan, experiment: base.Experiment, limits: JobLimits) -> RunPlan:
+    """Returns the plan with the time that its experiment takes on Engine and on IBM."""
+    return attrs.evolve(
+        plan,
+        engine_seconds=_engine_seconds(experiment, limits),
+        qpu_seconds=experiment.cost(limits=limits).qpu_seconds,
+    )
+
+
+def on_processor(
+    chip: Processor, limits: JobLimits | None, shot_rate: float, *gates: Asked
+) -> tuple[JobLimits, float]:
+    """Returns the limits and the shot rate, with the processor's in place of any defaults."""
+    is_qiskit = isinstance(chip, QiskitProcessor)
+    if limits is None and is_qiskit and (t1 := chip.t1_nanos()):
+        # IBM sets no bound on a circuit's duration, but little signal outlives T1.
+        longest = cirq.Duration(nanos=statistics.median(t1.values()))
+        limits = attrs.evolve(IBM_LIMITS, max_duration=longest)
+    limits = limits or JobLimits()
+    if limits.durations == moments.PUBLISHED_DURATIONS:
+        limits = attrs.evolve(limits, durations=chip.durations_with(*gates))
+    return limits, 1 / IBM_SECONDS_PER_SHOT if is_qiskit and shot_rate == SHOT_RATE else shot_rate
+
+
+def _engine_seconds(experiment: base.Experiment, limits: JobLimits) -> float:
     """Engine's own estimate of the time that the experiment's jobs take."""
     from cirq_google.engine import estimate_run_sweep_time
 

@@ -11,13 +11,12 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.devices import processors
+from cirq_floquet_ring.devices import loading, processors
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.lines import model as line_model
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments.planning import plan
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy
-from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.noise import decoherence, slow
 from cirq_floquet_ring.theory import precision
@@ -66,7 +65,7 @@ def plan_spectroscopy(
     t2_star: cirq.Duration | None = None,
     wander: float = 0.0,
     cz_error: float | None = None,
-    processor: processors.ProcessorLike | None = None,
+    processor: loading.ProcessorLike | None = None,
     max_depth: int | None = None,
     shot_rate: float = plan.SHOT_RATE,
     max_seconds: float = plan.DAY,
@@ -88,7 +87,7 @@ def plan_spectroscopy(
         processor: As in `RingDevice.on_processor`. Its gate, its durations and its median
             metrics take the place of `damping` or `cz_error`, and of zero `readout_errors`.
         max_depth: A bound on the depth, beside that of `limits`.
-        shot_rate: Shots per second.
+        shot_rate: Shots per second. On a Qiskit `processor`, the default is IBM's rate.
         max_seconds: The most time to spend on shots.
         limits: They bound the depth, and time the gates.
 
@@ -96,18 +95,17 @@ def plan_spectroscopy(
         ValueError: An argument is out of range, the processor lacks the metrics, or the limits
             allow no useful depth.
     """
-    size, limits = _checks.ring_size(size), limits or JobLimits()
-    budget = plan.Budget.checked(target, shot_rate, max_seconds)
+    size = _checks.ring_size(size)
     given = (damping != _PAPER_DAMPING, cz_error is not None, processor is not None)
     if sum(given) > 1:
         raise ValueError("damping, cz_error and processor each set the noise. Give only one.")
     if processor is not None:
-        chip = processors.load_processor(processor)
+        chip = loading.load_processor(processor)
         damping, cz_error = _median_errors(chip)
         if (flips := list(chip.readout_errors().values())) and not any(readout_errors):
             readout_errors = tuple(np.median(flips, axis=0))
-        if limits.durations == moments.PUBLISHED_DURATIONS:
-            limits = attrs.evolve(limits, durations=chip.durations)
+        limits, shot_rate = plan.on_processor(chip, limits, shot_rate)
+    budget, limits = plan.Budget.checked(target, shot_rate, max_seconds), limits or JobLimits()
     gate = Native.SQRT_ISWAP_INV if cz_error is None else Native.CZ
 
     def build(sites: int, depths: Iterable[int], repetitions: int = 1) -> RingSpectroscopy:
@@ -140,8 +138,8 @@ def plan_spectroscopy(
         sizes = range(4, _LARGEST_SEARCHED_RING + 1, 2)
         reached = bisect.bisect_left(sizes, True, key=lambda n: not plan_for(n).is_reachable)
         largest = sizes[reached - 1] if reached else 0
-    seconds = plan.engine_seconds(build(size, best.depths, best.repetitions), limits)
-    return attrs.evolve(best, engine_seconds=seconds, largest_ring=largest)
+    experiment = build(size, best.depths, best.repetitions)
+    return attrs.evolve(plan.with_costs(best, experiment, limits), largest_ring=largest)
 
 
 def ring_experiment(

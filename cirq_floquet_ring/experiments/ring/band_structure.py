@@ -55,7 +55,7 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
     @property
     def signals(self) -> np.ndarray:
         """X + iY with shape (depths, sites), corrected for readout. A dead qubit gets zeros."""
-        return self.experiment._signals(self.counts)[0]
+        return self.experiment._signals(self._taken)[0]
 
     @property
     def rms_error(self) -> float:
@@ -109,9 +109,11 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
         experiment, goodness = self.experiment, self.goodness_of_fit
         poor_fit = f"Poor fit, with {goodness}: {experiment._links.MISFIT_CAUSE}"
         # Each of the N channels has a variance of about 1 / shots in X, and again in Y.
-        misfit_squared = 2 * experiment._size * (goodness.reduced - 1) / experiment.repetitions
+        misfit_squared = (
+            2 * experiment._size * (goodness.reduced - 1) / ring.typical_shots(self._taken)
+        )
         problems, notes = [], []
-        if dead := experiment._dead_qubits(self.counts):
+        if dead := experiment._dead_qubits(self._taken):
             problems.append(
                 f"{dead[0]} is dead: it reads 0 and 1 alike, and projection needs every site."
             )
@@ -150,32 +152,34 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
         program = self._program([self._setting(self.flux)], qubits)
         return self._schedule_of([program, references], width=self._size)
 
-    def _signals(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _signals(self, taken: base.RunCounts) -> tuple[np.ndarray, np.ndarray]:
         """The corrected signals, and each qubit's readout contrast."""
-        means = 1 - 2 * counts[:, 0] / self.repetitions
+        means = 1 - 2 * taken.counts[:, 0] / taken.shots[:, None]
         contrast, offset = (means[-2] - means[-1]) / 2, means[-2:].mean(axis=0)
         corrected = (means[:-2] - offset) / np.where(contrast < _LEAST_CONTRAST, np.inf, contrast)
         return (corrected[::2] + 1j * corrected[1::2]) * self._frame[:, None], contrast
 
-    def _dead_qubits(self, counts: np.ndarray) -> list[cirq.Qid]:
-        _, contrast = self._signals(counts)
+    def _dead_qubits(self, taken: base.RunCounts) -> list[cirq.Qid]:
+        _, contrast = self._signals(taken)
         return list(itertools.compress(self.device.qubits, contrast < _LEAST_CONTRAST))
 
-    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> BandStructureResult:
-        if self._dead_qubits(counts):
+    def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> BandStructureResult:
+        if self._dead_qubits(taken):
             return BandStructureResult(
                 experiment=self,
-                counts=counts,
+                counts=taken.counts,
                 energies=np.full(self._size, np.nan),
                 stderr=np.full(self._size, np.inf),
                 goodness_of_fit=GoodnessOfFit(np.nan, 0),
                 budget=budget.Effects(np.zeros(self._size), *np.zeros((3, 0, self._size))).budget(),
             )
-        signals, contrast = self._signals(counts)
+        signals, contrast = self._signals(taken)
         waves = uniform.bloch_vectors(self._size, flux=self.flux)
         # With each wave real at the source, its line has a real weight.
         waves *= np.exp(-1j * np.angle(waves[self.source]))
-        noise = np.linalg.norm(waves / contrast[:, None], axis=0) / np.sqrt(self.repetitions)
+        noise = np.linalg.norm(waves / contrast[:, None], axis=0) / np.sqrt(
+            ring.typical_shots(taken)
+        )
         channels = [
             projection.Channel(np.array(self.depths), signal, width, width / 2)
             for signal, width in zip((signals @ waves.conj()).T, noise)
@@ -184,7 +188,7 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
         errors = self._budget(band)
         return BandStructureResult(
             experiment=self,
-            counts=counts,
+            counts=taken.counts,
             energies=band.energies - errors.shift,
             stderr=np.hypot(band.stderr, errors.stderr),
             goodness_of_fit=band.goodness,

@@ -115,15 +115,10 @@ class RingExperiment(base.Experiment[R]):
                 )
         return None
 
-    def check(self, *, limits: JobLimits | None = None) -> None:
-        """Makes the checks that `run` makes before it sends anything.
-
-        Raises:
-            ValueError: A circuit is too long for `limits`, or the calibration lacks an angle.
-        """
+    def _check(self, limits: JobLimits) -> None:
         if unmeasured := self._unmeasured:
             raise ValueError(f"Cannot use this calibration: {unmeasured}. Use calibrate_ring.")
-        super().check(limits=limits)
+        super()._check(limits)
 
     def _setting(self, flux: float, potentials: base.Numbers | None = None) -> hopping.Setting:
         given = 0 if potentials is None else potentials
@@ -213,6 +208,11 @@ class RingExperiment(base.Experiment[R]):
 def _largest(budgets: Sequence[budget.ErrorBudget | None], name: str) -> float:
     largest = float(max(np.abs(getattr(own, name)).max(initial=0) for own in budgets))
     return largest if largest > _LEAST_SHIFT else 0.0
+
+
+def typical_shots(taken: base.RunCounts) -> int:
+    """Returns the shots that would give every row the mean of their variances."""
+    return round(1 / np.mean(1 / taken.shots))
 
 
 def signed_momenta(size: int) -> np.ndarray:

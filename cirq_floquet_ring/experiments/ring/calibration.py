@@ -17,7 +17,7 @@ from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.estimation.ring import flux as ring_flux
 from cirq_floquet_ring.estimation.ring import response
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
-from cirq_floquet_ring.execution import provenance
+from cirq_floquet_ring.execution import provenance, samplers
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.execution.provenance import Provenance
 from cirq_floquet_ring.experiments import base
@@ -204,10 +204,11 @@ def calibrate_ring(
     Raises:
         ValueError: A link is unreliable. The exception's `partial_run.analyze()` gives all links.
     """
+    paths = [None if checkpoint is None else f"{os.fspath(checkpoint)}.{s}" for s in _STAGES]
     spectroscopy = RingSpectroscopy(
         device, flux=_APPLIED_FLUX, depths=flux_depths, repetitions=flux_repetitions
     )
-    spectroscopy.check(limits=limits)
+    _check_unless_begun(spectroscopy, limits, sampler, paths[1])
     if max(spectroscopy.depths) < len(device.qubits):
         raise ValueError(
             f"flux_depths must reach {len(device.qubits)} at least, and better three times that: "
@@ -219,7 +220,6 @@ def calibrate_ring(
     calibration = FloquetCalibration(device.links, gate=kind.GATE, protocol=chosen, **options)
     if link_repetitions is not None:
         calibration = attrs.evolve(calibration, repetitions=link_repetitions)
-    paths = [None if checkpoint is None else f"{os.fspath(checkpoint)}.{s}" for s in _STAGES]
 
     def run(experiment: base.Experiment[base.R], path: str | None) -> base.R:
         return experiment.run(
@@ -235,12 +235,19 @@ def calibrate_ring(
     with base.keeping_counts_of(links):
         durations = links.durations
         if durations == GateDurations():  # A calibration of pairs has no ring to ask.
-            durations = base.run_durations(limits, device, provenance.durations_of(sampler))
+            durations = base.run_durations(limits, device, samplers.durations_of(sampler, None))
         begun = attrs.evolve(_as_begun(links, paths[1]), durations=durations)
         spectroscopy = attrs.evolve(spectroscopy, calibration=begun)
     spectrum = run(spectroscopy, paths[1])
     with base.keeping_counts_of(spectrum):
         return _analyzed(spectrum)
+
+
+def _check_unless_begun(
+    flux_run: RingSpectroscopy, limits: JobLimits | None, sampler: cirq.Sampler, path: str | None
+) -> None:
+    """Refuses the second run before the first is paid for. One under way checks itself."""
+    flux_run.check(limits=limits, sampler=None if base.stored_experiment(path) else sampler)
 
 
 def _as_begun(links: FloquetCalibrationResult, path: str | None) -> FloquetCalibrationResult:
@@ -255,13 +262,13 @@ def _as_begun(links: FloquetCalibrationResult, path: str | None) -> FloquetCalib
 def _analyzed(spectrum: RingSpectroscopyResult) -> RingCalibration:
     experiment = spectrum.experiment
     errors = experiment._link_errors
-    (signal,), (shots,) = experiment._signals(spectrum.counts)
+    (signal,), (shots,) = experiment._signals(spectrum._taken)
     fit = ring_flux.fit_ring_flux(
         ring_flux.FluxRun(
             np.array(experiment.depths),
             signal * experiment._frame,
             shots,
-            experiment.schedule.row_times().reshape(len(signal), -1)[:, 0],
+            spectrum._taken.times.reshape(len(signal), -1)[:, 0],
             experiment.source,
             experiment._links.expected_theta,
             *errors.typical_errors(),

@@ -87,10 +87,10 @@ class CZLinks(hopping.Links):
         """Returns how often the first qubit read 0, and 1, while all others read 0."""
         return np.bincount(bits[~bits[:, 1:].any(axis=1), 0], minlength=2)
 
-    def signals(self, counts: np.ndarray, repetitions: int) -> tuple[np.ndarray, np.ndarray]:
-        zeros, ones = counts / (2 * repetitions)
-        kept = (zeros + ones).sum(axis=0) / 2 + 1 / repetitions
-        return np.tensordot([1, 1j, -1, -1j], zeros - ones, 1), 2 * repetitions / kept
+    def signals(self, counts: np.ndarray, shots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (zeros, ones), fewest = counts / (2 * shots), shots.min(axis=0)
+        kept = (zeros + ones).sum(axis=0) / 2 + 1 / fewest
+        return np.tensordot([1, 1j, -1, -1j], zeros - ones, 1), 2 * fewest / kept
 
     def captions(self, removed_shift: float) -> list[str]:
         return [

@@ -131,6 +131,8 @@ class DisorderSweep(ReturnExperiment[DisorderSweepResult]):
         _checks.sweep_size(len(self.strengths) * len(self.fluxes))
         return [self._setting(f, s * pattern) for s in self.strengths for f in self.fluxes]
 
-    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> DisorderSweepResult:
-        spectra, budgets = self._fit_spectra(counts, executor)
-        return DisorderSweepResult(experiment=self, counts=counts, spectra=spectra, budgets=budgets)
+    def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> DisorderSweepResult:
+        spectra, budgets = self._fit_spectra(taken, executor)
+        return DisorderSweepResult(
+            experiment=self, counts=taken.counts, spectra=spectra, budgets=budgets
+        )

@@ -323,6 +323,8 @@ class FluxSweep(ReturnExperiment[FluxSweepResult]):
     def _settings(self) -> list[hopping.Setting]:
         return [self._setting(flux, self.potentials) for flux in self.fluxes]
 
-    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> FluxSweepResult:
-        spectra, budgets = self._fit_spectra(counts, executor)
-        return FluxSweepResult(experiment=self, counts=counts, spectra=spectra, budgets=budgets)
+    def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> FluxSweepResult:
+        spectra, budgets = self._fit_spectra(taken, executor)
+        return FluxSweepResult(
+            experiment=self, counts=taken.counts, spectra=spectra, budgets=budgets
+        )

@@ -42,18 +42,19 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         """The counts with shape (depths, settings, axes, outcomes)."""
         return counts.reshape(len(self.depths), -1, self._links.AXES, self._links.OUTCOMES)
 
-    def _signals(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _signals(self, taken: base.RunCounts) -> tuple[np.ndarray, np.ndarray]:
         """X + iY as measured, and the shots that would be as precise: each (settings, depths)."""
-        return self._links.signals(self._by_setting(counts).T, self.repetitions)
+        counts = self._by_setting(taken.counts)
+        return self._links.signals(counts.T, taken.shots.reshape(counts.shape[:-1]).T)
 
     @property
     def _built_angles(self) -> Sequence[float] | None:
         return super()._built_angles if self.swap_angles is None else tuple(self.swap_angles)
 
     def _fit_spectra(
-        self, counts: np.ndarray, executor: base.Executor
+        self, taken: base.RunCounts, executor: base.Executor
     ) -> tuple[tuple[spectrum.SpectrumFit, ...], tuple[budget.ErrorBudget, ...]]:
-        signals, shots = self._signals(counts)
+        signals, shots = self._signals(taken)
         fit = functools.partial(_fit_spectrum, self.depths, self._links.POTENTIAL)
         # As measured, no level of a ring from CZ can be mistaken for the constant offset.
         fits = tuple(likelihood.map_over(executor, fit, zip(signals, shots)))

@@ -174,6 +174,6 @@ class RingSpectroscopy(ReturnExperiment[RingSpectroscopyResult]):
     def _settings(self) -> list[hopping.Setting]:
         return [self._setting(self.flux, self.potentials)]
 
-    def _analyze(self, counts: np.ndarray, executor: base.Executor) -> RingSpectroscopyResult:
-        (fit,), (budget,) = self._fit_spectra(counts, None)
-        return RingSpectroscopyResult(experiment=self, counts=counts, fit=fit, budget=budget)
+    def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> RingSpectroscopyResult:
+        (fit,), (budget,) = self._fit_spectra(taken, None)
+        return RingSpectroscopyResult(experiment=self, counts=taken.counts, fit=fit, budget=budget)

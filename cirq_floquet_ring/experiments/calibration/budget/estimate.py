@@ -80,8 +80,7 @@ _SPLIT = CORRECTIONS.index("compensate, split_phi=True")
 
 def error_budget(circuit: cirq.AbstractCircuit, known: GateTable) -> CircuitErrorBudget:
     """See `PairCalibration.error_budget`."""
-    if not isinstance(circuit, cirq.AbstractCircuit):
-        raise TypeError(f"Expected a cirq.Circuit, got {type(circuit).__name__}.")
+    blocks.checked_circuit(circuit)
     if cirq.is_parameterized(circuit):
         raise ValueError("The errors depend on the circuit's symbols. Resolve them first.")
     flat = cirq.Circuit.from_moments(*blocks.unrolled(circuit))
