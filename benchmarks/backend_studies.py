@@ -20,7 +20,7 @@ PATH = [0, 1, 2, 3, 16, 23, 22, 21, 36, 41, 42]
 
 
 def trotter_circuit(trials):
-    """Ten Trotter steps on 11 qubits, on Aer with the coherent errors of the tests' `Chip`."""
+    """Ten Trotter steps on 11 qubits, with the coherent errors of the tests' `Chip`."""
     original = transpile(trotter(11, 10), fake("Fez"), initial_layout=PATH, seed_transpiler=1)
     for seed in trials(3):
         cloud = Cloud(chip=(chip := Chip(PATH, seed)))

@@ -8,7 +8,7 @@ import types
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import Statevector
+from qiskit.primitives import BitArray, DataBin, SamplerPubResult
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime import fake_provider
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError, RuntimeJobNotFound
@@ -45,7 +45,7 @@ def trotter(size, steps, has_barriers=False):
 
 
 class Chip:
-    """Coherent errors along a path of Fez's qubits, in Qiskit alone, and timed by its target.
+    """Coherent errors along a path of Fez's qubits, in NumPy alone, and timed by its target.
 
     Each CZ has phases of 0.03 rad rms, and each qubit a detuning of 100 kHz rms. With `has_zz`, a
     CZ's conditional phase is off by 0.01 rad rms, and each idle coupler has a ZZ of 5 kHz rms.
@@ -57,47 +57,56 @@ class Chip:
         self.of_gates = rng.normal(0, [0.03, 0.03, 0.01 * has_zz], (len(self.links), 3))
         self.detunings = 2 * np.pi * rng.normal(0, 100e3, len(path))
         self.zz = 2 * np.pi * rng.normal(0, 5e3 * has_zz, len(self.links))
+        self.bits = np.arange(2 ** len(path))[:, None] >> np.arange(len(path)) & 1
+        self._moment = functools.cache(self._moment)
 
-    def played(self, circuit, strength=1):
-        """What really happens, on a circuit of just the path's qubits."""
-        out = QuantumCircuit(len(self.places))
-        for register in circuit.cregs:
-            out.add_register(register)
-        for is_barrier, steps in itertools.groupby(circuit.data, lambda s: s.name == "barrier"):
-            if not is_barrier:
-                self._play(out, circuit, list(steps), strength)
-        return out
-
-    def _play(self, out, circuit, steps, strength):
-        target, seconds, busy = fake("Fez").target, np.zeros(len(self.places)), set()
-        for step in steps:
-            physical = tuple(circuit.find_bit(qubit).index for qubit in step.qubits)
-            own = [self.places[index] for index in physical]
-            if step.name == "delay":
-                seconds[own] += step.params[0] * target.dt
-                continue
-            out.append(step.operation, own, step.clbits, copy=False)
-            seconds[own] += target[step.name][physical].duration * (step.name != "measure")
-            if step.name == "cz":
-                busy.add(link := min(own))
-                first, second, both = strength * self.of_gates[link]
-                out.rz(first, link)
-                out.rz(second, link + 1)
-                out.cp(both, link, link + 1)
-        if time := strength * seconds.max():
-            for qubit, detuning in enumerate(self.detunings):
-                out.rz(detuning * time, qubit)
-            for (link, other), zz in zip(self.links, self.zz):
-                if zz and link not in busy:
-                    out.cp(zz * time, link, other)
+    def sample(self, circuit, shots, rng):
+        """With a readout error of 1%. It measures last, and into one register."""
+        chances, (register,) = np.abs(self.state(circuit)) ** 2, circuit.cregs
+        measured = [step.qubits[0] for step in circuit.data[-len(register) :]]
+        columns = [self.places[circuit.find_bit(qubit).index] for qubit in measured]
+        bits = self.bits[rng.choice(len(chances), shots, p=chances)][:, columns]
+        array = BitArray.from_bool_array(bits != (rng.random(bits.shape) < 0.01), order="little")
+        return SamplerPubResult(DataBin(**{register.name: array}))
 
     def infidelity(self, circuit, ideal):
         """That of the final state."""
-        states = (
-            Statevector(self.played(own, strength).remove_final_measurements(inplace=False))
-            for own, strength in ((circuit, 1), (ideal, 0))
-        )
-        return 1 - abs(Statevector.inner(*states)) ** 2
+        return 1 - abs(np.vdot(self.state(circuit), self.state(ideal, strength=0))) ** 2
+
+    def state(self, circuit, strength=1):
+        indices = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+        state = np.eye(1, len(self.bits), dtype=complex)[0]
+        for is_barrier, group in itertools.groupby(circuit.data, lambda s: s.name == "barrier"):
+            steps = () if is_barrier else group
+            key = tuple((s.name, tuple(map(indices.get, s.qubits)), *s.params) for s in steps)
+            for place, factor in self._moment(key, strength) if key else ():
+                state = factor * state if place is None else factor @ state.reshape(-1, 2, 2**place)
+                state = state.ravel()
+        return state
+
+    def _moment(self, steps, strength):
+        """Pulses as (place, matrix), and what lies between them as (None, diagonal)."""
+        target, bits, factors = fake("Fez").target, self.bits, []
+        seconds, is_idle = np.zeros(len(self.places)), np.ones(len(self.links))
+        phases, pairs = np.zeros(len(bits)), bits[:, :-1] * bits[:, 1:]
+        for name, physical, *angles in steps:
+            place = min(own := [self.places[index] for index in physical])
+            if name == "delay":
+                seconds[own] += angles[0] * target.dt
+            elif name != "measure":
+                seconds[own] += target[name][physical].duration
+            if name == "rz":
+                phases += angles[0] * bits[:, place]
+            elif name == "cz":
+                errors, is_idle[place] = strength * self.of_gates[place], 0
+                phases += bits[:, place : place + 2] @ errors[:2]
+                phases += (np.pi + errors[2]) * pairs[:, place]
+            elif name in ("sx", "x"):
+                matrix = target.operation_from_name(name).to_matrix()
+                factors += [(None, np.exp(1j * phases))] * bool(phases.any()) + [(place, matrix)]
+                phases = np.zeros(len(bits))
+        stray = strength * seconds.max() / 2 * (bits @ self.detunings + pairs @ (is_idle * self.zz))
+        return [(None, np.exp(1j * stray)), *factors, (None, np.exp(1j * (phases + stray)))]
 
 
 class Cloud:
@@ -106,7 +115,7 @@ class Cloud:
     def __init__(self, target=None, *, can_fetch=True, can_tag=True, noise_model=None, chip=None):
         self.target = target or fake("Fez").target
         self.jobs, self.events, self.calibrated = [], [], MONDAY
-        self.played = chip.played if chip else lambda circuit: circuit
+        self.chip = chip
         self.on_event, self.can_tag = self.events.append, can_tag
         self.failing, self.start_time = (), lambda number: number
         self.aer_options = {"backend_options": {"noise_model": noise_model}}
@@ -194,5 +203,8 @@ class Job:
 
     @functools.cached_property
     def _result(self):
+        if chip := self._cloud.chip:
+            rng = np.random.default_rng(self._number)
+            return [chip.sample(circuit, self._shots, rng) for circuit in self._circuits]
         aer = SamplerV2(seed=1_000_003 * self._number, options=self._cloud.aer_options)
-        return aer.run(list(map(self._cloud.played, self._circuits)), shots=self._shots).result()
+        return aer.run(self._circuits, shots=self._shots).result()
