@@ -54,19 +54,19 @@ def seconds_to_submit(experiment, cloud):
 
 
 def all_couplers(trials):
-    """Every working coupler to 1e-3 rad, from a plan. Our own simulator takes the shots."""
-    for protocol in "plain", "full":
+    """Every working coupler, from a plan. Our own simulator takes the shots."""
+    for protocol, target in ("plain", 1e-3), ("plain", 5e-4), ("full", 1e-3):
         cloud = Cloud()
         pairs = cloud.sampler().working_couplers()
         plan = cfr.plan_calibration(
-            target=1e-3, processor=fake("Fez"), pairs=pairs, protocol=protocol
+            target=target, processor=fake("Fez"), pairs=pairs, protocol=protocol
         )
         experiment = cfr.FloquetCalibration(
             pairs, gate=cirq.CZ, protocol=protocol, depths=plan.depths, repetitions=plan.repetitions
         )
         local = seconds_to_submit(experiment, cloud)
         cost = experiment.cost(sampler=cloud.sampler())
-        print(f"  {protocol}: {cost}; {len(cloud.jobs)} job(s) built in {local:.0f} s", flush=True)
+        print(f"  {protocol} to {target}: {cost}; built in {local:.0f} s", flush=True)
         noise = fez_noise(pairs, 0)
         limits = cfr.JobLimits(max_duration=cirq.Duration(millis=1))
         result = experiment.run(cfr.SubspaceSimulator(noise=noise, seed=0), limits=limits)

@@ -108,6 +108,10 @@ class TargetData:
         listed = self.entries(name).items()
         return {k: p.error for k, p in listed if p and p.error is not None and not is_broken(p)}
 
+    def nanos(self, name: str, qubits: tuple[cirq.Qid, ...]) -> float:
+        """Returns the duration of an instruction, or 0 if none is listed."""
+        return _nanos(self.entries(name).get(qubits))
+
     def lifetime_nanos(self, name: str) -> dict[cirq.Qid, float]:
         """Returns "t1" or "t2" of the qubits that list it."""
         listed = enumerate(self._target.qubit_properties or ())

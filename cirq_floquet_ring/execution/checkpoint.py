@@ -114,6 +114,7 @@ def _add_line(ledger: Ledger, entry: _records.Stored, schedule: Schedule) -> Non
         ledger.provenance[-1] = attrs.evolve(ledger.provenance[-1], finished=entry["finished"])
     elif not ledger.provenance or ledger.provenance[-1].version:  # Version 1 recorded nothing.
         ledger.provenance.append(Provenance())
+    ledger.forget_unused_places()
 
 
 def is_checkpoint(text: str) -> bool:

@@ -36,7 +36,7 @@ class EngineSampling(Service):
 
     def __init__(self, sampler: "google.ProcessorSampler") -> None:
         super().__init__(sampler)
-        self._placed = sampler
+        self._placed, self.is_paid = sampler, True
         self._processor: Any = sampler.processor
 
     @functools.cached_property
@@ -85,8 +85,6 @@ class EngineJobs(EngineSampling):
 
     Each job has one circuit, because Engine may interleave the circuits of a batch.
     """
-
-    has_ids = True
 
     @property
     def most_in_flight(self) -> float:

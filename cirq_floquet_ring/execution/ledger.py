@@ -98,6 +98,11 @@ class Ledger:
             self.shots[window] += shots
             self.surplus[window] += surplus
 
+    def forget_unused_places(self) -> None:
+        """Clears the provenance if every job so far came to nothing, so a run can begin anew."""
+        if not self.has_begun:
+            self.provenance.clear()
+
     def ordered_shots(self) -> np.ndarray:
         """Returns, for each row, the shots that have been answered or are out."""
         shots = self.shots.copy()

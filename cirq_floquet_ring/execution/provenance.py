@@ -118,14 +118,14 @@ def starting_now(sampler: cirq.Sampler) -> Provenance:
 
 
 def check_same_place(
-    earlier: Iterable[Provenance], here: Provenance, subject: str, is_all_sent: bool = False
+    earlier: Iterable[Provenance],
+    here: Provenance,
+    subject: str,
+    advice: str = "Start a new run, or pass resume_elsewhere=True to mix the two.",
 ) -> None:
     """Compares with the last known place, so that a move needs asking for only once."""
     known = [part for part in earlier if part.is_simulated is not None or part.processor]
     if known and (differences := known[-1].differences(here)):
-        advice = "Start a new run, or pass resume_elsewhere=True to mix the two."
-        if is_all_sent:
-            advice = "All its jobs were submitted there, and resume_elsewhere=True fetches them."
         raise ElsewhereError(
             f"{subject} holds counts from {known[-1].place}, but this is {here.place}: "
             f"{' and '.join(differences)}. Nothing was run or changed. {advice}"

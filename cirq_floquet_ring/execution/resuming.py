@@ -5,7 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from cirq_floquet_ring import _records
-from cirq_floquet_ring.execution.ledger import Ledger
+from cirq_floquet_ring.execution import provenance
+from cirq_floquet_ring.execution.ledger import Ledger, SentJob
+from cirq_floquet_ring.execution.schedule import Schedule
+from cirq_floquet_ring.execution.service import Service
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 
@@ -46,6 +49,37 @@ def _inputs(record: _records.Record) -> _records.Stored:
 
 def _is_result(value: object) -> bool:
     return isinstance(value, _records.Report) and {"experiment", "counts"} <= value._fields().keys()
+
+
+def check_place(
+    ledger: Ledger, schedule: Schedule, service: Service, here: provenance.Provenance, subject: str
+) -> None:
+    """Refuses to go on elsewhere, unless the earlier attempt came to nothing.
+
+    Raises:
+        ElsewhereError: Counts, or jobs that may yet give some, are from another place.
+    """
+
+    def may_give_counts(sent: SentJob) -> bool:
+        if not service.can_find(sent):
+            return True
+        job = service.find(sent, [schedule.piece(*entry) for entry in sent.pieces])
+        # A job with an id that this service does not know may be at another one.
+        return not job.has_failed() if job else bool(sent.job_id)
+
+    options = {}
+    if ledger.ordered_shots().min() == schedule.repetitions:
+        options["advice"] = (
+            "All its jobs were submitted there, and resume_elsewhere=True fetches them."
+            if ledger.sent
+            else "It is complete, so resume_elsewhere=True returns its result and runs none of it "
+            "again. To measure again, start a new run."
+        )
+    try:
+        provenance.check_same_place(ledger.provenance, here, subject, **options)
+    except provenance.ElsewhereError:
+        if ledger.shots.any() or any(map(may_give_counts, ledger.sent.values())):
+            raise
 
 
 def further(resumed: Ledger, stored: Ledger) -> Ledger:

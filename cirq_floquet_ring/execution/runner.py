@@ -47,7 +47,7 @@ class Runner:
     ) -> None:
         self._service, self._schedule = service, schedule
         self._ledger, self._checkpoint = ledger, checkpoint
-        self._unrecorded_part: provenance.Provenance | None = here
+        self._here, self._is_part_recorded = here, False
 
     def run(self, limits: JobLimits, *, progress: bool | None, title: str) -> None:
         """Fetches the jobs that are out, and submits the rest before it waits for any."""
@@ -121,7 +121,7 @@ class Runner:
     async def _submit(self, pieces: Sequence[Piece]) -> _Awaited:
         sent = SentJob.of(f"floquet-{uuid.uuid4().hex}", pieces)
         submit = self._service.prepare(pieces, sent.name)
-        if not self._service.has_ids:
+        if not self._service.is_paid:
             return _Awaited(sent.name, pieces, await submit())
         self._begin_part()
         try:
@@ -141,7 +141,7 @@ class Runner:
             results = await job.results()
         except Exception:
             with contextlib.suppress(Exception):  # If its state is unknown too, it stays out.
-                if job.has_failed():
+                if not job.job_id or job.has_failed():
                     self._close(name)
             raise
         ran_at = math.nan
@@ -164,11 +164,11 @@ class Runner:
     def _begin_part(self) -> None:
         """Records where this part of the run takes place. One that only fetches jobs adds none."""
         parts = self._ledger.provenance
-        if self._unrecorded_part:
+        if not (self._is_part_recorded and parts):
             if self._ledger.shots.any() and not parts:
                 parts.append(provenance.Provenance())
-            parts.append(self._unrecorded_part)
-            self._unrecorded_part = None
+            parts.append(self._here)
+            self._is_part_recorded = True
 
     def _note(self, sent: SentJob) -> None:
         self._ledger.sent[sent.name] = sent
@@ -179,5 +179,6 @@ class Runner:
         """Takes a job off the list of those that are out, and adds its counts in the same step."""
         was_out = self._ledger.sent.pop(name, None)
         self._ledger.add(deliveries)
+        self._ledger.forget_unused_places()
         if self._checkpoint and (was_out or deliveries):
             self._checkpoint.save(self._ledger, deliveries)

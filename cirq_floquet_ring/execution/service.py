@@ -38,12 +38,15 @@ class Service:
         sampler: The sampler.
         wrapped: The service of a sampler inside it. That tells what the processor is like, but
             it neither runs nor checks jobs, because the outer sampler may change them.
-    """
 
-    has_ids = False
+    Attributes:
+        is_paid: Whether jobs go to Engine or a Qiskit backend. Each is then recorded before it is
+            submitted.
+    """
 
     def __init__(self, sampler: cirq.Sampler, wrapped: "Service | None" = None) -> None:
         self._sampler, self._wrapped = sampler, wrapped
+        self.is_paid = wrapped is not None
 
     @property
     def most_in_flight(self) -> float:

@@ -120,7 +120,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         """
         service = None if sampler is None else samplers.service_of(sampler)
         cost = self.schedule.cost(limits := self._limits(limits, service))
-        if service is None or not service.has_ids:
+        if service is None or not service.is_paid:
             return cost
         jobs = len(service.packed(self.schedule.pieces(limits), limits))
         return attrs.evolve(cost, jobs=jobs, qpu_seconds=qpu_seconds(cost.shots, jobs))
@@ -207,12 +207,9 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
                 if not (file and file.contents.experiment):
                     stored = Ledger(experiment.schedule)
                 ledger = resuming.further(resumed, stored)
-            is_all_sent = bool(ledger.sent) and (
-                ledger.ordered_shots().min() == experiment.schedule.repetitions
-            )
             if not resume_elsewhere:
                 subject = f"The checkpoint {checkpoint}" if file else "The partial run"
-                provenance.check_same_place(ledger.provenance, here, subject, is_all_sent)
+                resuming.check_place(ledger, experiment.schedule, service, here, subject)
             is_resumed = file is not None and file.contents.experiment is not None
             if is_resumed and ledger.ordered_shots().min() < experiment.schedule.repetitions:
                 service.check(experiment.schedule)

@@ -2,13 +2,14 @@
 
 import math
 import warnings
+from collections.abc import Collection, Hashable
 from typing import Literal
 
 import cirq
 import pandas as pd
 
 from cirq_floquet_ring.gates import asked, layers, matching, pairs
-from cirq_floquet_ring.gates.phased_sqrt_iswap import SPELLING_TOLERANCE
+from cirq_floquet_ring.gates.phased_sqrt_iswap import SPELLING_TOLERANCE, PhasedSqrtISwap
 from cirq_floquet_ring.gates.table import GateTable, UncalibratedPairError
 from cirq_floquet_ring.transformers import calibrations, dressing, rewriting, stray_phases, z_gain
 
@@ -128,14 +129,9 @@ class _Compensator(dressing.Dresser):
         pair = pairs.sorted_pair(op.qubits)
         sent, fit = gate, None
         if gate is None or not self.known.answers(pair, gate):
-            tags = asked.pulse_tags(op.gate, op.tags)
-            options = [option for option in self.known.gates_of(pair) if option.tags == tags]
-            fit = matching.nearest_by_z(wanted, options)
-            if fit and fit.shortfall < SPELLING_TOLERANCE:
+            if fit := self._respelling(pair, wanted, asked.pulse_tags(op.gate, op.tags)):
                 sent = fit.gate
-            elif gate is not None and self.known.covers(gate):
-                fit = None
-            else:
+            elif gate is None or not self.known.covers(gate):
                 self.leave(op, place, self._why_unknown(pair))
                 return None
         assert sent is not None
@@ -175,11 +171,20 @@ class _Compensator(dressing.Dresser):
         )
 
     def _as_sent(self, pair: pairs.Pair, gate: asked.Asked) -> asked.Asked:
-        fit = matching.nearest_by_z(gate.ideal, self.known.gates_of(pair))
-        is_respelled = (
-            fit and fit.shortfall < SPELLING_TOLERANCE and not self.known.answers(pair, gate)
+        fit = (
+            None
+            if self.known.answers(pair, gate)
+            else self._respelling(pair, gate.ideal, gate.tags)
         )
-        return fit.gate if fit and is_respelled else gate
+        return fit.gate if fit else gate
+
+    def _respelling(
+        self, pair: pairs.Pair, wanted: PhasedSqrtISwap, tags: Collection[Hashable]
+    ) -> matching.ZFit | None:
+        """Returns the calibrated pulse with these tags that is `wanted` up to Z gates."""
+        options = [option for option in self.known.gates_of(pair) if option.tags == tags]
+        fit = matching.nearest_by_z(wanted, options)
+        return fit if fit and fit.shortfall < SPELLING_TOLERANCE else None
 
     def _why_unknown(self, pair: pairs.Pair) -> str:
         labels = " and ".join(gate.label for gate in self.known.gates_of(pair))

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import pickle
 import warnings
 
 import attrs
@@ -12,6 +13,7 @@ import pytest
 from cirq_google.engine import EngineException, SimulatedLocalEngine, SimulatedLocalProcessor
 from helpers import PAIR, Spy, simulator
 from ibm_stand_ins import MONDAY, Cloud, Sampler
+from qiskit.primitives import StatevectorSampler
 
 import cirq_floquet_ring as cfr
 
@@ -274,3 +276,58 @@ def test_a_sampler_that_wraps_another_is_not_bypassed():
     result = ON_CZ.run(spy)
     assert len(spy.calls) == 3
     assert result.durations.of_gate(cirq.CZ) == cirq.Duration(nanos=84)
+
+
+class Counting(cfr.QiskitSampler):
+    calls = 0
+
+    def run_sweep(self, program, params, repetitions=1):
+        self.calls += 1
+        return super().run_sweep(program, params, repetitions)
+
+
+def test_a_subclass_is_not_bypassed_and_its_cost_is_that_of_its_jobs():
+    sampler = Counting(Sampler(cloud := Cloud()))
+    ON_CZ.run(sampler)
+    assert ON_CZ.cost(sampler=sampler).qpu_seconds == pytest.approx(cloud.seconds)
+    sampler.run_batch([cirq.Circuit(cirq.measure(Q[0]))] * 2)
+    assert sampler.calls == 3 + 2
+
+
+def test_a_job_that_went_through_a_subclass_is_not_sent_again_in_silence(tmp_path):
+    cloud = Cloud()
+    cloud.sampler = lambda: Counting(Sampler(cloud))
+    interrupted(cloud, READOUT, tmp_path / "run")
+    with pytest.warns(UserWarning, match="may have been paid for will be sent again"):
+        READOUT.run(cloud.sampler(), tmp_path / "run")
+
+
+def test_a_sampler_can_be_sent_to_another_process():
+    sampler = cfr.QiskitSampler(StatevectorSampler())
+    assert READOUT.run(sampler) == READOUT.run(pickle.loads(pickle.dumps(sampler)))
+
+
+@pytest.mark.parametrize("fate", ["never sent", "failed at once", "failed later"])
+def test_a_run_that_came_to_nothing_begins_anew_after_a_recalibration(fate, tmp_path):
+    cloud, path = Cloud(), tmp_path / "run"
+    cloud.failing = [] if fate == "never sent" else [0]
+    if fate == "failed at once":
+        with pytest.raises(Exception, match="has failed"):
+            READOUT.run(cloud.sampler(), path)
+    else:
+        interrupted(cloud, READOUT, path, at="after run" if cloud.failing else "before run")
+    cloud.calibrated = MONDAY.replace(day=6)
+    with warnings.catch_warnings(action="ignore"):
+        result = READOUT.run(cloud.sampler(), path)
+    for own in result, cfr.load(path):
+        assert [part.snapshot[:10] for part in own.provenance] == ["2026-01-06"]
+    cloud.calibrated = MONDAY.replace(day=7)
+    with pytest.raises(ValueError, match="It is complete"):
+        READOUT.run(cloud.sampler(), path)
+
+
+def test_a_failed_batch_names_its_jobs():
+    cloud = Cloud()
+    cloud.failing = [0]
+    with pytest.raises(Exception, match="may have results: job0, job1"):
+        cloud.sampler().run_batch([cirq.Circuit(cirq.measure(Q[0]))] * 2, repetitions=[1, 2])

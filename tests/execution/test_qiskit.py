@@ -168,7 +168,10 @@ def test_a_heron_target_accepts_every_instruction(heron):
 @pytest.mark.parametrize(
     ("op", "message"),
     [
-        (cirq.SQRT_ISWAP_INV(A, B), r"fake_torino has no gate ISWAP\*\*-0.5.* are cz\. Pass gate"),
+        (
+            cirq.SQRT_ISWAP_INV(A, B),
+            r"fake_torino has no gate ISWAP\*\*-0.5.* are cz\..* Pass gate",
+        ),
         (cirq.CZ(A, C), r"no coupler with cz from q\(0\) to q\(2\).* 0 and 7"),
         (cirq.X(cirq.LineQubit(9)), r"no physical index for q\(9\)"),
         (cirq.CZ(A, B).with_tags(cirq_google.CalibrationTag("x")), "chooses a pulse"),

@@ -1,5 +1,6 @@
 """Circuits to and from Qiskit, against Qiskit's own matrices, durations and counts."""
 
+import io
 import itertools
 
 import cirq
@@ -8,8 +9,8 @@ import pytest
 import sympy
 from helpers import line_ring
 from ibm_stand_ins import Chip, Cloud, fake, trotter
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import Gate, ParameterVector
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qpy, transpile
+from qiskit.circuit import Clbit, Gate, ParameterVector
 from qiskit.circuit.random import random_circuit
 from qiskit.quantum_info import Operator
 from qiskit_aer.primitives import SamplerV2
@@ -29,6 +30,7 @@ def counts_of(circuit):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:Up to its last measurements")
 def test_random_circuits_keep_their_matrix_both_ways(seed):
     original, rng = random_circuit(4, 6, max_operands=3, seed=seed), np.random.default_rng(seed)
     original.barrier(rng.permutation(4)[:2].tolist())
@@ -222,3 +224,70 @@ def test_a_circuit_is_corrected_on_a_chip_whose_pulses_differ_in_length():
     assert not calibration.diagnostics.problems
     assert chip.infidelity(sampler.to_qiskit(circuit), original) > 0.3
     assert chip.infidelity(corrected, original) < 3e-3
+
+
+def test_a_measurement_stays_before_a_barrier_that_later_work_follows():
+    circuit = QuantumCircuit(2, 2)
+    circuit.measure(0, 0)
+    circuit.barrier()
+    circuit.delay(5, 1, unit="us")
+    circuit.measure(1, 1)
+    assert list(AER.from_qiskit(circuit).all_operations()) == [
+        cirq.measure(Q[0], key="c[0]"),
+        cirq.wait(Q[1], micros=5),
+        cirq.measure(Q[1], key="c[1]"),
+    ]
+
+
+def test_a_wait_runs_beside_a_measurement_and_an_echo_that_cannot_is_reported():
+    sampler, target = Cloud().sampler(), fake("Fez").target
+    half = round(target["measure"][0,].duration / target.dt / 2)
+    waiting, echoed = QuantumCircuit(2, 1), QuantumCircuit(2, 1)
+    for circuit in waiting, echoed:
+        circuit.measure(0, 0)
+        circuit.delay(half, 1)
+        if circuit is echoed:
+            circuit.x(1)
+        circuit.delay(half, 1)
+        circuit.cz(0, 1)
+    with pytest.warns(UserWarning, match="unbalance an echo"):
+        sampler.from_qiskit(echoed)
+    back = sampler.to_qiskit(sampler.from_qiskit(waiting))
+    assert back.estimate_duration(target) == pytest.approx(waiting.estimate_duration(target))
+
+
+def test_padding_is_dropped_from_a_circuit_that_was_saved():
+    scheduled, file = on_fez(trotter(3, 2), scheduling_method="alap"), io.BytesIO()
+    qpy.dump(scheduled, file)
+    file.seek(0)
+    sampler = Cloud().sampler()
+    assert sampler.from_qiskit(*qpy.load(file)) == sampler.from_qiskit(scheduled)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [lambda p, q: 0 * p + q, lambda p, q: p - p + q, lambda p, q: 2**p * q, lambda p, q: q / p],
+)
+def test_formulas_keep_their_values_unless_qiskit_misreads_one_that_cancels(formula):
+    circuit = QuantumCircuit(1)
+    circuit.rx(formula(*ParameterVector("x", 2)), 0)
+    expected = Operator(circuit.assign_parameters([0.4, 0.9]))
+    try:
+        converted, values = AER.from_qiskit(circuit), {"x[0]": 0.4, "x[1]": 0.9}
+    except ValueError as error:
+        if "Qiskit misreads" in str(error) and formula(1, 2) == formula(3, 2):
+            return
+        raise
+    assert expected.equiv(cirq.unitary(cirq.resolve_parameters(converted, values)))
+    assert expected.equiv(AER.to_qiskit(converted).assign_parameters(values, strict=False))
+
+
+def test_bits_that_could_not_be_put_back_are_refused():
+    bits = [Clbit(), Clbit()]
+    for arguments, message in (
+        ([bits[:1], ClassicalRegister(1)], "exactly one register"),
+        ([ClassicalRegister(bits=bits), ClassicalRegister(bits=bits[:1])], "exactly one register"),
+        ([ClassicalRegister(1, "q")], "Rename"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            AER.from_qiskit(QuantumCircuit(QuantumRegister(1, "a"), *arguments))

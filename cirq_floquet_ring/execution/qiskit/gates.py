@@ -192,7 +192,8 @@ class NativeGates:
             )
         offered = {g.name for g in self._target.operations if getattr(g, "num_qubits", 0) == 2}
         advice = (
-            " Pass gate=cirq.CZ to a calibration, or two_qubit_gates=[cirq.CZ] to a RingDevice."
+            " Transpile a Qiskit circuit before from_qiskit. Pass gate=cirq.CZ to a calibration, "
+            "or two_qubit_gates=[cirq.CZ] to a RingDevice."
         )
         return (
             f"{self._name} has no gate {op.gate}; its two-qubit gates are "

@@ -45,13 +45,12 @@ class Request(NamedTuple):
 class QiskitService(Service):
     """Packs the circuits of a run into few jobs, and submits all of them before it waits."""
 
-    has_ids = True
-
     def __init__(
         self, sampler: cirq.Sampler, backend: PlacedBackend, writer: CircuitWriter
     ) -> None:
         super().__init__(sampler)
         self._backend, self._writer = backend, writer
+        self.is_paid = True
 
     @property
     def most_in_flight(self) -> float:
@@ -106,7 +105,12 @@ class QiskitService(Service):
         ]
         results: dict[int, list[cirq.Result]] = {}
         for group, job in zip(groups, jobs):
-            results |= zip(group, self._results(job.result(), [requests[i] for i in group]))
+            try:
+                results |= zip(group, self._results(job.result(), [requests[i] for i in group]))
+            except BaseException as error:
+                if ids := ", ".join(filter(None, map(_id_of, jobs))):
+                    error.add_note(f"These jobs were submitted, and may have results: {ids}.")
+                raise
         return [results[index] for index in range(len(requests))]
 
     def prepare(self, pieces: Sequence[Piece], name: str) -> Callable[[], Awaitable[RunningJob]]:
@@ -167,8 +171,7 @@ class QiskitService(Service):
             began = job.metrics()["timestamps"]["running"]
             return datetime.datetime.fromisoformat(began).timestamp()
 
-        job_id = str(job.job_id()) if hasattr(job, "job_id") else ""
-        return RunningJob(job_id, results, has_failed, ran_at)
+        return RunningJob(_id_of(job), results, has_failed, ran_at)
 
     def _results(self, found: Any, requests: Sequence[Request]) -> Iterator[list[cirq.Result]]:
         """Yields those of each request, and unpacks the bits only then."""
@@ -183,6 +186,10 @@ class QiskitService(Service):
                 cirq.ResultDict(params=resolver, records=_records_of(next(remaining), measurements))
                 for resolver in request.resolvers
             ]
+
+
+def _id_of(job: Any) -> str:
+    return str(job.job_id()) if hasattr(job, "job_id") else ""
 
 
 def _grouped(sizes: Sequence[tuple[int, int, int, int]], most: int) -> list[list[int]]:

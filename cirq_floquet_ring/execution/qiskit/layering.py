@@ -1,15 +1,18 @@
-"""Putting a list of operations and barriers into moments, without making it last longer."""
+"""Putting a list of operations and barriers into moments that last as little as they can."""
 
 import collections
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import cirq
 
 from cirq_floquet_ring.gates import blocks, moments
+from cirq_floquet_ring.noise.operations import warn
 
 # In ns. What is left of a wait below this is rounding error.
 _NO_TIME = 1e-6
+# A circuit with waits was timed on purpose, so growth by more than this factor causes a warning.
+_MOST_STRETCH = 1.2
 
 
 class Barrier(NamedTuple):
@@ -19,16 +22,54 @@ class Barrier(NamedTuple):
 
 
 Item = cirq.Operation | Barrier
+# Gives an operation's duration in ns.
+Timer = Callable[[cirq.Operation], float]
 
 
-def in_moments(items: Sequence[Item], durations: moments.GateDurations) -> list[cirq.Moment]:
+def in_moments(items: Sequence[Item], nanos_of: Timer) -> list[cirq.Moment]:
     """Returns moments in which the two-qubit gates of each depth run together.
 
     Z gates take no time and get moments of their own, so they cannot push a gate into another
     layer. Pulses fill the gaps between layers. A wait goes on beside whatever else runs, and is
     cut into pieces if it spans several moments.
     """
-    return list(map(cirq.Moment, _Layering(items, durations).run()))
+    layered = _Layering(_with_waits_joined(items), nanos_of).run()
+    if any(isinstance(op.gate, cirq.WaitGate) for moment in layered for op in moment):
+        before = _shortest_nanos(items, nanos_of)
+        after = sum(max(map(nanos_of, moment), default=0.0) for moment in layered)
+        if after > _MOST_STRETCH * before:
+            warn(
+                f"Up to its last measurements, this circuit took {before:,.0f} ns and now takes "
+                f"{after:,.0f} ns, because no gate can begin in the middle of a moment. Its qubits "
+                "idle longer than its delays say, which can unbalance an echo."
+            )
+    return list(map(cirq.Moment, layered))
+
+
+def _with_waits_joined(items: Sequence[Item]) -> list[Item]:
+    """Returns the items with successive waits as one, which can run beside one long operation."""
+    joined: list[Item] = []
+    last_waits: dict[cirq.Qid, tuple[int, cirq.Duration]] = {}
+    for item in items:
+        earlier = [last_waits.pop(qubit) for qubit in item.qubits if qubit in last_waits]
+        if isinstance(item, Barrier) or not isinstance(item.gate, cirq.WaitGate):
+            joined.append(item)
+            continue
+        place, duration = earlier[0] if earlier else (len(joined), cirq.Duration())
+        duration += item.gate.duration
+        joined[place : place + 1] = [cirq.wait(*item.qubits, duration=duration)]
+        last_waits[item.qubits[0]] = place, duration
+    return joined
+
+
+def _shortest_nanos(items: Sequence[Item], nanos_of: Timer) -> float:
+    """Returns the duration if each operation begins as soon as it can."""
+    ends: dict[cirq.Qid, float] = {}
+    for item in items:
+        start = max((ends.get(qubit, 0.0) for qubit in item.qubits), default=0.0)
+        end = start if isinstance(item, Barrier) else start + nanos_of(item)
+        ends |= dict.fromkeys(item.qubits, end)
+    return max(ends.values())
 
 
 def _is_gate(item: Item) -> bool:
@@ -36,8 +77,8 @@ def _is_gate(item: Item) -> bool:
 
 
 class _Layering:
-    def __init__(self, items: Sequence[Item], durations: moments.GateDurations) -> None:
-        self._items, self._durations = [item for item in items if item.qubits], durations
+    def __init__(self, items: Sequence[Item], nanos_of: Timer) -> None:
+        self._items, self._nanos_of = [item for item in items if item.qubits], nanos_of
         self._wires: list[tuple[Hashable, ...]] = [
             item.qubits
             if isinstance(item, Barrier)
@@ -83,7 +124,7 @@ class _Layering:
         if self._layers and all(index in ready for index in self._layers[0]):
             chosen = self._layers.popleft() + list(filter(self._has_no_gate_ahead, pulses))
         if chosen := chosen or singles:
-            nanos = float(self._durations.of([cirq.Moment(ready[i] for i in chosen)]).total_nanos())
+            nanos = max(self._nanos_of(ready[index]) for index in chosen)
             self._add_moment(chosen)
             self._wait(list(waits) if nanos else [], nanos, is_extension=False)
             return
@@ -99,7 +140,7 @@ class _Layering:
             self._left[index] -= length
             if is_extension:
                 moment, place = self._latest[index]
-                length += float(self._durations.of([cirq.Moment(moment.pop(place))]).total_nanos())
+                length += self._nanos_of(moment.pop(place))
             else:
                 moment, place = self._latest[index] = self._moments[-1], len(self._moments[-1])
             moment.insert(place, cirq.wait(*self._items[index].qubits, nanos=round(length, 9)))

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cirq
+import sympy
 from qiskit import circuit as qk
 from qiskit.circuit import library
 from qiskit.quantum_info import Operator
@@ -60,8 +61,9 @@ class _Step(NamedTuple):
 
 def read_circuit(circuit: qk.QuantumCircuit, backend: PlacedBackend) -> cirq.Circuit:
     """See `QiskitSampler.from_qiskit`."""
+    _check_bits(circuit)
     steps = list(_steps(circuit, range(circuit.num_qubits), circuit.clbits))
-    steps = _without_padding(steps, is_scheduled=hasattr(circuit, "op_start_times"))
+    steps = _without_padding(steps, _is_scheduled(circuit, steps))
     used = {i for step in steps if step.operation.name != "barrier" for i in step.indices}
     if unplaced := [str(index) for index in sorted(used) if backend.qubit_at(index) is None]:
         raise ValueError(f"The layout has no Cirq qubit on physical qubit {', '.join(unplaced)}.")
@@ -78,11 +80,36 @@ def read_circuit(circuit: qk.QuantumCircuit, backend: PlacedBackend) -> cirq.Cir
     last = {steps[position].bits[0]: qubits[steps[position].indices[0]] for position in final}
     earlier = {s.bits[0] for i, s in enumerate(steps) if s.bits and i not in final}
     closing = _closing(circuit, last, earlier)
-    durations = (backend.data and backend.data.durations()) or GateDurations()
-    moments = layering.in_moments(items, durations) + [cirq.Moment(closing)] * bool(closing)
+    moments = layering.in_moments(items, _timer(backend)) + [cirq.Moment(closing)] * bool(closing)
     sizes = {register.name: register.size for register in circuit.cregs}
     is_plain = len(sizes) <= 1 and [cirq.measurement_key_name(op) for op in closing] == list(sizes)
     return cirq.Circuit.from_moments(*moments, tags=() if is_plain else (registers.tag_for(sizes),))
+
+
+def _check_bits(circuit: qk.QuantumCircuit) -> None:
+    """Refuses classical bits that `to_qiskit` could not put back in their places."""
+    if circuit.cregs and [bit for register in circuit.cregs for bit in register] != circuit.clbits:
+        raise ValueError(
+            "from_qiskit needs each classical bit in exactly one register, in the registers' order."
+        )
+    if any(register.name == registers.QUBIT_REGISTER for register in circuit.cregs):
+        raise ValueError(
+            f"Rename the classical register {registers.QUBIT_REGISTER!r}: the physical qubits have "
+            "that name."
+        )
+
+
+def _timer(backend: PlacedBackend) -> Callable[[cirq.Operation], float]:
+    """Returns a function that gives an operation's duration in ns."""
+    data = backend.data
+    durations = (data and data.durations()) or GateDurations()
+
+    def nanos(op: cirq.Operation) -> float:
+        if data and isinstance(op.gate, cirq.MeasurementGate | cirq.ResetChannel):
+            return data.nanos("measure" if cirq.is_measurement(op) else "reset", op.qubits)
+        return float(durations.of([cirq.Moment(op)]).total_nanos())
+
+    return nanos
 
 
 def _steps(
@@ -106,14 +133,25 @@ def _steps(
             yield _Step(operation, own, own_bits)
         elif (definition := getattr(operation, "definition", None)) is not None:
             yield from _steps(definition, own, own_bits)
+        elif name == "delay":
+            raise ValueError("The length of a delay is a parameter. Assign it before from_qiskit.")
         else:
             raise ValueError(
-                f"from_qiskit has no Cirq gate for {name}. Transpile the circuit first."
+                f"from_qiskit has no Cirq gate for {name}, which has no definition. Replace it by "
+                "standard gates, measure and reset."
             )
 
 
 def _has_parameters(operation: qk.Operation) -> bool:
     return any(getattr(value, "parameters", None) for value in operation.params)
+
+
+def _is_scheduled(circuit: qk.QuantumCircuit, steps: Sequence[_Step]) -> bool:
+    """A QPY file loses the start times, but waits on the layout's spare qubits show padding."""
+    if hasattr(circuit, "op_start_times"):
+        return True
+    waiting = {step.indices[0] for step in steps if step.operation.name == "delay"}
+    return circuit.layout is not None and bool(waiting - set(circuit.layout.final_index_layout()))
 
 
 def _without_padding(steps: list[_Step], is_scheduled: bool) -> list[_Step]:
@@ -129,14 +167,18 @@ def _without_padding(steps: list[_Step], is_scheduled: bool) -> list[_Step]:
 
 
 def _final_measurements(steps: Sequence[_Step]) -> set[int]:
-    """Returns the positions of those after which nothing touches their qubit or their bit."""
-    final, touched = set(), set[object]()
+    """Returns the positions of those that can move to the end without crossing anything."""
+    final, blocked, measured = set(), set[object](), set[object]()
     for position in reversed(range(len(steps))):
         operation, indices, bits = steps[position]
-        if operation.name == "measure" and touched.isdisjoint(indices + bits):
+        wires = indices + bits
+        if operation.name == "barrier":
+            blocked.update(() if blocked.isdisjoint(wires) else wires)
+        elif operation.name == "measure" and (blocked | measured).isdisjoint(wires):
             final.add(position)
-        if operation.name != "barrier":
-            touched.update(indices + bits)
+            measured.update(wires)
+        else:
+            blocked.update(wires)
     return final
 
 
@@ -170,8 +212,18 @@ def _gate(operation: qk.Operation, backend: PlacedBackend) -> cirq.Gate:
     return cirq.MatrixGate(Operator(operation).reverse_qargs().data, name=name)
 
 
-def _half_turns(angle: qk.ParameterExpression | float) -> cirq.TParamVal:
-    return (angle.sympify() if getattr(angle, "parameters", None) else float(angle)) / math.pi  # type: ignore[union-attr]
+def _half_turns(angle: Any) -> cirq.TParamVal:
+    if not getattr(angle, "parameters", None):
+        return float(angle) / math.pi
+    formula = angle.sympify()
+    # Qiskit 2.6 gives 0 * p + q as p.
+    trial = {parameter: 0.3 + 0.1 / (1 + i) for i, parameter in enumerate(angle.parameters)}
+    ours = formula.subs({sympy.Symbol(p.name): value for p, value in trial.items()})
+    if not ours.is_number or abs(complex(ours) - complex(angle.bind(trial))) > 1e-9:
+        raise ValueError(
+            f"Qiskit misreads the angle {angle} as {formula}. Leave out the parameters that cancel."
+        )
+    return formula / math.pi
 
 
 def _duration(delay: qk.Delay, backend: PlacedBackend) -> cirq.Duration:

@@ -19,6 +19,8 @@ from qiskit import circuit as qk
 
 from cirq_floquet_ring.gates import blocks
 
+QUBIT_REGISTER = "q"
+
 _TAG = "Qiskit registers: "
 _ELEMENT = re.compile(r"(.+)\[(\d{1,5})\]")
 _FUNCTIONS = {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "Abs": "abs"} | {
@@ -60,7 +62,7 @@ def named(measurements: Sequence[cirq.Operation], tags: Iterable[Hashable]) -> C
     """
     listed = (tag for tag in tags if isinstance(tag, str) and tag.startswith(_TAG))
     sizes: dict[str, int] = json.loads(next(listed, tag_for({})).removeprefix(_TAG))
-    places, whole = [], {"q"}  # That is the name of the qubits' register.
+    places, whole = [], {QUBIT_REGISTER}
     for op in measurements:
         assert isinstance(op.gate, cirq.MeasurementGate)
         if any(op.gate.invert_mask):

@@ -79,9 +79,11 @@ class QiskitSampler(cirq.Sampler):
         Parameters become symbols. A register that is measured whole and last becomes one key, with
         bit 0 first; otherwise bit i of register c is the key "c[i]".
 
+        A circuit with waits causes a warning if moments make it much longer.
+
         Raises:
-            ValueError: The layout lacks one of its qubits, or it has control flow or an
-                instruction without a definition.
+            ValueError: The layout lacks one of its qubits; or it has control flow, an instruction
+                without a definition, or bits that are not in exactly one register.
         """
         from qiskit import QuantumCircuit
 
@@ -117,9 +119,16 @@ class QiskitSampler(cirq.Sampler):
         """Samples the circuits in as few jobs as IBM allows. See `cirq.Sampler.run_batch`."""
         if not isinstance(programs, Sequence):
             blocks.checked_circuit(programs)
+        if self._has_own_run_sweep:
+            return await super().run_batch_async(programs, params_list, repetitions)
         return self._sample(
             programs, *self._normalize_batch_args(programs, params_list, repetitions)
         )
+
+    @property
+    def _has_own_run_sweep(self) -> bool:
+        """Whether a subclass replaces `run_sweep`, which every circuit must then pass through."""
+        return getattr(self.run_sweep, "__func__", None) is not QiskitSampler.run_sweep
 
     def _sample(
         self,
@@ -142,7 +151,7 @@ class QiskitSampler(cirq.Sampler):
         return QiskitProcessor.of(self._backend.name, self._data())
 
     def _service_(self) -> Service:
-        return self._service
+        return Service(self, self._service) if self._has_own_run_sweep else self._service
 
     def _provenance_(self) -> Provenance:
         return self._backend.provenance()

@@ -27,7 +27,6 @@ class CircuitWriter:
     def __init__(self, backend: PlacedBackend) -> None:
         self._backend, self._gates = backend, NativeGates(backend)
         self._pulses: dict[Hashable, list[qk.CircuitInstruction]] = {}
-        self._register = functools.cache(lambda width: qk.QuantumRegister(width, "q"))
 
     def for_sampling(
         self, moments: Sequence[cirq.Moment], resolvers: Iterable[cirq.ParamResolver]
@@ -53,7 +52,7 @@ class CircuitWriter:
         """`parameters` is None for a circuit that is to be sampled."""
         distinct = blocks.distinct_moments(moments)
         indices = self._backend.indices(sorted({q for moment in distinct for q in moment.qubits}))
-        register = self._register(self._backend.width(indices.values()))
+        register = _qubit_register(self._backend.width(indices.values()))
         angle = functools.partial(_angle, resolver, parameters)
         written = {
             id(moment): [
@@ -119,13 +118,21 @@ class CircuitWriter:
         return self._pulses[key]
 
 
+@functools.cache
+def _qubit_register(width: int) -> qk.QuantumRegister:
+    return qk.QuantumRegister(width, registers.QUBIT_REGISTER)
+
+
 def _angle(
     resolver: cirq.ParamResolver,
     parameters: Mapping[str, qk.Parameter] | None,
     exponent: cirq.TParamVal,
     op: cirq.Operation,
 ) -> Angle:
-    value = resolver.value_of(exponent) if isinstance(exponent, sympy.Expr) else exponent
+    # An empty resolver would fail on a power such as 2**t.
+    value = (
+        resolver.value_of(exponent) if resolver and cirq.is_parameterized(exponent) else exponent
+    )
     if not (isinstance(value, sympy.Expr) and value.free_symbols):
         return float(value)
     if parameters is None:
