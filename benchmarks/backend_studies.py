@@ -186,8 +186,8 @@ def ring_of_12(trials):
     """The best 12-ring, calibrated and measured as the manual does it, to 5e-3 rad."""
     backend = fake("Fez")
     ring = cfr.RingDevice.on_processor(backend, 12)
-    links = cfr.plan_calibration(target=1e-3, processor=backend, pairs=ring.links, echo=True)
-    lines = cfr.plan_spectroscopy(12, target=4e-3, processor=backend)
+    links = cfr.plan_calibration(target=2e-4, processor=backend, pairs=ring.links, echo=True)
+    lines = cfr.plan_spectroscopy(12, target=3.2e-3, processor=backend)
     exact, _ = cfr.theory.uniform_lines(12)
     for seed in trials(3):
         sampler = WholeRing(ring, fez_noise(ring.links, seed), seed)
@@ -202,6 +202,7 @@ def ring_of_12(trials):
         spectrum = cfr.RingSpectroscopy(
             ring, calibration=calibration, depths=lines.depths, repetitions=lines.repetitions
         ).run(sampler)
+        problems = calibration.diagnostics.problems + spectrum.diagnostics.problems
         runs = calibration.links, calibration.spectroscopy, spectrum
         seconds = [
             round(run.experiment.cost(sampler=Cloud().sampler()).qpu_seconds) for run in runs
@@ -209,7 +210,9 @@ def ring_of_12(trials):
         print(
             f"  {' + '.join(map(str, seconds))} s; {len(spectrum.energies)} of {len(exact)} lines, "
             f"rms level error {spectrum.rms_error:.1e}, reported {rms(spectrum.stderr):.1e}; "
-            f"{len(calibration.diagnostics.problems + spectrum.diagnostics.problems)} problems",
+            f"{len(problems)} problems",
+            *problems,
+            sep="\n    ",
             flush=True,
         )
 

@@ -2,7 +2,7 @@
 
 import cirq as _cirq
 
-from cirq_floquet_ring import estimation, theory
+from cirq_floquet_ring import _signatures, estimation, theory
 from cirq_floquet_ring._records import json_resolver
 from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.devices.ring_device import RingDevice
@@ -24,6 +24,7 @@ from cirq_floquet_ring.experiments.circuit.experiment import (
     CircuitCalibrationResult,
     calibrate_circuit,
 )
+from cirq_floquet_ring.experiments.comparison import compare_calibrations, plot_comparison
 from cirq_floquet_ring.experiments.drift import DriftReport, check_drift
 from cirq_floquet_ring.experiments.merging import MergedCalibration, merge_calibrations
 from cirq_floquet_ring.experiments.planning import RunPlan, plan_calibration, plan_spectroscopy
@@ -85,6 +86,7 @@ __all__ = [
     "calibrate_circuit",
     "calibrate_ring",
     "check_drift",
+    "compare_calibrations",
     "compensate",
     "estimation",
     "fit_gate",
@@ -95,6 +97,7 @@ __all__ = [
     "merge_calibrations",
     "plan_calibration",
     "plan_spectroscopy",
+    "plot_comparison",
     "read_signal_table",
     "regroup_layers",
     "residual_errors",
@@ -103,3 +106,5 @@ __all__ = [
     "save",
     "theory",
 ]
+
+_signatures.make_all_brief(globals()[name] for name in __all__)

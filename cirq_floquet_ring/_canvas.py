@@ -8,13 +8,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from cirq_floquet_ring import _checks
+
 ENERGY = "energy (rad per cycle)"
 EXACT: dict[str, Any] = {"color": "0.55", "linewidth": 1, "zorder": 1}
 
 
 def panels(ax: Axes | None, count: int, main: int = 0, columns: int = 3) -> list[Axes | None]:
     """`count` panels of a new figure; or, given `ax`, that as the main one and no others."""
-    if ax is not None:
+    if _checks.instance(ax, "ax", Axes | None, "a Matplotlib Axes or None") is not None:
         return [ax if index == main else None for index in range(count)]
     columns = min(columns, count)
     rows = -(-count // columns)

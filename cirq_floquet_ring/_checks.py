@@ -1,16 +1,21 @@
 """Argument checks, and the size limits that they enforce before anything is allocated."""
 
+import functools
+import inspect
 import itertools
 import math
 import numbers
 import operator
-from collections.abc import Iterable
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cirq_floquet_ring._warning import warn
+
 T = TypeVar("T")
+P = ParamSpec("P")
 
 MAX_RING_SIZE = 1_000
 MAX_CHAIN_SIZE = 16
@@ -23,6 +28,56 @@ MAX_STORED_COUNTS = 50_000_000
 MAX_TABLE_ROWS = 1_000_000
 MAX_TABLE_BYTES = 20_000_000
 MAX_JSON_BYTES = 1_000_000_000
+
+Occupations = ArrayLike | Mapping[int, float]
+
+_NUMERIC_TYPES = float, complex, np.ndarray, ArrayLike, ArrayLike | None
+_YES, _NO = ("true", "yes", "on", "1"), ("false", "no", "off", "0", "")
+
+
+def flag(value: object, name: str) -> bool:
+    """Returns an option as a bool. Text such as "False" means what it says, and None is False."""
+    if isinstance(value, str) and (word := value.strip().lower()) in _YES + _NO:
+        return word in _YES
+    if value is None or (isinstance(value, numbers.Real | np.bool_) and value in (0, 1)):
+        return bool(value)
+    if isinstance(value, numbers.Integral):
+        warn(f"{name}={value} is taken as True.")
+        return True
+    raise TypeError(f"{name} must be True or False, got {shown(value)}.")
+
+
+def instance(value: T, name: str, kind: Any, wanted: str) -> T:
+    """Returns `value` if it is of that `kind`, which `wanted` puts in words."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {wanted}, got {shown(value)}.")
+    return value
+
+
+def one_of(value: T, name: str, options: Sequence[object]) -> T:
+    """Returns `value` if it is among the options."""
+    if not isinstance(value, Hashable) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {listed}, got {shown(value)}.")
+    return value
+
+
+def shown(value: object) -> str:
+    """Returns a short form of a wrong argument, for a message."""
+    if isinstance(value, type):
+        return f"the class {value.__name__}"
+    text = repr(value)
+    return text if len(text) <= 80 and "\n" not in text else f"a {type(value).__name__}"
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """Returns the generator of a `seed` argument."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"seed must be a whole number from 0, a NumPy generator or None, got {shown(seed)}."
+        ) from None
 
 
 def whole_number(value: object, name: str, lowest: int, highest: int) -> int:
@@ -61,10 +116,16 @@ def non_negative(value: object, name: str, below: float = math.inf) -> float:
     return number
 
 
-def bounded_tuple(values: Iterable[T], name: str, most: int) -> tuple[T, ...]:
+def is_collection(value: object) -> bool:
+    """Returns whether it has items to go through. Text does not count."""
+    is_lone = isinstance(value, str | bytes) or (isinstance(value, np.ndarray) and not value.ndim)
+    return isinstance(value, Iterable) and not is_lone
+
+
+def bounded_tuple(values: Iterable[T], name: str, most: int = MAX_TABLE_ROWS) -> tuple[T, ...]:
     """Reads an iterable, giving up as soon as it proves too long."""
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        raise TypeError(f"{name} must be a sequence, got {values!r}.")
+    if not is_collection(values):
+        raise TypeError(f"{name} must be a sequence, got {shown(values)}.")
     items = tuple(itertools.islice(values, most + 1))
     if len(items) > most:
         raise ValueError(f"{name} has more than the limit of {most:,} entries.")
@@ -73,6 +134,8 @@ def bounded_tuple(values: Iterable[T], name: str, most: int) -> tuple[T, ...]:
 
 def real_tuple(values: Iterable[float], name: str, length: int | None = None) -> tuple[float, ...]:
     """Returns finite floats: `length` of them if that is given, or else at least one."""
+    if isinstance(values, Mapping) or (length and isinstance(values, set | frozenset)):
+        raise TypeError(f"{name} must list its numbers in order, got {shown(values)}.")
     items = bounded_tuple(values, name, MAX_DEPTH_COUNT)
     if length is not None and len(items) != length:
         raise ValueError(f"{name} needs {length} values, got {len(items)}.")
@@ -81,8 +144,37 @@ def real_tuple(values: Iterable[float], name: str, length: int | None = None) ->
     return tuple(real_number(item, f"Each of {name}") for item in items)
 
 
+def for_each_site(
+    values: Iterable[float] | Mapping[Any, float],
+    name: str,
+    sites: Sequence[Hashable],
+    default: float | None = 0.0,
+) -> tuple[float, ...]:
+    """Returns one number for each of `sites`, from a list or from a map.
+
+    A map's keys are sites or their positions. It may leave some out, unless `default` is None.
+    """
+    index = getattr(values, "index", None)
+    if hasattr(values, "to_dict") and isinstance(index, Iterable) and set(index) <= set(sites):
+        values = values.to_dict()  # A pandas Series that is indexed by the sites.
+    if not isinstance(values, Mapping):
+        return real_tuple(values, name, len(sites))
+    places = {site: place for place, site in enumerate(sites)} | {i: i for i in range(len(sites))}
+    if unknown := [key for key in values if key not in places]:
+        raise ValueError(
+            f"{name} has the key {shown(unknown[0])}. Its keys must be positions from 0 to "
+            f"{len(sites) - 1}" + ("." if sites[0] == 0 else f", or such as {sites[0]!r}.")
+        )
+    given = {places[key]: value for key, value in values.items()}
+    if len(given) < len(values) or (default is None and len(given) < len(sites)):
+        raise ValueError(f"{name} must give one value for each of {len(sites)} positions.")
+    return real_tuple([given.get(place, default or 0.0) for place in range(len(sites))], name)
+
+
 def depth_tuple(depths: Iterable[int]) -> tuple[int, ...]:
     """Returns distinct depths in ascending order."""
+    if isinstance(depths, Mapping):
+        warn("depths is a map. Its keys are taken as the depths, and its values are not used.")
     items = bounded_tuple(depths, "depths", MAX_DEPTH_COUNT)
     checked = sorted(whole_number(depth, "Each depth", 0, MAX_DEPTH) for depth in items)
     if not checked:
@@ -115,11 +207,91 @@ def ring_size(size: int) -> int:
     return checked
 
 
-def per_item(values: ArrayLike, name: str, length: int) -> np.ndarray:
-    """Returns `length` finite floats, repeating a lone number."""
-    array = np.asarray(values, dtype=float)
-    if array.shape not in ((), (length,)):
-        raise ValueError(f"{name} needs one value or {length}, got shape {array.shape}.")
+def real_array(values: ArrayLike, name: str) -> np.ndarray:
+    """Returns finite floats, in any shape."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "c" and not array.imag.any():
+            array = array.real
+        array = array.astype(float, casting="safe" if array.dtype.kind in "cmM" else "unsafe")
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must hold real numbers, got {shown(values)}.") from None
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite.")
+    return array
+
+
+def on_numbers(function: Callable[P, T]) -> Callable[P, T]:
+    """Checks the arguments that a function on arrays annotates as numbers, arrays or flags.
+
+    An array may stand for a number wherever NumPy can broadcast it.
+    """
+    parameters = inspect.signature(function).parameters
+    kinds = {name: parameter.annotation for name, parameter in parameters.items()}
+
+    def checked(name: str, value: Any) -> Any:
+        kind = kinds.get(name)
+        if kind is bool:
+            return flag(value, name)
+        if isinstance(value, float | int) or kind not in _NUMERIC_TYPES:
+            return value
+        if value is None and parameters[name].default is None:
+            return None
+        array = np.asarray(numbers_of(value, name))
+        return value if hasattr(value, "__array_ufunc__") else array[()]
+
+    @functools.wraps(function)
+    def checking(*args: P.args, **kwargs: P.kwargs) -> T:
+        call: Callable[..., T] = function
+        listed = [*map(checked, parameters, args), *args[len(parameters) :]]
+        named = {name: checked(name, value) for name, value in kwargs.items()}
+        try:
+            return call(*listed, **named)
+        except (TypeError, ValueError, IndexError, ZeroDivisionError) as error:
+            given: dict[str, Any] = dict(zip(parameters, listed)) | named
+            for name, value in given.items():
+                if kinds.get(name) is float and (np.ndim(value) or np.iscomplexobj(value)):
+                    raise TypeError(f"{name} must be a real number, got {shown(value)}.") from error
+                if kinds.get(name) in _NUMERIC_TYPES and not np.size(value):
+                    raise ValueError(f"{name} is empty.") from error
+            raise
+
+    return checking
+
+
+def numbers_of(value: Any, name: str) -> Any:
+    """Returns real or complex numbers as they are, and what stands for some as an array."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufc":
+            return value
+        if array.dtype.kind in "OU" and np.isfinite(floats := array.astype(complex)).all():
+            return (floats if floats.imag.any() else floats.real)[()]
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must hold numbers, got {shown(value)}.")
+
+
+def per_item(values: ArrayLike, name: str, length: int) -> np.ndarray:
+    """Returns `length` finite floats, repeating a lone number."""
+    array = real_array(values, name)
+    if array.shape not in ((), (length,)):
+        raise ValueError(f"{name} needs one value or {length}, got shape {array.shape}.")
     return np.broadcast_to(array, (length,))
+
+
+def occupations(values: Occupations, size: int) -> np.ndarray:
+    """Returns how much each of `size` levels is occupied. A map may leave empty levels out."""
+    if isinstance(values, Mapping):
+        values = for_each_site(values, "occupations", range(size))
+    filling = per_item(values, "occupations", size)
+    advice = f"For n particles in the lowest levels, pass [1] * n + [0] * ({size} - n)."
+    is_beyond = filling.min() < 0 or filling.max() > 1
+    if np.ndim(values) == 0 and (is_beyond or (isinstance(values, numbers.Integral) and values)):
+        message = f"occupations={values} puts that many particles on every level. {advice}"
+        if is_beyond:
+            raise ValueError(message)
+        warn(message)
+    elif is_beyond:
+        warn(f"occupations lists how much each level is filled, usually from 0 to 1. {advice}")
+    return filling

@@ -1,7 +1,9 @@
 """What is wrong with a result, and the one way in which results print."""
 
 import abc
+import html
 from collections.abc import Iterable
+from typing import Any
 
 import attrs
 
@@ -9,6 +11,7 @@ from cirq_floquet_ring import _records
 
 # Every fit that stops short of its optimum reports this clause.
 NOT_CONVERGED = "the fit did not converge"
+_MOST_NOTEBOOK_ROWS = 120
 
 
 def _distinct(sentences: Iterable[str]) -> tuple[str, ...]:
@@ -81,3 +84,24 @@ class Result(_records.Report):
     def __str__(self) -> str:
         lines = self._headline(), *self._details(), *self.diagnostics._lines(), *self._origin()
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str | None:
+        """Notebooks show the table. Without one they show the printed form."""
+        if not hasattr(self, "to_dataframe"):
+            return None
+        table = self._notebook_table().to_html(
+            index=False, max_rows=_MOST_NOTEBOOK_ROWS, na_rep="-", float_format="{:.6g}".format
+        )
+        lines = self.diagnostics._lines(), self._captions(), self._origin()
+        above, *below = ("".join(f"<p>{html.escape(text)}</p>" for text in own) for own in lines)
+        headline = f"<p><strong>{html.escape(self._headline())}</strong></p>"
+        # These classes keep a $ in a qubit's name from being read as TeX.
+        classes = "tex2jax_ignore mathjax_ignore"
+        return f'<div class="{classes}">{headline}{above}{table}{"".join(below)}</div>'
+
+    def _notebook_table(self) -> Any:
+        """Its DataFrame, or the part of it that is worth a glance."""
+        return self.to_dataframe()  # type: ignore[attr-defined]
+
+    def _captions(self) -> list[str]:
+        return self._details()[1:]

@@ -14,6 +14,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cirq_floquet_ring import _signatures
+
 NAMESPACE = "cirq_floquet_ring"
 FORMAT_VERSION = 3
 
@@ -112,6 +114,7 @@ class Record:
         for name, field in _init_fields(cls).items():
             if shown.get(name, object) in (object, Any):
                 shown[name] = field.type
+        _signatures.make_brief(cls.__init__)
 
     def _fields(self) -> Stored:
         """The constructor arguments that rebuild this value."""

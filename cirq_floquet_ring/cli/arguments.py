@@ -8,7 +8,7 @@ from collections.abc import Callable
 import cirq
 
 from cirq_floquet_ring._version import __version__
-from cirq_floquet_ring.cli import backend, commands, fit, gate_text, plans
+from cirq_floquet_ring.cli import backend, commands, couplers, fit, gate_text, plans
 from cirq_floquet_ring.experiments import planning
 from cirq_floquet_ring.experiments.calibration.protocols import PROTOCOLS
 from cirq_floquet_ring.noise import slow
@@ -71,6 +71,17 @@ def parser() -> argparse.ArgumentParser:
     show = _add(subcommands, "show", commands.show)
     show.add_argument("file", type=pathlib.Path, help="a saved result or a checkpoint")
     _add_output_flags(show)
+
+    rank = _add(subcommands, "rank", couplers.rank)
+    rank.add_argument("file", type=pathlib.Path, help="a saved calibration")
+    text = "total is what is left after compensation, with the incoherent error (total)"
+    rank.add_argument("--by", choices=list(couplers.RANKINGS), default="total", help=text)
+    compare = _add(subcommands, "compare", couplers.compare)
+    compare.add_argument("old", type=pathlib.Path, help="the earlier calibration")
+    compare.add_argument("new", type=pathlib.Path, help="the later one")
+    for command in rank, compare:
+        command.add_argument("--top", type=int, default=10, help="rows to print (10)")
+        _add_output_flags(command)
 
     table = _add(subcommands, "fit", fit.fit)
     fit.add_flags(table)

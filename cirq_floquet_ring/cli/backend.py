@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 import pathlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Final, Literal
 
 import attrs
@@ -15,6 +15,7 @@ from cirq_floquet_ring.cli.checkpoints import Checkpoints
 from cirq_floquet_ring.cli.messages import tell
 from cirq_floquet_ring.cli.output import Output
 from cirq_floquet_ring.devices import loading
+from cirq_floquet_ring.devices.processors import Processor
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
@@ -22,6 +23,7 @@ from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import Pair, pair_label, sorted_pair
+from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, angles_of
 from cirq_floquet_ring.noise import slow
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.clusters import MAX_DENSE_QUBITS
@@ -50,14 +52,14 @@ class Backend:
 
     Attributes:
         chip: What is known of the processor.
-        is_simulated: Whether we simulate it. A simulation keeps no checkpoints: it is quick.
+        is_simulated: Whether we simulate it.
     """
 
     def __init__(self, options: argparse.Namespace, command: str) -> None:
         self._options, self._command = options, command
         self.is_simulated = options.project is None
         self._assumed: list[str] = []
-        self._earlier = Checkpoints(options, command, None if self.is_simulated else options.output)
+        self._earlier = Checkpoints(options, command, options.output)
         if self.is_simulated:
             if options.device_config:
                 raise ValueError("--device-config is for Engine, and needs --project.")
@@ -102,12 +104,16 @@ class Backend:
             return self._remote
         name: Literal["quiet", "realistic", "harsh"] = self._options.noise or DEFAULT_SETTING
         assumed = []
-        if isinstance(gate, Native):
+        ideal = _unpublished_angles(self.chip, gate)
+        if len(ideal) < len(ANGLE_NAMES):
             noise = ProcessorNoiseModel.from_processor(self._options.processor, native_gate=gate)
+            if ideal != ["chi"]:  # That is never published, and no calibration needs it.
+                assumed.append(f"no errors in {', '.join(ideal)}")
         else:
             published = ProcessorNoiseModel.from_processor(self._options.processor)
+            # Without a seed it is always the same chip, so that a run can be resumed.
             noise = attrs.evolve(published, gates={}, native_gate=gate).with_random_gates(
-                self.chip.couplers, seed=self._options.seed
+                self.chip.couplers, seed=self._options.seed or 0
             )
             assumed.append(f"random errors in the angles of {gate.label}")
         noise = noise.with_setting(name, depolarizing=depolarizing)
@@ -138,35 +144,27 @@ class Backend:
             raise ValueError(f"Cannot avoid {min(unknown)}: not on {self.chip.name}.")
         return [pair for pair in self.chip.couplers if avoided.isdisjoint(pair)]
 
-    def checkpoint(self, output: Output, stage: str) -> pathlib.Path | None:
-        if self.is_simulated:
-            return None
+    def checkpoint(self, output: Output, stage: str) -> pathlib.Path:
         return Checkpoints(self._options, self._command, output.folder).path(stage)
 
-    @contextlib.contextmanager
     def running(
         self, output: Output, ring: RingDevice | None, pairs: Iterable[Pair]
-    ) -> Iterator[None]:
-        """Keeps the counts through a failure, and says where they are."""
-        if not self.is_simulated:
-            gone = sorted(set(map(sorted_pair, pairs)) - set(self.chip.couplers))
-            obstacle = None
-            if gone:
-                obstacle = (
-                    f"{self.chip.name} no longer lists {', '.join(map(pair_label, gone))}. If "
-                    "Engine refuses those couplers, start a new run with another --output"
-                )
-                tell(f"Resuming the stored experiment, though {obstacle}.")
-            with Checkpoints(self._options, self._command, output.folder).keeping(ring, obstacle):
-                yield
-            return
-        try:
-            yield
-        except BaseException as error:
-            partial_run = getattr(error, "partial_run", None)
-            if partial_run and partial_run.shots.any():
-                tell(f"The counts so far are in {output.save_beside(partial_run, 'partial-run')}")
-            raise
+    ) -> contextlib.AbstractContextManager[None]:
+        """Keeps the counts through a failure, and says how to go on."""
+        obstacle = None
+        if gone := sorted(set(map(sorted_pair, pairs)) - set(self.chip.couplers)):
+            obstacle = (
+                f"{self.chip.name} no longer lists {', '.join(map(pair_label, gone))}. If "
+                "Engine refuses those couplers, start a new run with another --output"
+            )
+            tell(f"Resuming the stored experiment, though {obstacle}.")
+        return Checkpoints(self._options, self._command, output.folder).keeping(ring, obstacle)
+
+
+def _unpublished_angles(chip: Processor, gate: Asked) -> list[str]:
+    """Returns the names of those for which the data hold no error on any coupler."""
+    errors = [angles_of(actual) - angles_of(gate.ideal) for actual in chip.gates(gate).values()]
+    return [name for name, column in zip(ANGLE_NAMES, zip(*errors)) if not any(column)]
 
 
 def _describe_setting(name: str, depolarizing: bool) -> str:

@@ -1,4 +1,4 @@
-"""The checkpoints that a command keeps in its output folder while it runs on Engine."""
+"""The checkpoints that a command keeps in its output folder while it runs."""
 
 import argparse
 import contextlib

@@ -7,8 +7,10 @@ import pathlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from cirq_floquet_ring.experiments import saving
-from cirq_floquet_ring.storage import files
+from cirq_floquet_ring.storage import files, spreadsheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,9 +44,6 @@ class Output:
         plt.close(figure)
         files.write_atomically(self.folder / name, image.getvalue(), overwrite=self._overwrite)
 
-    def save_beside(self, value: saving.Savable, stem: str) -> pathlib.Path:
-        """Saves under the first free name."""
-        names = (self.folder / f"{stem}-{number}.json" for number in itertools.count(1))
-        path = next(path for path in names if not path.exists())
-        saving.save(value, path)
-        return path
+    def save_table(self, table: pd.DataFrame, name: str) -> None:
+        content = spreadsheet.csv_of(table)
+        files.write_atomically(self.folder / name, content, overwrite=self._overwrite)

@@ -7,6 +7,7 @@ import cirq
 import networkx as nx
 import numpy as np
 
+from cirq_floquet_ring import _checks
 from cirq_floquet_ring.gates.pairs import Pair
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ def plot_ring(links: Sequence[Pair], ax: "Axes | None") -> "Axes":
     """The sites by number, and the two layers of links in two colours."""
     import matplotlib.pyplot as plt
 
+    _checks.instance(ax, "ax", plt.Axes | None, "a Matplotlib Axes or None")
     ax = ax or plt.subplots(layout="constrained")[1]
     graph = nx.Graph(links)
     place = positions(graph)

@@ -3,7 +3,6 @@
 import itertools
 import math
 import statistics
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import TypeVar
 
@@ -11,6 +10,7 @@ import cirq
 import networkx as nx
 import numpy as np
 
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.devices import ring_program
 from cirq_floquet_ring.devices.processors import Processor
 from cirq_floquet_ring.gates.pairs import Pair
@@ -102,10 +102,7 @@ def cheapest_ring(graph: nx.Graph, size: int, where: str) -> list[cirq.Qid]:
                     f"The search found no ring of {size} qubits on {where} in time. Ask for a "
                     "shorter one, or pass its qubits to RingDevice."
                 ) from None
-            warnings.warn(
-                f"The search on {where} timed out: this ring is good, but may not be the best.",
-                stacklevel=3,
-            )
+            warn(f"The search on {where} timed out: this ring is good, but may not be the best.")
     if not ring:
         raise ValueError(f"{impossible}: its available couplers close no loop of that length.")
     return ring

@@ -187,8 +187,7 @@ class Processor:
 
 def published_durations_field() -> moments.GateDurations:
     """An attrs field for durations, which are by default those that Google publishes."""
-    checked = attrs.validators.instance_of(moments.GateDurations)
-    return attrs.field(default=moments.PUBLISHED_DURATIONS, kw_only=True, validator=checked)
+    return _records.checked_field(moments.checked_durations, moments.PUBLISHED_DURATIONS)
 
 
 def upgrade_durations(stored: _records.Stored) -> _records.Stored:

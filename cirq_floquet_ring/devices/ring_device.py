@@ -1,7 +1,6 @@
 """A closed loop of coupled qubits."""
 
 import functools
-import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -10,10 +9,18 @@ import cirq
 import networkx as nx
 
 from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.devices import drawing, loading, placement, processors
 from cirq_floquet_ring.gates import asked, blocks, moments
 from cirq_floquet_ring.gates.native import Native
-from cirq_floquet_ring.gates.pairs import Pair, distinct_qubits, pair_label, sorted_pair
+from cirq_floquet_ring.gates.pairs import (
+    Pair,
+    checked_qubit,
+    distinct_qubits,
+    pair_label,
+    sorted_pair,
+    sorted_pairs,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +57,7 @@ def _are_neighbours(a: cirq.Qid, b: cirq.Qid) -> bool:
 
 
 def _natives(gates: Iterable[cirq.Gate | str]) -> tuple[Native, ...]:
-    given = {asked.require_native(gate) for gate in gates}
+    given = {asked.require_native(gate) for gate in _checks.bounded_tuple(gates, "two_qubit_gates")}
     return tuple(native for native in Native if native in given)
 
 
@@ -118,7 +125,11 @@ class RingDevice(_records.Record, cirq.Device):
         size = _checks.ring_size(size)
         chip = loading.load_processor(processor)
         graph = placement.cost_graph(chip)
-        qubits, couplers = list(avoid_qubits), [sorted_pair(pair) for pair in avoid_couplers]
+        qubits = [
+            checked_qubit(q, "Each of avoid_qubits")
+            for q in _checks.bounded_tuple(avoid_qubits, "avoid_qubits")
+        ]
+        couplers = sorted_pairs(avoid_couplers, "avoid_couplers")
         unknown = [str(qubit) for qubit in qubits if qubit not in chip.qubits]
         unknown += [pair_label(pair) for pair in couplers if not chip.has_coupler(pair)]
         if unknown:
@@ -128,7 +139,7 @@ class RingDevice(_records.Record, cirq.Device):
         ring = placement.cheapest_ring(graph, size, chip.name)
         start = min(sorted(ring), key=lambda qubit: graph.nodes[qubit]["readout"])
         if note := placement.missing_data(chip):
-            warnings.warn(note, stacklevel=2)
+            warn(note)
         ordered = placement.canonical_order(ring, start)
         return cls(ordered, two_qubit_gates=chip.natives, durations=chip.durations)
 

@@ -49,7 +49,7 @@ class JobLimits(_records.Record):
     )
     _durations: moments.GateDurations | None = attrs.field(
         default=None,
-        validator=attrs.validators.optional(attrs.validators.instance_of(moments.GateDurations)),
+        validator=lambda _, __, given: given is None or moments.checked_durations(given),
     )
 
     _upgrades = {2: processors.upgrade_durations}
@@ -107,3 +107,8 @@ class RunCost(_records.Record):
             f"longest circuit {self.longest_duration.total_micros():.1f} us, "
             f"{self.qpu_seconds:,.0f} QPU seconds on IBM"
         )
+
+
+def checked_limits(limits: JobLimits | None) -> JobLimits | None:
+    """Checks a `limits` argument."""
+    return _checks.instance(limits, "limits", JobLimits | None, "a JobLimits or None")

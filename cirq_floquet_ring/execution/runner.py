@@ -11,13 +11,13 @@ import attrs
 import duet
 import tqdm
 
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.execution import counting, provenance
 from cirq_floquet_ring.execution.checkpoint import Checkpoint
 from cirq_floquet_ring.execution.ledger import Delivery, Ledger, SentJob
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.execution.schedule import Piece, Schedule
 from cirq_floquet_ring.execution.service import RunningJob, Service
-from cirq_floquet_ring.noise.operations import warn
 
 
 class _Awaited(NamedTuple):
@@ -149,8 +149,10 @@ class Runner:
             ran_at = job.ran_at()
         try:
             answers = zip(pieces, results, strict=True)
-            deliveries = counting.counted(self._schedule, answers, self._ledger.shots, ran_at)
-        except ValueError as error:
+            deliveries = counting.counted(
+                self._schedule, answers, self._ledger.shots, ran_at, are_just_run=True
+            )
+        except (TypeError, ValueError) as error:
             if job.job_id:
                 error.add_note(f"These are the results of the job {job.job_id}.")
             self._close(name)  # Fetching it again would not mend it.

@@ -4,7 +4,7 @@ import bisect
 import functools
 import hashlib
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -13,10 +13,10 @@ import numpy as np
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost, qpu_seconds
+from cirq_floquet_ring.execution.tallies import Tally
 from cirq_floquet_ring.gates import blocks
 
 MEASUREMENT_KEY = "m"
-Tally = Callable[[np.ndarray], np.ndarray]
 
 _MAX_JOBS = 1_000_000
 # Upper bounds on the serialised size of each thing.
@@ -290,8 +290,3 @@ class Schedule:
             qpu_seconds=qpu_seconds(shots),
             longest_duration=max(program.longest_duration(limits) for program in self.programs),
         )
-
-
-def count_ones(bits: np.ndarray) -> np.ndarray:
-    """A tally: how often each qubit read 1."""
-    return np.array([np.count_nonzero(column) for column in bits.T])

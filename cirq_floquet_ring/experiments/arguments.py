@@ -1,12 +1,12 @@
 """The arguments that experiments share: depths, shots and flags."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import attrs
 
-from cirq_floquet_ring import _checks
+from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring._warning import warn
 
 _DEEPEST_FIRST_DEPTH = 4
 
@@ -23,7 +23,7 @@ def repetitions_field(default: int) -> int:
 
 def flag_field() -> bool:
     """An attrs field for an option that is off by default."""
-    return attrs.field(default=False, converter=bool, kw_only=True)
+    return _records.checked_field(_checks.flag, False)
 
 
 def geometric_depths(deepest: int, count: int) -> tuple[int, ...]:
@@ -44,8 +44,7 @@ def check_shallow_start(depths: Sequence[int]) -> None:
             "deep circuits alone fix the angles only up to aliases."
         )
     if (step := math.gcd(*positive)) > 1:
-        warnings.warn(
+        warn(
             f"Every depth is a multiple of {step}, so errors beyond pi / {2 * step} would pass "
-            "for smaller ones. Add depth 1.",
-            stacklevel=7,
+            "for smaller ones. Add depth 1."
         )

@@ -6,9 +6,8 @@ import contextlib
 import functools
 import itertools
 import os
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
 
 import attrs
 import cirq
@@ -17,11 +16,13 @@ import pandas as pd
 
 from cirq_floquet_ring import _checks, _diagnostics, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.devices.ring_device import RingDevice
+from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.execution import checkpoint as checkpoints
-from cirq_floquet_ring.execution import counting, provenance, resuming, samplers
+from cirq_floquet_ring.execution import counting, counts_table, provenance, resuming, samplers
 from cirq_floquet_ring.execution.ledger import Ledger, RunCounts, SentJob
-from cirq_floquet_ring.execution.limits import JobLimits, RunCost, qpu_seconds
+from cirq_floquet_ring.execution.limits import JobLimits, RunCost, checked_limits, qpu_seconds
 from cirq_floquet_ring.execution.provenance import Provenance
 from cirq_floquet_ring.execution.runner import Runner
 from cirq_floquet_ring.execution.schedule import Job, Schedule
@@ -106,7 +107,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         try:
             self.schedule.check(limits)
         except ValueError as error:
-            warnings.warn(str(error), stacklevel=2)
+            warn(str(error))
         return [piece.job() for piece in pieces]
 
     def cost(
@@ -127,7 +128,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
 
     def analyze(
         self,
-        results: Sequence[Sequence[cirq.Result]],
+        results: Sequence[Sequence[counting.PointResult]] | pd.DataFrame,
         *,
         limits: JobLimits | None = None,
         executor: Executor = None,
@@ -135,19 +136,27 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         """Analyses results that were fetched in any way, at any time.
 
         Args:
-            results: Item i is what `sampler.run_sweep` gave for `jobs()[i]`.
+            results: Item i is what `sampler.run_sweep` gave for `jobs()[i]`. In place of each
+                `cirq.Result` there may be a histogram, as `result.histogram(key="m")` gives it, and
+                it may be short of shots. Or pass the whole `counts_table()` of a result.
             limits: The same as were given to `jobs`.
             executor: Runs independent fits; the numbers are the same without it.
 
         Raises:
-            ValueError: The number or the shape of the results is not that of the jobs.
+            ValueError: The number, the shape or the parameters of the results are not those of the
+                jobs. Within a job, results are placed by their parameters. Histograms have none,
+                and jobs may differ in depth alone, so no check can replace the right order.
         """
-        pieces, ledger = self.schedule.pieces(self._limits(limits)), Ledger(self.schedule)
-        if len(results) != len(pieces):
-            raise ValueError(f"There are {len(pieces)} jobs, but results for {len(results)}.")
-        ledger.add(counting.counted(self.schedule, zip(pieces, results), ledger.shots))
-        is_from_engine = hasattr(results[0][0], "job_id")
-        of_sampler = moments.PUBLISHED_DURATIONS if is_from_engine else None
+        likelihood.checked_executor(executor)
+        pieces, of_sampler = self.schedule.pieces(self._limits(limits)), None
+        if isinstance(results, pd.DataFrame):
+            ledger = counts_table.ledger_of(results, self.schedule)
+        else:
+            listed = _by_job(results, len(pieces))
+            ledger = Ledger(self.schedule)
+            ledger.add(counting.counted(self.schedule, zip(pieces, listed), ledger.shots))
+            is_from_engine = hasattr(next(iter(listed[0]), None), "job_id")
+            of_sampler = moments.PUBLISHED_DURATIONS if is_from_engine else None
         ledger.durations = run_durations(limits, self._device, of_sampler)
         with _keeping(self, ledger):
             return self._result(ledger, executor)
@@ -187,6 +196,10 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         service = samplers.service_of(sampler)
         if not isinstance(resume, PartialRun | None):
             raise TypeError("resume must be a PartialRun; cfr.load reads one from a file.")
+        likelihood.checked_executor(executor)
+        progress = None if progress is None else _checks.flag(progress, "progress")
+        resume_elsewhere = _checks.flag(resume_elsewhere, "resume_elsewhere")
+        checkpoint = None if checkpoint is None else files.checked_path(checkpoint, "checkpoint")
         self._check_before_run(limits, checkpoint, service)
         here = provenance.starting_now(sampler)
         with contextlib.ExitStack() as stack:
@@ -245,7 +258,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             # A run that was allowed to begin may finish: older releases timed gates otherwise.
             if limits is not None or not resuming.same_request(stored, self):
                 raise
-            warnings.warn(str(error), stacklevel=3)
+            warn(str(error))
 
     def _as_released(self) -> "Released | None":
         """What release 1.0 made of the same call, if that is another experiment."""
@@ -260,10 +273,9 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
                 return stored
             released = self._as_released() if is_from_version_1 else None
             if released and resuming.same_request(stored, released.experiment):
-                warnings.warn(
+                warn(
                     f"{subject} goes on with the experiment that release 1.0 made of this call, "
-                    f"which does not measure {released.lacks}. For that, start a new run.",
-                    stacklevel=3,
+                    f"which does not measure {released.lacks}. For that, start a new run."
                 )
                 return stored
         raise ValueError(
@@ -280,6 +292,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
 
         Their durations are those that were given, or else the processor's, or else the ring's.
         """
+        checked_limits(limits)
         own = service.limits(self.schedule) if service else JobLimits()
         of_ring = self._device and self._device.durations
         known = (limits and limits._durations, own._durations, of_ring)
@@ -402,8 +415,20 @@ class ExperimentResult(_Counted[E], abc.ABC):
         taken = self._ledger().for_analysis(self.experiment.schedule)
         return taken._replace(counts=self.counts)
 
+    def counts_table(self) -> pd.DataFrame:
+        """Returns the raw counts as a tidy table, which `experiment.analyze` reads back.
+
+        Returns:
+            One row for each circuit, chunk of shots in time order, and outcome. A circuit is one
+            depth at one point of its sweep, and `shots` are those of all its chunks. The columns
+            are circuit, depth, point, chunk, qubits, outcome, outcome_index, count and shots; and
+            ran_at, a POSIX time, if the service gave it.
+        """
+        return counts_table.table_of(self._ledger(), self.experiment.schedule)
+
     def reanalyze(self, *, executor: Executor = None) -> Self:
         """Analyses the raw counts again, with this release's methods."""
+        likelihood.checked_executor(executor)
         return self.experiment._result(self._ledger(), executor)
 
     @abc.abstractmethod
@@ -483,6 +508,17 @@ def partial_run_of(experiment: Experiment[R], ledger: Ledger) -> PartialRun[R]:
         sent=tuple(map(tuple, ledger.sent.values())),
         **_circumstances(ledger),
     )
+
+
+def _by_job(results: Any, jobs: int) -> list[Any]:
+    """Returns the results of each job. A map from the jobs' positions will do."""
+    if isinstance(results, Mapping) and set(results) == set(range(jobs)):
+        results = [results[index] for index in range(jobs)]
+    if isinstance(results, Mapping) or not _checks.is_collection(results):
+        raise TypeError(f"results must list those of each job, got {_checks.shown(results)}.")
+    if len(listed := list(results)) != jobs:
+        raise ValueError(f"There are {jobs} jobs, but results for {len(listed)}.")
+    return listed
 
 
 def run_durations(

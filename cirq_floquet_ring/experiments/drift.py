@@ -90,6 +90,7 @@ def check_drift(
         chunks: How many.
         significance: The accepted rate of false alarms over all circuits and both tests.
     """
+    _checks.instance(key, "key", str | cirq.MeasurementKey | None, "a measurement key or None")
     all_shots = (_shots(result, key) for result in _flatten(results))
     return report_on((_in_chunks(shots, chunks) for shots in all_shots), significance)
 
@@ -125,7 +126,7 @@ def report_on(
 def _flatten(results: Results) -> Iterator[cirq.Result]:
     if isinstance(results, cirq.Result):
         yield results
-    elif isinstance(results, Iterable) and not isinstance(results, str):
+    elif _checks.is_collection(results):
         for item in results:
             yield from _flatten(item)
     else:

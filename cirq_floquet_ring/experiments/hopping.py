@@ -12,7 +12,7 @@ import sympy
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.estimation.ring.flux import Deviations
-from cirq_floquet_ring.execution.schedule import count_ones
+from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.gates import moments, pairs
 from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.native import Native
@@ -80,6 +80,7 @@ class Links:
     ALL_SITE_SHIFT: ClassVar[float] = 0.0
     # The source is read along this many of X, Y, -X and -Y, and each circuit gives so many counts.
     AXES: ClassVar[int] = 2
+    TALLY: ClassVar[tallies.Tally] = tallies.ONES
     OUTCOMES: ClassVar[int] = 1
     MISFIT_CAUSE: ClassVar[str] = "disorder mixes the momenta, so each energy is a mean over levels"
 
@@ -152,11 +153,6 @@ class Links:
     def measured(self, qubits: Sequence[cirq.Qid], source: int) -> list[cirq.Qid]:
         """Returns the qubits to measure for the signal that returns to the source."""
         return [qubits[source]]
-
-    @staticmethod
-    def tally(bits: np.ndarray) -> np.ndarray:
-        """Returns the counts of the `measured` bits."""
-        return count_ones(bits)
 
     def signals(self, counts: np.ndarray, shots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns X + iY as measured, and the plain shots that would be as precise.

@@ -166,10 +166,21 @@ def native_of(gate: cirq.Gate | None) -> Native | None:
     return found if isinstance(found, Native) else None
 
 
+def _named(name: str) -> Native:
+    """Returns the native gate that is stored under this name, or that Cirq calls so."""
+    word = name.strip().lower().replace("-", "_").removeprefix("cirq_google.").removeprefix("cirq.")
+    if word not in list(Native):
+        raise ValueError(
+            f"No gate has the name {name!r}. Pass the gate itself, such as cirq.CZ, or one of "
+            f"{', '.join(map(repr, Native))}."
+        )
+    return Native(word)
+
+
 def require_native(gate: cirq.Gate | str) -> Native:
     """Like `native_of`, but raises for other gates. It also takes the stored names."""
     if isinstance(gate, str):
-        return Native(gate)
+        return _named(gate)
     if not (isinstance(gate, cirq.Gate) and (found := native_of(gate))):
         raise ValueError(
             f"{gate!r} is not a native gate. Use cirq.SQRT_ISWAP_INV, cirq.SQRT_ISWAP, "
@@ -183,7 +194,7 @@ def require_gate(gate: GateLike) -> Asked:
     if isinstance(gate, OtherGate):
         return gate
     if isinstance(gate, str):
-        return Native(gate)
+        return _named(gate)
     bare, tags = (gate.gate, gate.tags) if isinstance(gate, cirq.Operation) else (gate, ())
     if isinstance(bare, cirq.Gate) and (found := _identified(bare, pulse_tags(bare, tags), False)):
         return found

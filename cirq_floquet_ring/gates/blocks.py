@@ -10,6 +10,8 @@ from typing import TypeVar
 import cirq
 import sympy
 
+from cirq_floquet_ring import _checks
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -34,7 +36,8 @@ def is_from_qiskit(circuit: object) -> bool:
 
 def listed_moments(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
     """Returns them as a list. A Qiskit circuit is iterable too, and is refused."""
-    return list(checked_circuit(moments) if is_from_qiskit(moments) else moments)
+    is_wrong = is_from_qiskit(moments) or not _checks.is_collection(moments)
+    return list(checked_circuit(moments) if is_wrong else moments)
 
 
 def walk(moments: Iterable[T], visit: Callable[[T], R]) -> list[R]:

@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Collection, Hashable, Iterable, Sequence
+from typing import Any
 
 import attrs
 import cirq
 
+from cirq_floquet_ring import _checks
 from cirq_floquet_ring.gates import asked, blocks, matching, moments
 from cirq_floquet_ring.gates.pairs import sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_TOLERANCE
@@ -128,6 +130,13 @@ def released_layers_of(
         gates = [(op, asked.native_of(op.gate)) for op in moment]
         found[tuple(sorted((*sorted_pair(op.qubits), gate) for op, gate in gates if gate))] = None
     return tuple(layer for layer in found if layer)
+
+
+def checked_tags(tags: Any) -> tuple[Hashable, ...]:
+    """Returns a `tags_to_ignore` argument. A lone string is one tag, and not its letters."""
+    if tags is None:
+        return ()
+    return tuple(tags) if _checks.is_collection(tags) else (tags,)
 
 
 def is_ignored(op: cirq.Operation, tags_to_ignore: Collection[Hashable]) -> bool:

@@ -10,9 +10,15 @@ import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring import _records
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.gates import asked, matching
-from cirq_floquet_ring.gates.blocks import uncontrolled, unrolled, walk
+from cirq_floquet_ring.gates.blocks import (
+    distinct_moments,
+    listed_moments,
+    uncontrolled,
+    unrolled,
+    walk,
+)
 from cirq_floquet_ring.gates.native import Native
 
 DurationLike = cirq.Duration | datetime.timedelta
@@ -74,6 +80,7 @@ class GateDurations(_records.Record):
 
     def of_gate(self, gate: asked.GateLike) -> cirq.Duration:
         """The duration of one two-qubit gate. An operation brings its pulse tags."""
+        _checks.instance(gate, "gate", asked.GateLike | None, "a two-qubit gate or operation")
         if isinstance(gate, cirq.Gate):
             gate = gate.on(*cirq.LineQid.for_gate(gate))
         found = asked.identify(gate) if isinstance(gate, cirq.Operation) else gate
@@ -88,7 +95,10 @@ class GateDurations(_records.Record):
 
     def of(self, moments: Iterable[cirq.Moment]) -> cirq.Duration:
         """The total duration of a circuit, or of any sequence of moments."""
-        return cirq.Duration(nanos=math.fsum(walk(unrolled(moments), self._moment_nanos)))
+        listed = listed_moments(moments)
+        if not all(isinstance(moment, cirq.Moment) for moment in distinct_moments(listed)):
+            raise TypeError("moments must be a cirq.Circuit, or a list of cirq.Moment.")
+        return cirq.Duration(nanos=math.fsum(walk(unrolled(listed), self._moment_nanos)))
 
     def _moment_nanos(self, moment: cirq.Moment) -> float:
         return max((self._operation_nanos(op) for op in moment), default=0.0)
@@ -135,8 +145,12 @@ PUBLISHED_DURATIONS = GateDurations(
 
 def durations_field() -> Any:
     """An attrs field for `GateDurations`."""
-    checked = attrs.validators.instance_of(GateDurations)
-    return attrs.field(factory=GateDurations, kw_only=True, validator=checked)
+    return _records.checked_field(checked_durations, attrs.Factory(GateDurations))
+
+
+def checked_durations(durations: GateDurations, name: str = "durations") -> GateDurations:
+    """Checks a `durations` argument."""
+    return _checks.instance(durations, name, GateDurations, "a GateDurations")
 
 
 def is_virtual(op: cirq.Operation) -> bool:

@@ -34,6 +34,16 @@ def sorted_pair(pair: Iterable[cirq.Qid]) -> Pair:
     return (a, b) if a < b else (b, a)
 
 
+def sorted_pairs(pairs: Iterable[Pair], name: str) -> list[Pair]:
+    """Checks a list of pairs, and sorts the qubits of each."""
+    return list(map(sorted_pair, _checks.bounded_tuple(pairs, name)))
+
+
+def checked_qubit(qubit: cirq.Qid, name: str) -> cirq.Qid:
+    """Checks an argument that is one qubit."""
+    return _checks.instance(qubit, name, cirq.Qid, "a Cirq qubit")
+
+
 def pair_label(pair: Pair) -> str:
     """How tables and messages write a pair."""
     return f"{pair[0]}-{pair[1]}"

@@ -9,10 +9,11 @@ import attrs
 import cirq
 
 from cirq_floquet_ring import _records
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.gates import blocks
 from cirq_floquet_ring.gates import moments as moment_tools
 from cirq_floquet_ring.gates.moments import DurationLike
-from cirq_floquet_ring.noise import operations, settings
+from cirq_floquet_ring.noise import settings
 
 Times = cirq.Duration | Mapping[cirq.Qid, cirq.Duration] | None
 
@@ -113,7 +114,7 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
     ) -> list[list[cirq.Moment]]:
         flats = blocks.walk(moments, lambda moment: blocks.unrolled([moment]))
         flat = list(itertools.chain.from_iterable(flats))
-        operations.warn(*self.omissions(blocks.distinct_moments(flat)))
+        warn(*self.omissions(blocks.distinct_moments(flat)))
         noisy = iter(blocks.walk(flat, lambda moment: self.noisy_parts(moment, qubits)))
         return [[part for _ in own for part in next(noisy)] for own in flats]
 

@@ -1,7 +1,5 @@
 """What a processor does when it is given one operation."""
 
-import inspect
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, cast
 
@@ -111,15 +109,3 @@ class Hardware(NamedTuple):
         if is_diagonal and self.has_frames:
             rule = frames.Rule("slip", settings.value_for(self.swap_slip, pair) or 0.0)
         return answers[0].actual.on(*pair).with_tags(*op.tags), rule
-
-
-def warn(*sentences: str) -> None:
-    """Warns at the user's line, however many frames of Cirq and of this package lie between."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        level, frame = level + 1, frame.f_back
-    for sentence in sentences:
-        warnings.warn(sentence, stacklevel=level)
-
-
-_LIBRARIES = ("cirq", "cirq_google", "cirq_floquet_ring", "duet", "contextlib")

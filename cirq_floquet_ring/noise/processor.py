@@ -10,6 +10,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.devices import loading
 from cirq_floquet_ring.gates import asked, matching, moments, native, pairs
 from cirq_floquet_ring.gates.known import KnownGate
@@ -117,7 +118,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     neighbor_phases: settings.NeighborPhases = attrs.field(
         default=None, converter=settings.checked_neighbor_phases
     )
-    virtual_z: bool = attrs.field(default=False, validator=attrs.validators.instance_of(bool))
+    virtual_z: bool = _records.checked_field(_checks.flag, False)
     swap_slip: PerCoupler = attrs.field(default=None, converter=settings.checked_swap_slip)
     qubits: tuple[cirq.Qid, ...] | None = attrs.field(
         default=None, converter=settings.checked_qubits
@@ -169,7 +170,10 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         Raises:
             ValueError: The processor is unknown, or lacks `native_gate`.
         """
-        chip = loading.load_processor(processor)
+        chip, gate_errors = (
+            loading.load_processor(processor),
+            _checks.flag(gate_errors, "gate_errors"),
+        )
         chosen = chip.require(native_gate)
         model = cls(
             gates=chip.gates(chosen),
@@ -177,12 +181,12 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
             t1={q: cirq.Duration(nanos=t) for q, t in chip.t1_nanos().items()},
             t_phi={q: cirq.Duration(nanos=t) for q, t in chip.t_phi_nanos().items()},
             readout_errors=chip.readout_errors(),
-            durations=durations or chip.durations_with(chosen),
+            durations=chip.durations_with(chosen) if durations is None else durations,
             qubits=chip.qubits,
         )
         if not model.t1:
             advice = "" if gate_errors else " gate_errors=True adds its published gate errors."
-            operations.warn(f"There is no T1 for {chip.name}, so nothing decoheres.{advice}")
+            warn(f"There is no T1 for {chip.name}, so nothing decoheres.{advice}")
         if not gate_errors:
             return model
         errors = published.depolarizing(chip, chosen, model._times, model.durations)
@@ -200,10 +204,10 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
             depolarizing: With False, the model keeps its own. Rings of over 10 qubits can only
                 be simulated without any.
         """
-        if name not in slow.SETTINGS:
+        if not isinstance(name, str) or name not in slow.SETTINGS:
             raise ValueError(f"Unknown setting {name!r}. There are {', '.join(slow.SETTINGS)}.")
         changes = slow.SETTINGS[name]._asdict()
-        if not depolarizing:
+        if not _checks.flag(depolarizing, "depolarizing"):
             del changes["depolarizing"]
         return attrs.evolve(self, t2_ramsey=None, **changes)
 
@@ -233,10 +237,10 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         if min(widths) < 0:
             raise ValueError(f"Widths cannot be negative, got {widths}.")
         center = angles_of(self._default_native.ideal)
-        rng = np.random.default_rng(seed)
+        rng = _checks.generator(seed)
         drawn = {
             pair: from_angles(rng.normal(center, widths))
-            for pair in sorted(set(map(pairs.sorted_pair, couplers)))
+            for pair in sorted(set(pairs.sorted_pairs(couplers, "couplers")))
         }
         return attrs.evolve(self, gates={**self.gates, **drawn})
 
@@ -261,11 +265,11 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
             seed: Fixes the values.
         """
         fields = crowding.drawn(
-            sorted(set(map(pairs.sorted_pair, couplers))),
+            sorted(set(pairs.sorted_pairs(couplers, "couplers"))),
             _checks.non_negative(detuning_khz, "detuning_khz"),
             _checks.non_negative(neighbor_phase, "neighbor_phase"),
             _checks.real_tuple(zz_khz, "zz_khz", 2),
-            np.random.default_rng(seed),
+            _checks.generator(seed),
         )
         return attrs.evolve(self, **fields)
 
@@ -278,7 +282,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         Args:
             seed: Fixes the draw.
         """
-        return attrs.evolve(self, frozen_seed=int(np.random.default_rng(seed).integers(2**53)))
+        return attrs.evolve(self, frozen_seed=int(_checks.generator(seed).integers(2**53)))
 
     @property
     def native_gate(self) -> cirq.Gate | cirq.Operation | None:
@@ -306,7 +310,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
 
     def detuning(self, qubit: cirq.Qid) -> float:
         """The qubit's detuning in a frozen model, in rad per 32 ns; zero in any other."""
-        return self._frozen_detuning(qubit) * slow.REFERENCE_NANOS
+        return self._frozen_detuning(pairs.checked_qubit(qubit, "qubit")) * slow.REFERENCE_NANOS
 
     def detuned_gate(
         self, a: cirq.Qid, b: cirq.Qid, first: float, second: float
@@ -435,7 +439,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         if not self._hardware.has_frames:
             return noisy
         if frames.may_be_cut_off(noisy):
-            operations.warn(
+            warn(
                 "If Cirq's run() has cut this circuit at a measurement, the frames of virtual_z "
                 "and swap_slip start afresh there. Apply circuit.with_noise(model) first."
             )

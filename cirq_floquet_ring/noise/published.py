@@ -1,8 +1,9 @@
 """The incoherent gate errors that a processor's published data imply."""
 
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.devices.processors import Processor
 from cirq_floquet_ring.gates import asked, moments, pairs
-from cirq_floquet_ring.noise import coherence, operations
+from cirq_floquet_ring.noise import coherence
 
 
 def depolarizing(
@@ -14,7 +15,7 @@ def depolarizing(
     """The part of each coupler's incoherent Pauli error that `times` do not explain."""
     errors = chip.incoherent_gate_errors(gate)
     if missing := [pair for pair in chip.couplers if pair not in errors]:
-        operations.warn(
+        warn(
             f"{len(missing)} couplers of {chip.name}, such as {pairs.pair_label(missing[0])}, "
             f"have no published error for {gate.label}, and get no depolarizing error."
         )

@@ -24,11 +24,12 @@ def chip_maps(
     title: str = "{} error",
     unit: str = "rad",
     blank: str = "unknown",
+    starred: Mapping[str, np.ndarray] | None = None,
 ) -> Axes:
     """Each coupler coloured by its value in each panel, given with its standard error.
 
     The scale reaches at least ten standard errors, so that noise alone stays pale. A pair that is
-    listed several times is drawn in as many segments.
+    listed several times is drawn in as many segments. `starred` says which segments get a star.
     """
     place = positions(nx.Graph(pairs))
     segments = []
@@ -43,9 +44,14 @@ def chip_maps(
         error, stderr = errors[name]
         values, known = np.ma.masked_array(error, np.isinf(stderr)), np.isfinite(stderr)
         reach = max(np.abs(error[known]).max(), 10 * np.median(stderr[known])) if known.any() else 1
+        reach = reach or 1
         lines = LineCollection(segments, array=values, cmap=colours, clim=(-reach, reach), lw=7)
         panel.add_collection(lines)
         panel.plot(*np.array(list(place.values())).T, "o", color="0.4", markersize=4)
+        if starred and starred[name].any():
+            middles = np.mean(segments, axis=1)[starred[name]]
+            panel.plot(*middles.T, "*", color="k", mfc="gold", ms=11, label="significant")
+            panel.legend(fontsize="small")
         panel.figure.colorbar(lines, ax=panel, label=unit, shrink=0.8)
         missing = f" (dark: {blank})" if np.ma.is_masked(values) else ""
         panel.set(title=title.format(name) + missing, aspect="equal", adjustable="datalim")

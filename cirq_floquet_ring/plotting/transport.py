@@ -1,11 +1,13 @@
 """Levels against flux, currents and conductance."""
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from cirq_floquet_ring import _canvas
 from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing
+from cirq_floquet_ring.estimation.statistics.goodness import Measured
 from cirq_floquet_ring.plotting import legends
 
 _FLUX = "flux (rad)"
@@ -45,6 +47,25 @@ def avoided_crossing(
     main.set(xlabel=_FLUX, ylabel="d energy / d flux", title="Persistent current")
     legends.above_data(main)
     return main
+
+
+def currents(
+    ax: Axes | None, swept: np.ndarray, measured: Measured, fluxes: np.ndarray, exact: np.ndarray
+) -> Axes:
+    """Currents with shape (swept, curves), over the `exact` ones. A lone curve is a total."""
+    ax, count = _canvas.single(ax), exact.shape[1]
+    ax.plot(fluxes, exact, **_canvas.EXACT)[0].set_label("exact")
+    colors = mpl.colormaps["viridis"].resampled(count)
+    for level, (value, stderr) in enumerate(zip(*map(np.transpose, measured))):
+        label = "measured" if count == 1 else None
+        _canvas.error_points(ax, swept, value, stderr, color=colors(level), label=label)
+    if count > 1:
+        scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(-0.5, count - 0.5), colors)
+        ax.figure.colorbar(scale, ax=ax, label="level", ticks=mpl.ticker.MaxNLocator(integer=True))
+    title = "Total persistent current" if count == 1 else "Persistent currents"
+    ax.set(xlabel=_FLUX, ylabel="d energy / d flux", title=title)
+    legends.above_data(ax)
+    return ax
 
 
 def conductance(

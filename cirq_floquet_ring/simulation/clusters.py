@@ -151,7 +151,7 @@ class Evolver:
 def _refusal(op: cirq.Operation, count: int, is_slow: bool) -> ValueError:
     advice = ""
     if isinstance(op.gate, cirq.DepolarizingChannel):
-        advice = " Leave out depolarizing error, as with_setting(name, depolarizing=False) does."
+        advice = " Take the depolarizing error out, as attrs.evolve(noise, depolarizing=None) does."
     elif is_slow and len(op.qubits) == 1:
         advice = " Under slow noise, a qubit may end with one pulse only, and is then read in Z."
     return ValueError(

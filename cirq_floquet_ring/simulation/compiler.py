@@ -6,8 +6,9 @@ from typing import NamedTuple
 import cirq
 import numpy as np
 
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.gates import blocks
-from cirq_floquet_ring.noise import frames, operations, pulses, slow
+from cirq_floquet_ring.noise import frames, pulses, slow
 from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.cache import Cache
@@ -66,7 +67,7 @@ class Compiler:
             if per_moment:
                 noisy = {survey: self._noisy_step(survey, resolver, qubits) for survey in distinct}
                 omissions = self._omissions(step.left_ideal for step in noisy.values())
-                operations.warn(*(sentence for sentence in omissions if sentence not in warned))
+                warn(*(sentence for sentence in omissions if sentence not in warned))
                 warned.update(omissions)
                 yield [(tuple(noisy[s].step for s in period), count) for period, count in runs]
             else:

@@ -9,9 +9,9 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.gates import blocks
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
-from cirq_floquet_ring.noise import operations
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation import sampling
 from cirq_floquet_ring.simulation.clusters import Evolver, Outcome
@@ -57,13 +57,13 @@ class SubspaceSimulator(cirq.Sampler):
         seed: int | np.random.Generator | np.random.RandomState | None = None,
         method: Literal["auto", "dense", "subspace"] = "auto",
     ) -> None:
-        if method not in _METHODS:
+        if not isinstance(method, str) or method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}, got {method!r}.")
         self._noise = cirq.NoiseModel.from_noise_model_like(noise)
         if isinstance(seed, np.random.RandomState):
             seed = int(seed.randint(2**63, dtype=np.int64))
         # Sampling reads raw 64-bit words, which not every bit generator has.
-        self._rng = np.random.default_rng(np.random.default_rng(seed).integers(2**63, size=2))
+        self._rng = np.random.default_rng(_checks.generator(seed).integers(2**63, size=2))
         self._method = method
         self._wander: Wander | None = None
         if isinstance(self._noise, ProcessorNoiseModel) and self._noise.has_slow_noise:
@@ -209,7 +209,7 @@ class SubspaceSimulator(cirq.Sampler):
         outcome = self._evolver.final_states(runs, lambda q: detunings(q, tolerance), reads_z)
         if outcome.error > _WORST_ERROR * _shot_noise(shots):
             bound = 2.0 ** math.ceil(math.log2(outcome.error))
-            operations.warn(
+            warn(
                 f"The average over t2_star is uncertain by up to {bound:.1g} in a probability, "
                 f"which is more than the noise of {shots:,} shots. Use shallower circuits, fewer "
                 "coupled qubits, or fewer shots."

@@ -19,9 +19,15 @@ PathLike = str | os.PathLike[str]
 _GZIP_MAGIC = b"\x1f\x8b"
 
 
+def checked_path(path: PathLike, name: str = "path") -> PathLike:
+    """Returns the argument if it names a file. A number would be taken for an open one."""
+    named = _checks.instance(path, name, str | bytes | os.PathLike, "the path of a file")
+    return os.fsdecode(named) if isinstance(named, bytes) else named
+
+
 def write_atomically(path: PathLike, content: bytes, *, overwrite: bool) -> None:
     """Afterwards the file holds all of `content` or, if anything failed, what it held before."""
-    target = pathlib.Path(path)
+    target, overwrite = pathlib.Path(checked_path(path)), _checks.flag(overwrite, "overwrite")
     refusal = FileExistsError(f"{target} already exists. Pass overwrite=True to replace it.")
     if not overwrite and target.exists():
         raise refusal
@@ -61,7 +67,7 @@ def _create_from(scratch: pathlib.Path, target: pathlib.Path) -> bool:
 
 def read_bounded(path: PathLike, most_bytes: int) -> bytes:
     """A file's content, refusing before reading if it is too large."""
-    with open(path, "rb") as file:
+    with open(checked_path(path), "rb") as file:
         size = os.fstat(file.fileno()).st_size
         # A pipe reports no size, so the read is capped as well.
         content = file.read(most_bytes + 1 if size == 0 else -1) if size <= most_bytes else b""

@@ -85,8 +85,14 @@ def read_signal_table(
     """
     if isinstance(columns, str):
         raise TypeError(f"columns must be a list of headings, such as {columns.split(',')}.")
-    if values not in (None, "expectations", "probabilities"):
+    if columns is not None:
+        columns = _checks.bounded_tuple(columns, "columns")
+        for heading in columns:
+            _checks.instance(heading, "Each of columns", str, "a heading")
+    _checks.instance(where, "where", Mapping | None, "a map from headings to values")
+    if not isinstance(values, str | None) or values not in (None, "expectations", "probabilities"):
         raise ValueError(f"values must be 'expectations' or 'probabilities', got {values!r}.")
+    skip_missing = _checks.flag(skip_missing, "skip_missing")
     content = files.read_bounded(path, _checks.MAX_TABLE_BYTES)
     try:
         reader = _Reader(table_text.grid_of(content, columns, skip_missing))

@@ -39,7 +39,7 @@ _TIME_UNITS = {
 }
 # Only these are dropped from a signal's heading: "X (fit)" and "X (err)" are not X.
 _UNIT = re.compile(
-    rf"{'|'.join(_TIME_UNITS)}|[mun]?v|volts?|cycles?|steps?|counts?|shots|a\.? ?u\.?|"
+    rf"{'|'.join(_TIME_UNITS)}|[mun]?v|volts?|cycles?|steps?|gates?|counts?|shots|a\.? ?u\.?|"
     r"arb\.?( ?u(nits?|\.)?)?|adc( \w+)?|[#1-]|dimensionless|unitless|none|"
 )
 _BRACKETED = re.compile(r"(.+?)\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]")
@@ -47,6 +47,7 @@ _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_, ]\s*)(\w+)")
 # A Pauli operator, or else an error bar.
 _SIGMA = re.compile("(?:s|sigma|\N{GREEK SMALL LETTER SIGMA})([xy])")
 _DERIVED = re.compile("err|std|dev|unc|var|fit|model|theory|resid|^d[xyiq]$|^sigma$|index|unnamed")
+_SCALED = re.compile(r"\d|^k\b|thousand|million|log", re.IGNORECASE)
 _LONGEST = 60
 
 
@@ -134,6 +135,10 @@ def _alone(heading: str) -> Heading:
         meaning, unit = _named(match[1]), unit_of(match[2])
         if meaning.role == "time" and unit is None and match.re is _BRACKETED:
             unit = match[2]
+        # A depth or a number of shots may count anything, such as gates or layers.
+        is_count = meaning.role in ("depth", "shots") and not _DERIVED.search(_word(match[2]))
+        if is_count and unit is None and match.re is _BRACKETED and not _SCALED.search(match[2]):
+            unit = ""
         if meaning.role and unit is not None and (meaning.role, unit) != ("signal", "1"):
             return with_unit(meaning, unit)
     return _named(heading)

@@ -30,6 +30,10 @@ _LOOKALIKES = str.maketrans(
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a")
     | {"\u2019": "'"}
 )
+_QUOTED = re.compile(r'(?<![^\t;,| ])"(?:[^"]|"")*+"')
+_OPEN_QUOTE = re.compile(r'(?:^|[\t;,|] *)"(?:[^"]|"")*+$')
+_CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+" *(?:[\t;,|]|$)')
+_MOST_LINES_IN_A_CELL = 100
 _LONGEST_LINE = 500_000
 _MOST_LINES_ABOVE_DATA = 1_000
 DECIMAL_COMMAS = "Decimal commas need another separator, or quotes"
@@ -74,7 +78,7 @@ def grid_of(content: bytes, columns: Sequence[str] | None, allow_short: bool) ->
         headings, separator = list(columns), ""
         header = _first_data(lines, headings) - 1
     rows = [
-        (number, line.split(" #")[0])
+        (number, _without_comment(line))
         for number, line in enumerate(lines[header + 1 :], start=header + 2)
         if not _is_skipped(line) and (header < 0 or line != lines[header])
     ]
@@ -100,7 +104,7 @@ def _lines(content: bytes) -> list[str]:
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise ValueError("this is not a text file, or is cut short. Save a spreadsheet as CSV")
-    lines = re.split(r"\r*\n|\r", text.translate(_LOOKALIKES))
+    lines = _with_quoted_breaks_joined(re.split(r"\r*\n|\r", text.translate(_LOOKALIKES)))
     if len(lines) > _checks.MAX_TABLE_ROWS or max(map(len, lines)) > _LONGEST_LINE:
         raise ValueError(
             f"the limit is {_checks.MAX_TABLE_ROWS:,} rows of {_LONGEST_LINE:,} characters"
@@ -110,12 +114,35 @@ def _lines(content: bytes) -> list[str]:
     return lines
 
 
+def _with_quoted_breaks_joined(lines: list[str]) -> list[str]:
+    """Returns each row on one line. Empty lines follow it, so that the line numbers stay."""
+    joined, index = list(lines), 0
+    while index < len(lines):
+        start, row = index, lines[index]
+        while '"' in row and not _COMMENT.match(row) and _OPEN_QUOTE.search(_QUOTED.sub("", row)):
+            ahead = enumerate(lines[index + 1 : index + 1 + _MOST_LINES_IN_A_CELL], index + 1)
+            last = next((i for i, line in ahead if '"' in line.replace('""', "")), None)
+            # A stray quote must not swallow the rows up to the next one.
+            if last is None or not _CLOSING_QUOTE.match(lines[last]):
+                break
+            row, index = " ".join([row, *lines[index + 1 : last + 1]]), last
+        joined[start : index + 1] = [row] + [""] * (index - start)
+        index += 1
+    return joined
+
+
 def _split(line: str, separator: str) -> list[str]:
     if len(separator) > 1:
         cells = re.split(separator, line.strip())
     else:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip().strip("\"'").strip() for cell in cells]
+
+
+def _without_comment(line: str) -> str:
+    """A # within quotes begins none."""
+    masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), line) if '"' in line else line
+    return line[: len(masked.split(" #")[0])]
 
 
 def _filled(cells: list[str]) -> list[str]:

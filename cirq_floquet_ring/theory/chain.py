@@ -8,11 +8,13 @@ from cirq_floquet_ring import _checks
 from cirq_floquet_ring.theory import cycle
 
 
+@_checks.on_numbers
 def chain_spectrum(size: int, *, theta: float = np.pi / 4, zeta: float = 0.0) -> np.ndarray:
     """The ascending levels of a chain of `size` sites, edge states included."""
     return cycle.quasi_energies(_uniform_chain(size, theta, zeta))
 
 
+@_checks.on_numbers
 def quantisation_condition(
     k: ArrayLike, size: int, *, theta: float = np.pi / 4, zeta: float = 0.0
 ) -> np.ndarray:
@@ -26,6 +28,7 @@ def quantisation_condition(
     return bulk * np.sin(links * k) - s2 * np.sin(k) * np.cos(k) * np.cos(links * k)
 
 
+@_checks.on_numbers
 def critical_zeta(size: int, *, theta: float = np.pi / 4) -> float:
     """The |zeta| past which two edge states leave the band: cos(zeta) = c - s^2 / ((N-1) c)."""
     cosine = np.cos(theta) - np.sin(theta) ** 2 / ((_even_size(size) - 1) * np.cos(theta))
@@ -34,6 +37,7 @@ def critical_zeta(size: int, *, theta: float = np.pi / 4) -> float:
     return float(np.arccos(cosine))
 
 
+@_checks.on_numbers
 def edge_state(
     size: int | None = None, *, theta: float = np.pi / 4, zeta: float
 ) -> tuple[float, float]:

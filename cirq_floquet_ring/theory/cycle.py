@@ -57,6 +57,7 @@ def unwrap(angle: ArrayLike, center: ArrayLike) -> np.ndarray:
     return angle - 2 * np.pi * np.floor((angle - np.asarray(center)) / (2 * np.pi) + 0.5)
 
 
+@_checks.on_numbers
 def gate_block(
     theta: ArrayLike, zeta: ArrayLike = 0.0, chi: ArrayLike = 0.0, gamma: ArrayLike = 0.0
 ) -> np.ndarray:
@@ -140,6 +141,7 @@ def evolve(
         yield state
 
 
+@_checks.on_numbers
 def layer_unitaries(
     theta: ArrayLike,
     *,
@@ -157,6 +159,7 @@ def layer_unitaries(
     return np.array([layer.matrix() for layer in layers])
 
 
+@_checks.on_numbers
 def cycle_unitary(
     theta: ArrayLike,
     *,
@@ -182,8 +185,10 @@ def cycle_unitary(
     return odd @ even
 
 
+@_checks.on_numbers
 def eigenmodes(unitary: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Ascending quasi-energies, and orthonormal eigenvectors as columns."""
+    _check_square(unitary)
     # The Schur vectors of a unitary stay orthonormal inside degenerate levels; eig's do not.
     triangle, vectors = scipy.linalg.schur(np.asarray(unitary, dtype=complex), output="complex")
     energies = -np.angle(np.diag(triangle))
@@ -191,11 +196,45 @@ def eigenmodes(unitary: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     return energies[order], vectors[:, order]
 
 
+@_checks.on_numbers
 def quasi_energies(unitary: ArrayLike) -> np.ndarray:
     """The omega of each eigenvalue exp(-i omega), ascending, in rad per cycle."""
+    _check_square(unitary)
     return np.sort(-np.angle(np.linalg.eigvals(np.asarray(unitary, dtype=complex))))
 
 
+def _check_square(unitary: ArrayLike) -> None:
+    shape = np.shape(unitary)
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(f"unitary must be a square matrix, got shape {shape}.")
+
+
+def in_level_order(energies: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the order in which a ring's levels are numbered, and their energies in that order.
+
+    Quasi-energies lie on a circle, and their sum is that of the potentials up to a multiple of
+    2 pi. Cutting the circle so that the two sums are equal numbers the levels in a way that no
+    change of flux, and no constant potential, can alter.
+
+    Args:
+        energies: All N of them, in any order, and each up to a multiple of 2 pi.
+        total: The sum of the potentials.
+    """
+    wrapped = wrap(energies)
+    moved = round((total - wrapped.sum()) / (2 * np.pi))
+    turns, places = np.divmod(np.arange(len(wrapped)) + moved, len(wrapped))
+    order = np.argsort(wrapped, kind="stable")[places]
+    return order, wrapped[order] + 2 * np.pi * turns
+
+
+def opposite_widest_gap(angles: np.ndarray) -> float:
+    """Returns the center about which `unwrap` cuts the circle where no angle is near."""
+    ascending = np.sort(wrap(angles))
+    gaps = np.diff(ascending, prepend=ascending[-1] - 2 * np.pi)
+    return float(ascending[gaps.argmax()] - gaps.max() / 2 + np.pi)
+
+
+@_checks.on_numbers
 def gauge_invariants(
     theta: ArrayLike,
     *,

@@ -33,6 +33,7 @@ class SecularRates(NamedTuple):
     decoherence: np.ndarray
 
 
+@_checks.on_numbers
 def coherences(
     layers: np.ndarray,
     depths: ArrayLike,
@@ -47,9 +48,12 @@ def coherences(
     """
     g1, g2 = _rates(layers, decay, dephasing)
     even, odd = np.exp(-(g2 + g1 / 2) / 2)[:, None] * layers
-    return _at_depths(np.eye(len(g1), dtype=complex)[source], (odd @ even).dot, depths)
+    return _at_depths(
+        np.eye(len(g1), dtype=complex)[_site(source, layers)], (odd @ even).dot, depths
+    )
 
 
+@_checks.on_numbers
 def populations(
     layers: np.ndarray,
     depths: ArrayLike,
@@ -60,7 +64,7 @@ def populations(
 ) -> np.ndarray:
     """Exact site populations with shape (depths, sites), when site `source` starts in |1>."""
     step = noisy_cycle(layers, *_rates(layers, decay, dephasing))
-    start = np.diag(np.eye(layers.shape[-1], dtype=complex)[source])
+    start = np.diag(np.eye(layers.shape[-1], dtype=complex)[_site(source, layers)])
     return np.einsum("dii->di", _at_depths(start, step, depths)).real
 
 
@@ -88,6 +92,7 @@ def noisy_cycle(
     return step
 
 
+@_checks.on_numbers
 def secular_rates(
     layers: np.ndarray, *, decay: ArrayLike = 0.0, dephasing: ArrayLike = 0.0
 ) -> SecularRates:
@@ -106,6 +111,7 @@ def secular_rates(
     return SecularRates(damping, g1 @ weights.mean(axis=0), transitions, decoherence)
 
 
+@_checks.on_numbers
 def secular_populations(
     layers: np.ndarray,
     depths: ArrayLike,
@@ -121,6 +127,7 @@ def secular_populations(
     """
     rates = secular_rates(layers, decay=decay, dephasing=dephasing)
     energies, vectors = cycle.eigenmodes(layers[1] @ layers[0])
+    source = _site(source, layers)
     start = np.outer(vectors[source].conj(), vectors[source])
     generator = rates.transitions - np.diag(rates.transitions.sum(axis=0) + rates.decay)
     rows = []
@@ -131,6 +138,7 @@ def secular_populations(
     return np.array(rows)
 
 
+@_checks.on_numbers
 def secular_error(
     layers: np.ndarray,
     depths: ArrayLike,
@@ -144,6 +152,7 @@ def secular_error(
     return secular - populations(layers, depths, decay=decay, dephasing=dephasing, source=source)
 
 
+@_checks.on_numbers
 def rate_sensitivity(layers: np.ndarray) -> tuple[np.ndarray, int]:
     """The 2N x 2N matrix S = D^T D and its rank: how many qubit rates the levels reveal.
 
@@ -151,7 +160,7 @@ def rate_sensitivity(layers: np.ndarray) -> tuple[np.ndarray, int]:
     Its rows are the decay to the vacuum, the transition and decoherence rates of each ordered
     pair of levels, and twice the damping, for the coherences with the vacuum.
     """
-    size = layers.shape[-1]
+    size = _size(layers)
     columns = []
     for unit in np.eye(2 * size):
         rates = secular_rates(layers, decay=unit[:size], dephasing=unit[size:])
@@ -160,12 +169,20 @@ def rate_sensitivity(layers: np.ndarray) -> tuple[np.ndarray, int]:
     return matrix, int(np.linalg.matrix_rank(matrix, rtol=1e-12))
 
 
+def _size(layers: np.ndarray) -> int:
+    if np.ndim(layers) != 3 or len(layers) != 2:
+        raise ValueError("layers must have shape (2, N, N), as layer_unitaries returns.")
+    return layers.shape[-1]
+
+
+def _site(source: int, layers: np.ndarray) -> int:
+    return _checks.whole_number(source, "source", -_size(layers), _size(layers) - 1)
+
+
 def _rates(
     layers: np.ndarray, decay: ArrayLike, dephasing: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
-    if np.ndim(layers) != 3 or len(layers) != 2:
-        raise ValueError("layers must have shape (2, N, N), as layer_unitaries returns.")
-    size = layers.shape[-1]
+    size = _size(layers)
     rates = _checks.per_item(decay, "decay", size), _checks.per_item(dephasing, "dephasing", size)
     if np.min(rates) < 0:
         raise ValueError("decay and dephasing cannot be negative.")

@@ -3,9 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cirq_floquet_ring import _checks
 from cirq_floquet_ring.theory import uniform
 
 
+@_checks.on_numbers
 def isolated_line_bound(
     depths: ArrayLike, *, weight: float, damping: float, repetitions: int
 ) -> float:
@@ -13,10 +15,11 @@ def isolated_line_bound(
 
     M shots are taken in X, and M in Y, at each depth.
     """
-    d = np.asarray(depths, dtype=float)
-    return float((repetitions * weight**2 * np.sum(d**2 * np.exp(-2 * damping * d))) ** -0.5)
+    d, shots = _checks.real_array(depths, "depths"), _shots(repetitions)
+    return float((shots * weight**2 * np.sum(d**2 * np.exp(-2 * damping * d))) ** -0.5)
 
 
+@_checks.on_numbers
 def spectrum_bound(
     depths: ArrayLike,
     *,
@@ -32,13 +35,14 @@ def spectrum_bound(
     `free_offset` also frees the constant, alike in X and Y, that readout error adds.
     Lines that these depths cannot separate get huge or infinite errors.
     """
-    d = np.asarray(depths, dtype=float)[:, None]
-    amplitudes = np.asarray(weights, dtype=float)
-    waves = np.exp(-(damping + 1j * np.asarray(energies)) * d)
+    d = _checks.real_array(depths, "depths").reshape(-1, 1)
+    amplitudes = _checks.per_item(weights, "weights", np.size(energies))
+    lines = _checks.real_array(energies, "energies").ravel()
+    waves = np.exp(-(_checks.real_array(damping, "damping") + 1j * lines) * d)
     columns = np.hstack([-1j * d * waves * amplitudes, waves, -d * waves @ amplitudes[:, None]])
     if free_offset:
         columns = np.hstack([columns, np.full(d.shape, 1 + 1j)])
-    jacobian = np.vstack([columns.real, columns.imag]) * np.sqrt(repetitions)
+    jacobian = np.vstack([columns.real, columns.imag]) * np.sqrt(_shots(repetitions))
     if jacobian.shape[0] < jacobian.shape[1]:
         return np.full(len(amplitudes), np.inf)
     norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-300)
@@ -48,6 +52,7 @@ def spectrum_bound(
         return (spread / norms)[: len(amplitudes)]
 
 
+@_checks.on_numbers
 def uniform_lines(size: int, *, flux: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The distinct energies that site 0 of an ideal ring shows, ascending, and their weights."""
     energies = uniform.band(size, flux=flux)
@@ -55,3 +60,12 @@ def uniform_lines(size: int, *, flux: float = 0.0) -> tuple[np.ndarray, np.ndarr
     weights = np.abs(uniform.bloch_vectors(size, flux=flux)[0, order]) ** 2
     starts = np.flatnonzero(np.diff(energies[order], prepend=-np.inf) > 1e-9)
     return energies[order][starts], np.add.reduceat(weights, starts)
+
+
+def _shots(repetitions: int) -> np.ndarray:
+    shots = _checks.real_array(repetitions, "repetitions")
+    if shots.size != 1 or shots < 0:
+        raise ValueError(
+            f"repetitions must be one number from 0, got {_checks.shown(repetitions)}."
+        )
+    return shots.reshape(())

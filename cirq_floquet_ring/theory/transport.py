@@ -1,7 +1,8 @@
 """How the levels of a ring respond to flux: current, curvature and conductance.
 
 Rings are given by their gauge invariants. Current is +d omega / d flux, as in Neill et al.;
-the probability that moves from site j to j + 1 in a cycle is its negative.
+the probability that moves from site j to j + 1 in a cycle is its negative. Levels come in
+the order of `quasi_energies`, which begins at -pi.
 """
 
 import numpy as np
@@ -13,6 +14,7 @@ from cirq_floquet_ring.theory import cycle
 _DEGENERATE = 1e-9
 
 
+@_checks.on_numbers
 def current_operator(
     theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0, link: int | None = None
 ) -> np.ndarray:
@@ -21,6 +23,7 @@ def current_operator(
     return 1j * (layers[1] @ layers[0]).conj().T @ (first[1] @ layers[0] + layers[1] @ first[0])
 
 
+@_checks.on_numbers
 def currents(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
     """d omega / d flux = <J> of each level, in ascending order of energy.
 
@@ -32,6 +35,7 @@ def currents(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0
     return np.where(degenerate, np.nan, np.diag(vectors.conj().T @ operator @ vectors).real)
 
 
+@_checks.on_numbers
 def curvatures(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
     """omega_a'' = <a|dJ/dflux|a> + sum_b |J_ab|^2 cot((omega_a - omega_b) / 2), for each level.
 
@@ -44,34 +48,47 @@ def curvatures(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0
     inverse = (odd @ even).conj().T
     current = vectors.conj().T @ (1j * inverse @ slope) @ vectors
     change = vectors.conj().T @ (1j * (slope.conj().T @ slope + inverse @ bend)) @ vectors
-    half_gaps = (energies[:, None] - energies) / 2
+    half_gaps = cycle.wrap(energies[:, None] - energies) / 2
     half_gaps[np.abs(half_gaps) < _DEGENERATE / 2] = np.pi / 2
     total = np.diag(change).real + (np.abs(current) ** 2 / np.tan(half_gaps)).sum(axis=1)
     return np.where(degenerate, np.nan, total)
 
 
+@_checks.on_numbers
 def level_spacing(size: int, *, theta: float = np.pi / 4) -> float:
     """The mean level spacing: the uniform band's width, 4 theta, over N."""
     return 4 * abs(theta) / _checks.ring_size(size)
 
 
+@_checks.on_numbers
 def thouless_conductance(theta: ArrayLike, *, potentials: ArrayLike = 0.0) -> np.ndarray:
     """|omega''| at zero flux over the mean level spacing, for each level."""
     spacing = level_spacing(np.size(theta), theta=float(np.mean(np.asarray(theta))))
     return np.abs(curvatures(theta, potentials=potentials)) / spacing
 
 
+@_checks.on_numbers
 def drude_weight(
-    theta: ArrayLike, *, occupations: ArrayLike, flux: float = 0.0, potentials: ArrayLike = 0.0
+    theta: ArrayLike,
+    *,
+    occupations: _checks.Occupations,
+    flux: float = 0.0,
+    potentials: ArrayLike = 0.0,
 ) -> float:
     """N sum_a p_a omega_a'', for occupations p of the ascending levels.
 
     It is NaN if an occupied level coincides with another.
     """
     size = np.size(theta)
-    filling = _checks.per_item(occupations, "occupations", size)
+    filling = _checks.occupations(occupations, size)
     bends = curvatures(theta, flux=flux, potentials=potentials)
     return float(size * filling @ np.where(filling, bends, 0))
+
+
+def level_order(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
+    """Returns the indices that put this module's results in `cycle.in_level_order`."""
+    total = _checks.per_item(potentials, "potentials", np.size(theta)).sum()
+    return cycle.in_level_order(_modes(theta, flux, potentials)[0], total)[0]
 
 
 def _modes(
@@ -79,8 +96,8 @@ def _modes(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     unitary = cycle.cycle_unitary(theta, chi=flux / np.size(theta), potentials=potentials)
     energies, vectors = cycle.eigenmodes(unitary)
-    close = np.diff(energies, prepend=-np.inf, append=np.inf) < _DEGENERATE
-    return energies, vectors, close[:-1] | close[1:]
+    meets_next = np.diff(energies, append=energies[0] + 2 * np.pi) < _DEGENERATE
+    return energies, vectors, meets_next | np.roll(meets_next, 1)
 
 
 def _layers_and_derivatives(

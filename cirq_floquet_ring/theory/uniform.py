@@ -30,26 +30,31 @@ def momenta(size: int) -> np.ndarray:
     return 2 * np.pi * np.arange(size) / size
 
 
+@_checks.on_numbers
 def dispersion(kappa: ArrayLike, *, theta: float = np.pi / 4) -> np.ndarray:
     """omega = 2 arcsin(sin(theta) cos(kappa)), where kappa = k - flux / N."""
     return 2 * np.arcsin(np.sin(theta) * np.cos(kappa))
 
 
+@_checks.on_numbers
 def band(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> np.ndarray:
     """The N levels of the uniform ring, in the order of `momenta`."""
     return dispersion(momenta(size) - flux / size, theta=theta)
 
 
+@_checks.on_numbers
 def group_velocity(kappa: ArrayLike, *, theta: float = np.pi / 4) -> np.ndarray:
     """d omega / d k = -2 sin(theta) sin(kappa) / cos(omega / 2), in sites per cycle."""
     return -2 * np.sin(theta) * np.sin(kappa) / np.cos(dispersion(kappa, theta=theta) / 2)
 
 
+@_checks.on_numbers
 def potential_coupling(kappa: ArrayLike, *, theta: float = np.pi / 4) -> np.ndarray:
     """w = cos(theta) / cos(omega / 2): how strongly a potential couples kappa to -kappa."""
     return np.cos(theta) / np.cos(dispersion(kappa, theta=theta) / 2)
 
 
+@_checks.on_numbers
 def bloch_vectors(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> np.ndarray:
     """Eigenvectors as columns, in the order of `momenta`, for chi = flux / N on every link.
 
@@ -61,6 +66,7 @@ def bloch_vectors(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> 
     return np.sqrt((1 + (-1) ** site * imbalance) / size) * np.exp(1j * k * site)
 
 
+@_checks.on_numbers
 def crossings(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> list[Crossing]:
     """The degenerate pairs at `flux`, by ascending energy.
 
@@ -68,7 +74,7 @@ def crossings(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> list
         ValueError: `flux` is not a multiple of pi; levels cross nowhere else.
     """
     size = _checks.ring_size(size)
-    multiple = round(flux / np.pi)
+    multiple = round(_checks.per_item(flux, "flux", 1)[0] / np.pi)
     if abs(flux - multiple * np.pi) > 1e-9:
         raise ValueError(f"Levels cross only at multiples of pi, not at flux {flux}.")
     found = []
@@ -79,6 +85,7 @@ def crossings(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> list
     return found
 
 
+@_checks.on_numbers
 def weak_disorder(
     kappa: float, *, theta: float = np.pi / 4, theta_errors: ArrayLike, potentials: ArrayLike
 ) -> tuple[float, float]:

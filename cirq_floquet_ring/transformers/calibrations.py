@@ -22,22 +22,24 @@ Calibration = HasMeasuredGates | ProcessorNoiseModel | Mapping[pairs.Pair, cirq.
 
 
 def checked_calibration(
-    calibration: Calibration,
+    calibration: Calibration, name: str = "calibration"
 ) -> HasMeasuredGates | ProcessorNoiseModel | Mapping[pairs.Pair, PhasedSqrtISwap]:
     """Returns a calibration in a form that is immutable and can be stored."""
     if isinstance(calibration, Mapping):
         return pairs.checked_gates(calibration)
-    if not isinstance(calibration, HasMeasuredGates | ProcessorNoiseModel):
+    if isinstance(calibration, type) or not isinstance(
+        calibration, HasMeasuredGates | ProcessorNoiseModel
+    ):
         raise TypeError(
-            "calibration must be the result of running a calibration, a ProcessorNoiseModel, or "
+            f"{name} must be the result of running a calibration, a ProcessorNoiseModel, or "
             f"a map from qubit pairs to gates; got {type(calibration).__name__}."
         )
     return calibration
 
 
-def table_of(calibration: Calibration) -> GateTable:
+def table_of(calibration: Calibration, name: str = "calibration") -> GateTable:
     """Returns the gates that a calibration of any kind knows."""
-    checked = checked_calibration(calibration)
+    checked = checked_calibration(calibration, name)
     if isinstance(checked, Mapping):
         return GateTable.of_given(checked)
     if isinstance(checked, ProcessorNoiseModel):
@@ -47,5 +49,5 @@ def table_of(calibration: Calibration) -> GateTable:
 
 def check_on_uncalibrated(choice: str) -> None:
     """Checks the transformers' argument of that name."""
-    if choice not in ("raise", "warn"):
+    if not isinstance(choice, str) or choice not in ("raise", "warn"):
         raise ValueError(f"on_uncalibrated must be 'raise' or 'warn', got {choice!r}.")

@@ -1,17 +1,24 @@
 """Cancelling the measured Z phases of two-qubit gates."""
 
 import math
-import warnings
 from collections.abc import Collection, Hashable
 from typing import Literal
 
 import cirq
 import pandas as pd
 
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.gates import asked, layers, matching, pairs
 from cirq_floquet_ring.gates.phased_sqrt_iswap import SPELLING_TOLERANCE, PhasedSqrtISwap
 from cirq_floquet_ring.gates.table import GateTable, UncalibratedPairError
-from cirq_floquet_ring.transformers import calibrations, dressing, rewriting, stray_phases, z_gain
+from cirq_floquet_ring.transformers import (
+    calibrations,
+    dressing,
+    finishing,
+    rewriting,
+    stray_phases,
+)
 
 _Z_ANGLES = ("zeta", "chi", "gamma")
 
@@ -38,6 +45,9 @@ def compensate(
     that of `calibrate_circuit`, the phases that idle qubits, pulses and waits add are undone in
     every moment, and the result is flat. So it is with a noise model that has such phases.
 
+    A gate that this or `resynthesize` has corrected already is left as it is, with a warning. A
+    circuit that has been through a file no longer shows that.
+
     Errors in theta and phi remain. They go to the context's logger, and `residual_errors`
     lists them. Chi remains too wherever the swap's phase does not stand still.
 
@@ -48,18 +58,23 @@ def compensate(
             gate as it acts on (a, b)}.
         context: Operations with one of its `tags_to_ignore` are left alone, in silence.
         on_uncalibrated: For a pair that is missing or unreliable, "raise", or "warn" and leave
-            its gates as they are.
+            its gates as they are. Two kinds of gate may only warn even with "raise": those that
+            must first be rewritten, such as `cirq.givens(pi / 4)`, and those in a block that may
+            never run.
         split_phi: Whether to share the error in phi, and each stray ZZ, between the two qubits.
             That cuts their average infidelity threefold, but harms states with one excitation,
             which neither touches.
 
     Raises:
-        ValueError: A pair is missing or unreliable.
+        ValueError: A pair is missing or unreliable; see `on_uncalibrated`.
     """
     calibrations.check_on_uncalibrated(on_uncalibrated)
     known = calibrations.table_of(calibration)
-    compensator = _Compensator(known, context, split_phi)
+    split_phi = _checks.flag(split_phi, "split_phi")
+    compensator = _Compensator(known, context, split_phi, is_correcting=True)
     compensated = compensator.rewrite(stray_phases.unrolled_if_needed(circuit, known, context))
+    if compensator.is_second_time(circuit) and not compensator.problems:
+        return finishing.unchanged(circuit)
     problems = "; ".join(compensator.problems)
     if problems and on_uncalibrated == "raise":
         raise ValueError(
@@ -74,12 +89,12 @@ def compensate(
         stray_phases.HEADING: caveats,
     }
     if message := " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops):
-        warnings.warn(message, stacklevel=rewriting.CALLER)
+        warn(message)
     logger = (context or cirq.TransformerContext()).logger
     for pair, gate, theta, phi in compensator.residuals:
         in_phi = "an unknown one" if math.isnan(phi) else f"{phi:+.5f}"
         logger.log(f"{gate} on {pair} keeps errors of {theta:+.5f} in theta, {in_phi} in phi")
-    return z_gain.allowing_for_gain(compensated, known, context)
+    return finishing.finished(compensated, circuit, compensator, known, context)
 
 
 def residual_errors(
@@ -100,12 +115,12 @@ def residual_errors(
         ValueError: A pair is missing or unreliable.
     """
     known = calibrations.table_of(calibration)
-    compensator = _Compensator(known, context, split_phi=False)
+    compensator = _Compensator(known, context, split_phi=False, is_correcting=False)
     compensator.rewrite(stray_phases.unrolled_if_needed(circuit, known, context))
     if compensator.problems:
         raise ValueError(f"The residual errors are unknown: {'; '.join(compensator.problems)}.")
     if compensator.left_out:
-        warnings.warn(f"The table lacks the errors of {compensator.left_out}.", stacklevel=2)
+        warn(f"The table lacks the errors of {compensator.left_out}.")
     return pd.DataFrame(
         list(compensator.residuals), columns=["pair", "gate", "theta_error", "phi_error"]
     )
@@ -113,9 +128,13 @@ def residual_errors(
 
 class _Compensator(dressing.Dresser):
     def __init__(
-        self, known: GateTable, context: cirq.TransformerContext | None, split_phi: bool
+        self,
+        known: GateTable,
+        context: cirq.TransformerContext | None,
+        split_phi: bool,
+        is_correcting: bool,
     ) -> None:
-        super().__init__(context)
+        super().__init__(context, is_correcting)
         self.known, self._split_phi = known, split_phi
         self.residuals: dict[tuple[str, str, float, float], None] = {}
         self.problems: dict[str, None] = {}
@@ -160,7 +179,7 @@ class _Compensator(dressing.Dresser):
             self.residuals[pairs.pair_label(pair), sent.label, theta, phi] = None
             if matching.needs_lowering(sent):
                 self.unlowered.add(sent.on(*pair), matching.LOWER_FIRST)
-        return dressing.Dressing(operation, -zeta, -chi, -gamma)
+        return dressing.Dressing(operation, -zeta, -chi, -gamma, any((zeta, chi, gamma)))
 
     def _company(self, place: rewriting.Place) -> layers.Layer:
         """Returns the layer as it will be sent, where that chooses among a pair's results."""

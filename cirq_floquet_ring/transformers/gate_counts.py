@@ -62,7 +62,7 @@ class Choice(NamedTuple):
 
 
 def choices(problems: Sequence[tuple[np.ndarray, Basis]]) -> list[list[Choice]]:
-    """For each 4 x 4 target, the ways with one, two and three gates; or with none, if exact."""
+    """For each 4 x 4 target, the ways with one to three gates, and with none if that is best."""
     matrices = [(target, cirq.unitary(basis.dependable)) for target, basis in problems]
     solutions = zip(*(two_qubit.solve_all(matrices, count) for count in range(4)))
     found = []
@@ -78,13 +78,23 @@ def choices(problems: Sequence[tuple[np.ndarray, Basis]]) -> list[list[Choice]]:
             is_faithful = min(ideal.infidelity, quick.infidelity - best[index].infidelity) < 1e-9
             if is_faithful and quick.total_error < best[index].total_error + two_qubit.EXACT:
                 best[index] = quick
-        found.append(best)
+        dropped = Choice(basis, *none)
+        found.append([dropped, *best] if cheapest([*best, dropped]) is dropped else best)
     return found
 
 
 def cheapest(options: Sequence[Choice]) -> Choice:
     """The choice with the least total error. A further gate must gain more than rounding error."""
     return min(options, key=lambda choice: choice.total_error + choice.uses * two_qubit.EXACT)
+
+
+def for_repeats(options: Sequence[Choice], repeats: float) -> list[Choice]:
+    """Returns the options, but that of no gate only if it still wins after so many repeats.
+
+    Coherent error may grow as the square of their number, and incoherent error only in proportion.
+    """
+    best = min(options, key=lambda own: repeats * own.coherent_error + own.incoherent_error)
+    return [choice for choice in options if choice.uses or not best.uses]
 
 
 def _without_pulses(target: np.ndarray, gate: PhasedSqrtISwap) -> list[two_qubit.Solution]:

@@ -1,10 +1,12 @@
 """Rewriting conserving gates as a processor's own gates between Z gates."""
 
-import warnings
+import numbers
 from collections.abc import Iterable
 
 import cirq
 
+from cirq_floquet_ring import _checks
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.gates import asked, layers, matching, native
 from cirq_floquet_ring.gates.pairs import sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import (
@@ -16,7 +18,7 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import (
 from cirq_floquet_ring.transformers import dressing, rewriting
 
 
-@cirq.transformer
+@rewriting.transformer
 def lower_to_native(
     circuit: cirq.AbstractCircuit,
     *,
@@ -45,7 +47,9 @@ def lower_to_native(
         ValueError: The theta or phi of a `PhasedSqrtISwap` or `cirq.PhasedFSimGate` is symbolic,
             or is not that of a native gate.
     """
-    natives = [asked.require_gate(gate) for gate in (native.Native if gates is None else gates)]
+    given = native.Native if gates is None else _checks.bounded_tuple(gates, "gates")
+    natives = list(map(asked.require_gate, given))
+    _checks.instance(atol, "atol", numbers.Real, "a real number")
     if not natives:
         raise ValueError("gates is empty, so there is nothing to lower to.")
     lowerer = _Lowerer(context, natives, atol)
@@ -53,7 +57,7 @@ def lower_to_native(
     notes = {"Lowered inexactly": lowerer.inexact, "Not lowered": lowerer.left_out}
     if any(notes.values()):
         message = " ".join(f"{heading}: {ops}." for heading, ops in notes.items() if ops)
-        warnings.warn(message, stacklevel=rewriting.CALLER)
+        warn(message)
     return lowered
 
 

@@ -29,7 +29,7 @@ def regroup_layers(
         context: A block with one of its `tags_to_ignore` stays whole.
     """
     blocks.checked_circuit(circuit)
-    flat = layers.flat_moments(circuit, context.tags_to_ignore if context else ())
+    flat = layers.flat_moments(circuit, rewriting.ignored_tags(context))
     operations = [op for moment in flat for op in moment]
     couplings = list(map(_coupling_of, operations))
     distinct = list(dict.fromkeys(filter(None, couplings)))

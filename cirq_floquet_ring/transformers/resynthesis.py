@@ -1,26 +1,30 @@
 """Building every two-qubit operation of a circuit from the measured gates."""
 
-import warnings
-from typing import Literal, NamedTuple
+import collections
+import math
+from typing import Any, Literal, NamedTuple
 
 import cirq
 import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.gates import asked, layers, pairs
+from cirq_floquet_ring._warning import warn
+from cirq_floquet_ring.gates import asked, blocks, layers, pairs
 from cirq_floquet_ring.gates.table import UncalibratedPairError
 from cirq_floquet_ring.transformers import (
     calibrations,
+    finishing,
     gate_counts,
     rewriting,
     staging,
     stray_phases,
-    z_gain,
+    two_qubit,
 )
 
 # What `gate_error=0` promises.
 _EXACT = 1e-10
+_DROPPED = "its interaction is left out, since any gate would add more error"
 _ERRORS = "coherent_error", "incoherent_error", "total_error"
 _COLUMNS = "pair", "operation", "gate", "count", *_ERRORS, "chosen"
 
@@ -35,18 +39,18 @@ def resynthesize(
     on_uncalibrated: Literal["raise", "warn"] = "raise",
     split_phi: bool = True,
 ) -> cirq.Circuit:
-    """Builds each two-qubit operation from one to three of its coupler's measured gates.
+    """Builds each two-qubit operation from up to three of its coupler's measured gates.
 
     The one-qubit gates between them are solved for the gate as it was measured, so errors in
     theta and phi cancel too. The number of gates is the one with the least expected error, which
-    `resynthesis_errors` lists. An operation that entangles nothing takes none. The operations of
-    a moment start together, one-qubit gates of the circuit stay as they are, and the result
-    holds up to a global phase. Do not compensate it again. If the calibration found a Z gain,
-    every Z gate is rescaled for it, the circuit's own too. The phases of idle qubits, pulses and
-    waits are undone as by `compensate`.
+    `resynthesis_errors` lists. That may be none, for an interaction that is weak even with all
+    its repeats. The operations of a moment
+    start together, one-qubit gates of the circuit stay as they are, and the result holds up to a
+    global phase. If the calibration found a Z gain, every Z gate is rescaled for it, the circuit's
+    own too. The phases of idle qubits, pulses and waits are undone as by `compensate`.
 
-    One warning names what was left as it is (symbols, or more than two qubits), and what no
-    choice builds to within `gate_error`.
+    One warning names what was left as it is (symbols, more than two qubits, or a gate that has been
+    corrected already), what got no gate, and what no choice builds to within `gate_error`.
 
     Args:
         circuit: The circuit. Blocks are entered whatever `context.deep` says.
@@ -66,23 +70,25 @@ def resynthesize(
         ValueError: A pair is missing or unreliable.
     """
     calibrations.check_on_uncalibrated(on_uncalibrated)
-    synthesizer = _Synthesizer(calibration, gate_error, context)
+    split_phi = _checks.flag(split_phi, "split_phi")
+    synthesizer = _Synthesizer(calibration, gate_error, context, is_correcting=True)
     known = synthesizer.known
-    circuit = stray_phases.unrolled_if_needed(circuit, known, context)
-    synthesizer.solve(circuit, on_uncalibrated)
-    adapted, unreliable = stray_phases.adapted_to_layers(
-        synthesizer.rewrite(circuit), known, context
-    )
+    flat = stray_phases.unrolled_if_needed(circuit, known, context)
+    synthesizer.solve(flat, on_uncalibrated)
+    built = synthesizer.rewrite(flat)
+    if synthesizer.is_second_time(circuit):
+        return finishing.unchanged(circuit)
+    adapted, unreliable = stray_phases.adapted_to_layers(built, known, context)
     rewritten, caveats = stray_phases.undone(adapted, known, context, split_phi)
     if message := synthesizer.warning("; ".join(filter(None, (unreliable, caveats)))):
-        warnings.warn(message, stacklevel=rewriting.CALLER)
+        warn(message)
     if context:
         for row in synthesizer.table().query("chosen").itertuples():
             context.logger.log(
                 f"{row.operation} on {row.pair} takes {row.count} x {row.gate}, with an expected "
                 f"error of {row.total_error:.1e}"
             )
-    return z_gain.allowing_for_gain(rewritten, known, context)
+    return finishing.finished(rewritten, circuit, synthesizer, known, context)
 
 
 def resynthesis_errors(
@@ -107,7 +113,7 @@ def resynthesis_errors(
     synthesizer = _Synthesizer(calibration, gate_error, context)
     synthesizer.solve(stray_phases.unrolled_if_needed(circuit, synthesizer.known, context), None)
     if message := synthesizer.warning():
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return synthesizer.table()
 
 
@@ -119,6 +125,34 @@ class _Task(NamedTuple):
     bases: tuple[gate_counts.Basis, ...]
 
 
+def _elements(op: cirq.Operation) -> bytes | None:
+    """Returns the matrix on the sorted pair, or None if there is none."""
+    matrix = cirq.unitary(op, None) if cirq.qid_shape(op) == (2, 2) else None
+    if matrix is None:
+        return None
+    order = [0, 1, 2, 3] if op.qubits[0] < op.qubits[1] else [0, 2, 1, 3]
+    return matrix[np.ix_(order, order)].astype(complex).tobytes()
+
+
+def _occurrences(circuit: cirq.AbstractCircuit) -> collections.Counter[tuple[pairs.Pair, bytes]]:
+    """Returns how often each two-qubit matrix runs. Symbolic repetitions count as very many."""
+    counts, repeats = (
+        collections.Counter[tuple[pairs.Pair, bytes]](),
+        collections.Counter(map(id, circuit)),
+    )
+    for moment in blocks.distinct_moments(circuit):
+        for op in moment:
+            if block := blocks.block_of(op):
+                count: Any = block.repetitions
+                is_open = block.repeat_until or cirq.is_parameterized(count)
+                times = repeats[id(moment)] * (_checks.MAX_DEPTH if is_open else abs(count))
+                inner = _occurrences(blocks.block_body(block))
+                counts.update({key: times * own for key, own in inner.items()})
+            elif elements := _elements(blocks.uncontrolled(op)):
+                counts[pairs.sorted_pair(op.qubits), elements] += repeats[id(moment)]
+    return counts
+
+
 class _Synthesizer(staging.Stager):
     """It walks twice: `solve` gathers the tasks to solve them together, `rewrite` uses them."""
 
@@ -127,8 +161,9 @@ class _Synthesizer(staging.Stager):
         calibration: calibrations.Calibration,
         gate_error: float | None,
         context: cirq.TransformerContext | None,
+        is_correcting: bool = False,
     ) -> None:
-        super().__init__(context)
+        super().__init__(context, is_correcting)
         if gate_error is not None and not 0 <= _checks.real_number(gate_error, "gate_error") < 1:
             raise ValueError(f"gate_error must be at least 0 and below 1, got {gate_error}.")
         self.known, self._gate_error = calibrations.table_of(calibration), gate_error
@@ -147,11 +182,18 @@ class _Synthesizer(staging.Stager):
         problems = dict.fromkeys((t.elements, basis) for t in self._examples for basis in t.bases)
         targets = [(np.frombuffer(data, complex).reshape(4, 4), basis) for data, basis in problems]
         solved = dict(zip(problems, gate_counts.choices(targets)))
+        offered = {
+            task: [choice for basis in task.bases for choice in solved[task.elements, basis]]
+            for task in self._examples
+        }
+        offered = self._allowing_for_repeats(offered, circuit)
         for task, (op, place) in self._examples.items():
-            options = [choice for basis in task.bases for choice in solved[task.elements, basis]]
+            options = offered[task]
             self._choices[task], self._chosen[task] = options, gate_counts.cheapest(options)
             best = min(options, key=lambda choice: choice.coherent_error)
-            if best.coherent_error > max(_EXACT, best.basis.gate_error):
+            if not self._chosen[task].uses and self._chosen[task].infidelity > _EXACT:
+                self._remarks.add(op, place.qualified(_DROPPED))
+            elif best.coherent_error > max(_EXACT, best.basis.gate_error):
                 cause = "three gates cannot reach it"
                 if best.basis.swap_error > best.coherent_error / 10:
                     cause = "the coupler's leftover swap cannot be cancelled"
@@ -159,17 +201,33 @@ class _Synthesizer(staging.Stager):
                     op, place.qualified(f"{cause}; resynthesis_errors has the figures")
                 )
 
+    def _allowing_for_repeats(
+        self, offered: dict[_Task, list[gate_counts.Choice]], circuit: cirq.AbstractCircuit
+    ) -> dict[_Task, list[gate_counts.Choice]]:
+        """Withdraws the choice of no gate where what is left out of a pair would add up."""
+        amplitudes = {
+            task: math.sqrt(options[0].infidelity)
+            for task, own in offered.items()
+            if (options := [c for c in own if not c.uses and c.infidelity > two_qubit.EXACT])
+        }
+        if not amplitudes:
+            return offered
+        counts, totals = _occurrences(circuit), collections.defaultdict[pairs.Pair, float](float)
+        for task, amplitude in amplitudes.items():
+            totals[task.pair] += max(counts[task.pair, task.elements], 1) * amplitude
+        return offered | {
+            task: gate_counts.for_repeats(offered[task], totals[task.pair] / amplitude)
+            for task, amplitude in amplitudes.items()
+        }
+
     def uses_coupler(self, op: cirq.Operation) -> bool:
         return cirq.qid_shape(op) == (2, 2) and layers.is_entangling(op) and cirq.has_unitary(op)
 
     def replace(self, op: cirq.Operation, place: rewriting.Place) -> staging.Steps | None:
-        matrix = cirq.unitary(op, None) if cirq.qid_shape(op) == (2, 2) else None
-        if matrix is None:
+        if (elements := _elements(op)) is None:
             self.leave(op, place, layers.why_unidentified(op))
             return None
         pair = pairs.sorted_pair(op.qubits)
-        if pair != op.qubits:
-            matrix = matrix[np.ix_([0, 2, 1, 3], [0, 2, 1, 3])]
         try:
             bases = self._bases(op, pair, place)
         except UncalibratedPairError as error:
@@ -178,7 +236,7 @@ class _Synthesizer(staging.Stager):
             else:
                 self._problems[str(error)] = None
             return None
-        task = _Task(pair, matrix.astype(complex).tobytes(), bases)
+        task = _Task(pair, elements, bases)
         if task not in self._choices:
             if task not in self._examples or self._examples[task][1].is_backward:
                 self._examples[task] = op, place

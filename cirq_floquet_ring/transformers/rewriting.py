@@ -3,22 +3,40 @@
 import abc
 import functools
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import cirq
 import sympy
 
+from cirq_floquet_ring import _checks
 from cirq_floquet_ring.gates import asked, blocks, layers
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
+from cirq_floquet_ring.transformers import marks
 
 F = TypeVar("F")
 R = TypeVar("R", bound="Replacement")
-# Cirq's annotations allow a transformer no required keyword, though Cirq itself does.
-transformer = cast(Callable[[F], F], cirq.transformer)
-# The stack level of a transformer's caller: Cirq's decorator adds three frames.
-CALLER = 5
 # Each block of unknown direction doubles what is inside it.
 _MOST_OPEN_SIGNS = 6
+
+
+def transformer(function: F) -> F:
+    """Makes a Cirq transformer that checks its `context`, which Cirq's own uses at once."""
+    # Cirq's annotations allow a transformer no required keyword, though Cirq itself does.
+    logging = cast(Callable[[F], Callable[..., cirq.Circuit]], cirq.transformer)(function)
+
+    @functools.wraps(logging)
+    def checking(*args: Any, **options: Any) -> cirq.Circuit:
+        ignored_tags(options.get("context"))
+        return logging(*args, **options)
+
+    return cast(F, checking)
+
+
+def ignored_tags(context: cirq.TransformerContext | None) -> tuple[Hashable, ...]:
+    """Returns the `tags_to_ignore` of a transformer's `context`."""
+    wanted = "a cirq.TransformerContext or None"
+    _checks.instance(context, "context", cirq.TransformerContext | None, wanted)
+    return layers.checked_tags(context.tags_to_ignore) if context else ()
 
 
 class Replacement(Protocol):
@@ -65,6 +83,10 @@ class Rewritten(NamedTuple, Generic[R]):
 class Rewriter(abc.ABC, Generic[R]):
     """Offers the operations that concern it to `replace`; `assemble` lays out the results.
 
+    Args:
+        context: The transformer's.
+        is_correcting: Whether it leaves the gates that have been corrected already.
+
     Attributes:
         left_out: What was passed over, for the transformer to name.
     """
@@ -72,8 +94,11 @@ class Rewriter(abc.ABC, Generic[R]):
     # False if the inverse of a rewritten block serves for the inverse of the block.
     depends_on_direction = True
 
-    def __init__(self, context: cirq.TransformerContext | None) -> None:
-        self._ignored = tuple(context.tags_to_ignore) if context else ()
+    def __init__(
+        self, context: cirq.TransformerContext | None, is_correcting: bool = False
+    ) -> None:
+        self._ignored = ignored_tags(context)
+        self._is_correcting, self._has_skipped, self._has_replaced = is_correcting, False, False
         self.left_out = layers.LeftOut()
 
     @abc.abstractmethod
@@ -103,6 +128,15 @@ class Rewriter(abc.ABC, Generic[R]):
             rewritten = self._circuit(circuit, Place())
         return circuit.unfreeze(copy=True) if rewritten is None else rewritten
 
+    def is_second_time(self, circuit: cirq.AbstractCircuit) -> bool:
+        """Returns, after `rewrite`, whether all of the circuit had been corrected before."""
+        return (self._has_skipped or marks.is_marked(circuit)) and not self._has_replaced
+
+    @property
+    def is_partly_second_time(self) -> bool:
+        """Whether `rewrite` has met both new gates and corrected ones."""
+        return self._has_skipped and self._has_replaced
+
     def _circuit(self, circuit: cirq.AbstractCircuit, outer: Place) -> cirq.Circuit | None:
         """None if nothing changes."""
         parts = blocks.walk(circuit, functools.partial(self._moment, outer=outer))
@@ -131,10 +165,14 @@ class Rewriter(abc.ABC, Generic[R]):
                 is_movable = not _reads_own_moment(op, moment)
                 *halves, op = self._block(op, block, inner, is_movable)
                 backward += [(half, None) for half in halves]
+            elif self._is_correcting and marks.is_marked(op):
+                self.leave(op, place._replace(is_backward=False), marks.REASON)
+                self._has_skipped = True
             elif _reads_own_moment(op, moment):
                 self.leave(op, place, "it is controlled by a measurement in its own moment")
             else:
                 replacement = self._replacement(op, place)
+                self._has_replaced |= replacement is not None and not place.is_backward
             operations.append((op, replacement))
         is_changed = any(
             op is not old or new is not None for (op, new), old in zip(operations, moment)

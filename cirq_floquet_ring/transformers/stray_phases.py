@@ -27,7 +27,7 @@ def unrolled_if_needed(
     """Returns the circuit flat if stray phases are known, for they also act outside a block."""
     if known.surroundings is None or not isinstance(circuit, cirq.AbstractCircuit):
         return circuit
-    flat = layers.flat_moments(circuit, context.tags_to_ignore if context else ())
+    flat = layers.flat_moments(circuit, rewriting.ignored_tags(context))
     return cirq.Circuit.from_moments(*flat, tags=circuit.tags)
 
 
@@ -40,7 +40,7 @@ def undone(
     """Returns the circuit with Z gates around each moment that takes time."""
     if known.surroundings is None:
         return Undone(circuit, _unmeasured_waits(circuit, known))
-    ignored = context.tags_to_ignore if context else ()
+    ignored = rewriting.ignored_tags(context)
     undoer = _Undoer(known.surroundings, circuit.all_qubits(), ignored, splits_zz)
     dressed = list(undoer.dressed(list(circuit)))
     result = cirq.Circuit.from_moments(*dressing.joined(dressed), tags=circuit.tags)

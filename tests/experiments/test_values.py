@@ -28,7 +28,7 @@ def handed_out(value, depth=3):
             yield from handed_out(item, depth)
     elif isinstance(value, _records.Report) and depth:
         slow = ("plot", "reanalyze", "bootstrap_stderr", "to_noise_model")
-        for name in (name for name in dir(value) if name[0] != "_" and name not in slow):
+        for name in (name for name in dir(value) if name[0] != "_" and not name.startswith(slow)):
             member = getattr(value, name)
             if inspect.ismethod(member):
                 given = inspect.signature(member).parameters.values()

@@ -48,7 +48,7 @@ def test_t2_and_t2_ramsey_are_the_times_at_which_coherence_is_one_over_e(t1):
         ({"depolarizing": {A: 0.1}}, "pair of qubits"),
         ({"depolarizing": {(A, B): 0.1, (B, A): 0.2}}, "disagree"),
         ({"over_rotation": 1}, "0.01 for 1%"),
-        ({"virtual_z": "no"}, "bool"),
+        ({"virtual_z": "maybe"}, "True or False"),
         ({"other_gates": {PAIR: TRUTH}}, "two-qubit operations"),
         ({"native_gate": cirq.CNOT}, "conserves"),
     ],

@@ -206,7 +206,7 @@ def test_a_frozen_model_is_the_same_in_cirq():
     np.testing.assert_allclose(found, density_matrix(circuit, noise).diagonal(), atol=1e-10)
 
 
-@pytest.mark.parametrize(("size", "message"), [(12, "depolarizing=False"), (10, "up to 8 qubits")])
+@pytest.mark.parametrize(("size", "message"), [(12, "depolarizing=None"), (10, "up to 8 qubits")])
 def test_depolarizing_error_on_a_large_ring_is_refused(size, message):
     qubits, cycle = cirq_layers(np.full(size, 0.7))
     sampler = cfr.SubspaceSimulator(noise=cfr.ProcessorNoiseModel().with_setting("realistic"))

@@ -43,6 +43,14 @@ def read(tmp_path):
         "d,⟨X⟩,⟨Y⟩,N_shots\n" + ROWS,
         "Depth (cycles) X Y shots\n" + ROWS.replace(",", " "),
         "depth,Re,Im,shots\ncycles,a.u.,a.u.,\n" + ROWS,
+        "depth (gates),X,Y,shots (per point)\n" + ROWS,
+        "Depth [Trotter layers],X,Y,shots\n" + ROWS,
+        *(
+            "depth,X,Y,shots,remark\n" + ROWS.replace("\n", f",{remark}\n")
+            for remark in ('"warm,\n1,2,3\r\n\n""cold"""', '"run #3"', '5" cable', '"stray')
+        ),
+        'remark;"two\nlines";depth;X;Y;shots\n'
+        + re.sub("(?m)^(?=.)", '"a\nb";"c\nd";', ROWS.replace(",", ";")),
         "# depth X Y shots\n" + ROWS,
         "depth,sigma_x,sigma_y,shots\n" + ROWS,
         "depth,X,Y,shots,sigma_x,Y (fit)\n" + ROWS.replace("\n", ",0.1,0.2\n"),

@@ -43,7 +43,7 @@ def test_normalisations():
     np.testing.assert_allclose(conductance, np.abs(bend) * 6 / (4 * THETA.mean()), rtol=1e-4)
     weight = theory.drude_weight(THETA, occupations=[1, 0.5, 0, 0, 0, 0], potentials=POTENTIALS)
     assert weight == pytest.approx(6 * (bend[0] + bend[1] / 2), rel=1e-4)
-    assert theory.drude_weight(THETA, occupations=1, potentials=POTENTIALS) == pytest.approx(
+    assert theory.drude_weight(THETA, occupations=1.0, potentials=POTENTIALS) == pytest.approx(
         0, abs=1e-9
     )
 

@@ -94,7 +94,7 @@ def test_two_gates_need_no_pulses_for_a_hop_unless_pulses_pay():
 
 def test_a_weak_interaction_is_not_dropped_to_save_pulses():
     noise = cfr.ProcessorNoiseModel(gates={PAIR: attrs.evolve(SHORT, phi=0.02)}, t1=micros(2))
-    circuit = cirq.Circuit(cirq.ZZ(A, B) ** 0.1)
+    circuit = cirq.Circuit([cirq.ZZ(A, B) ** 0.1] * 4)
     built = cfr.resynthesize(circuit, calibration=noise)
     assert infidelity(built, circuit, noise.gate(A, B)) < 1e-10
 

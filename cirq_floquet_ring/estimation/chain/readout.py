@@ -4,17 +4,21 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
+from cirq_floquet_ring import _checks
 from cirq_floquet_ring.estimation.statistics.goodness import Measured
 
 
 def outcome_counts(bits: ArrayLike) -> np.ndarray:
     """Sorts (shots, N) bits into N + 2 classes: no 1, a lone 1 on each qubit, and several."""
-    ones = np.asarray(bits).astype(bool)
+    ones = np.asarray(_checks.numbers_of(bits, "bits")).astype(bool)
+    if ones.ndim != 2:
+        raise ValueError(f"bits must have the shape (shots, qubits), got {ones.shape}.")
     excitations = ones.sum(axis=1)
     lone = (ones & (excitations == 1)[:, None]).sum(axis=0)
     return np.concatenate([[np.sum(excitations == 0)], lone, [np.sum(excitations > 1)]])
 
 
+@_checks.on_numbers
 def correct_readout(references: ArrayLike, counts: ArrayLike) -> Measured:
     """The populations v >= 0, summing to 1, that minimise |A v - y|^2.
 

@@ -66,7 +66,7 @@ class Frame(NamedTuple):
 def checked_rows(depths: ArrayLike, signal: ArrayLike, repetitions: ArrayLike | None) -> Rows:
     """Checks the arguments of `fit_spectrum`, and averages repeats."""
     times = _times(depths)
-    values = np.asarray(signal, dtype=complex)
+    values = np.asarray(_checks.numbers_of(signal, "signal"), dtype=complex)
     if values.shape != times.shape:
         raise ValueError(f"There are {len(times)} depths, but signal has shape {values.shape}.")
     if not np.isfinite(values).all():

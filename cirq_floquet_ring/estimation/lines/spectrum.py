@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cirq_floquet_ring import _diagnostics, _records
+from cirq_floquet_ring import _checks, _diagnostics, _records
 from cirq_floquet_ring.estimation.lines import model, problems, resolving, samples, search
 from cirq_floquet_ring.estimation.lines.samples import CYCLE, UNNAMED
 from cirq_floquet_ring.estimation.lines.samples import shot_noise as shot_noise
@@ -285,6 +285,8 @@ def _fitted(
 
 
 def _checked_labels(labels: Mapping[str, ArrayLike], count: int) -> dict[str, np.ndarray]:
+    if not hasattr(labels, "items"):
+        raise TypeError(f"labels must map names to columns, got {_checks.shown(labels)}.")
     columns = {name: np.asarray(values).astype(str) for name, values in labels.items()}
     for name, values in columns.items():
         if values.shape != (count,):

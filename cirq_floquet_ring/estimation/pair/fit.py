@@ -247,6 +247,7 @@ def bootstrap_stderr(
     solution = solve(first_model(data.run), data.run, counts)
     shots = np.ceil(counts.sum(axis=1) * solution.weights).astype(int)
     refit = functools.partial(_redrawn, solution, data.run, shots)
+    _checks.generator(seed)
     drawn = likelihood.map_over(executor, refit, np.random.SeedSequence(seed).spawn(samples))
     misses = cycle.wrap(
         drawn - solution.swap.model.chart.nearest_angles(solution.explanation.values)

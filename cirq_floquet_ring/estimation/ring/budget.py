@@ -143,7 +143,7 @@ def _unexplained_shift(
         return np.zeros(len(lines))
     size = len(modes.energies)
     spreads = [
-        np.cov(modes.energies, aweights=np.abs(line.state) ** 2, ddof=0).item() for line in lines
+        np.cov(line.distances, aweights=np.abs(line.state) ** 2, ddof=0).item() for line in lines
     ]
     # A detuning of the sites by s in each cycle gives a line a variance of about s^2 / N.
     scale = min(np.sqrt(size * seen.mean()), _LARGEST_DETUNING)

@@ -18,6 +18,22 @@ def without_blurred_splits(fit: SpectrumFit) -> SpectrumFit:
     """
     if len(fit.energies) < 2:
         return fit
+    turned, _ = centered_on(fit, cycle.opposite_widest_gap(fit.energies))
+    merged = _merged_if_blurred(turned)
+    return fit if merged is turned else centered_on(merged, 0.0)[0]
+
+
+def centered_on(fit: SpectrumFit, center: float) -> tuple[SpectrumFit, np.ndarray]:
+    """Returns the fit with ascending energies within pi of `center`, and the old index of each.
+
+    Depths are whole numbers, so adding 2 pi to an energy changes no signal.
+    """
+    energies = cycle.unwrap(fit.energies, center)
+    order = np.argsort(energies, kind="stable")
+    return _selected(attrs.evolve(fit, energies=energies), order), order
+
+
+def _merged_if_blurred(fit: SpectrumFit) -> SpectrumFit:
     reach = np.maximum(fit.widths[:-1] + fit.widths[1:], 2 * np.median(fit.widths))
     groups = np.append(0, np.cumsum(np.diff(fit.energies) >= reach))
     members = np.unique(groups)[:, None] == groups
@@ -67,11 +83,11 @@ def without_potential(fit: SpectrumFit, potential: float) -> SpectrumFit:
         fit,
         signal=fit.signal * frame,
         fitted=fit.fitted * frame,
-        energies=cycle.wrap(fit.energies - potential),
+        energies=fit.energies - potential,
         weights=fit.weights * np.exp(1j * potential * fit.origin),
         offset=0,
     )
-    return _selected(moved, np.argsort(moved.energies))
+    return centered_on(moved, 0.0)[0]
 
 
 def _selected(fit: SpectrumFit, lines: np.ndarray) -> SpectrumFit:

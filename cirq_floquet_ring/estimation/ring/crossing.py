@@ -7,12 +7,12 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import ArrayLike
 
-from cirq_floquet_ring import _diagnostics, _records
+from cirq_floquet_ring import _checks, _diagnostics, _records
 from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
 
 MIN_FLUX_COUNT = 4
-_OPEN_SIGMAS = 4
+OPEN_SIGMAS = 4
 _CENTRE_WIDTH = 0.3
 # This makes a finite-difference step 1e-4 standard errors long.
 _ERRORS_PER_UNIT = 1e3
@@ -48,7 +48,7 @@ class AvoidedCrossing(_diagnostics.Result):
     @property
     def is_open(self) -> bool:
         """Whether the gap is told from zero, at four standard errors of its square."""
-        return bool(self.parameters[4] > _OPEN_SIGMAS * np.sqrt(self.covariance[4, 4]))
+        return bool(self.parameters[4] > OPEN_SIGMAS * np.sqrt(self.covariance[4, 4]))
 
     @property
     def flux(self) -> Measured:
@@ -64,7 +64,7 @@ class AvoidedCrossing(_diagnostics.Result):
 
     def energies(self, flux: ArrayLike) -> Measured:
         """The lower and the upper level, with shape (2, ...)."""
-        return _only_where(
+        return only_where(
             self._covers(flux), self._propagated(lambda values: _pair(values, np.asarray(flux)))
         )
 
@@ -84,8 +84,8 @@ class AvoidedCrossing(_diagnostics.Result):
             return np.array([mean - parting, mean + parting])
 
         square, error = self._propagated(lambda v: _square(v, np.asarray(flux) - v[0]))
-        return _only_where(
-            self._covers(flux) & (square > _OPEN_SIGMAS * error), self._propagated(slopes)
+        return only_where(
+            self._covers(flux) & (square > OPEN_SIGMAS * error), self._propagated(slopes)
         )
 
     def curvature(self, lower: float, upper: float) -> Measured:
@@ -126,6 +126,7 @@ class AvoidedCrossing(_diagnostics.Result):
         return f"{size} at energy {self.parameters[1]:.4f}, {self.goodness_of_fit}"
 
 
+@_checks.on_numbers
 def fit_avoided_crossing(
     fluxes: ArrayLike,
     energies: ArrayLike,
@@ -209,7 +210,8 @@ def lone_curvature(
     return Measured(*bend.tolist())
 
 
-def _only_where(known: np.ndarray, measured: Measured) -> Measured:
+def only_where(known: np.ndarray, measured: Measured) -> Measured:
+    """Returns the values where they are known, and elsewhere NaN with an infinite error."""
     return Measured(
         np.where(known, measured.value, np.nan), np.where(known, measured.stderr, np.inf)
     )

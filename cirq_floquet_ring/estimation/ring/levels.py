@@ -6,8 +6,9 @@ import numpy as np
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
-from cirq_floquet_ring.estimation.ring import response
+from cirq_floquet_ring.estimation.ring import cleaning, response
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
+from cirq_floquet_ring.theory import cycle
 
 _FAINT = 0.1
 _LARGEST_SHIFT = 0.3
@@ -18,7 +19,7 @@ class Levels(NamedTuple):
 
     Attributes:
         lines: The line that holds each level, or -1 if there are no lines.
-        energies: That line's energy.
+        energies: That line's energy, within pi of the level's expected one.
         stderr: For a level that shares its line, this includes how far inside it could hide.
         resolved: Whether the level has a line to itself, and surely this one.
         line_energies: Of each line.
@@ -49,7 +50,7 @@ class Levels(NamedTuple):
 
 
 def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -> Levels:
-    """Matches lines to ascending `expected` levels, whose `weights` sum to 1, by their order.
+    """Matches lines to `expected` levels, whose `weights` sum to 1, by their order on the circle.
 
     Of all order-preserving matches it takes the closest, after removing a common shift. The
     expected levels only decide which neighbours share a line; they change no energy.
@@ -64,6 +65,25 @@ def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -
             fit.energies,
             fit.stderr,
         )
+    center = cycle.opposite_widest_gap(expected)
+    unrolled = cycle.unwrap(expected, center)
+    # Sorting by energy would let rounding errors swap levels that coincide.
+    level_order = np.argsort(np.rint((unrolled - expected) / (2 * np.pi)), kind="stable")
+    turned, line_order = cleaning.centered_on(fit, center)
+    found = _assign_ascending(turned, unrolled[level_order], weights[level_order])
+    places = np.argsort(level_order)
+    return Levels(
+        line_order[found.lines[places]],
+        found.energies[places] + (expected - unrolled),
+        found.stderr[places],
+        found.resolved[places],
+        fit.energies,
+        found.line_stderr[np.argsort(line_order)],
+    )
+
+
+def _assign_ascending(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -> Levels:
+    size = len(expected)
     strengths = np.abs(fit.weights) / np.abs(fit.weights).sum()
     shift = strengths @ fit.energies - weights @ expected
     # Passing over a line costs by its strength, so that only a faint stray one is left out.
@@ -101,13 +121,12 @@ def as_lines(
         return []
     amplitudes = modes.vectors[source].conj()
     weights = np.abs(amplitudes) ** 2 + 1e-12
-    centres = (
-        np.bincount(lines, weights * modes.energies)[lines] / np.bincount(lines, weights)[lines]
-    )
-    energies = fit.energies[lines] + modes.energies - centres
+    offsets = cycle.wrap(modes.energies - fit.energies[lines])
+    centers = np.bincount(lines, weights * offsets)[lines] / np.bincount(lines, weights)[lines]
+    energies = fit.energies[lines] + offsets - centers
     found = []
     for index, energy in enumerate(fit.energies):
-        distances = energy - energies
+        distances = cycle.wrap(energy - energies)
         inside = (lines == index) & (np.abs(distances) * np.ptp(fit.depths) < np.pi)
         if not inside.any():
             inside[np.abs(distances).argmin()] = True

@@ -147,7 +147,7 @@ def _mixing_error(lines: Sequence[_Line], weights: np.ndarray, span: float) -> n
     if len(seen) < 2:
         return np.zeros(len(lines))
     energies = np.array([line.values[_ENERGY] for line in lines])
-    reach = weights / (1 + ((energies[:, None] - energies) * span / 4) ** 2)
+    reach = weights / (1 + (cycle.wrap(energies[:, None] - energies) * span / 4) ** 2)
     levers = (reach.sum(axis=1) - weights) / weights
     own = levers[np.isfinite([line.stderr for line in lines])]
     dampings, errors = np.array([(line.values[_DAMPING], line.damping_stderr) for line in seen]).T

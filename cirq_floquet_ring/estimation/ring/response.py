@@ -17,7 +17,7 @@ _TERM_ERROR, _TERM_ERROR_SLOPE = 0.05, 0.8
 
 
 class Modes(NamedTuple):
-    """The N levels of a ring, ascending.
+    """The N levels of a ring, in the order of `cycle.in_level_order`.
 
     Attributes:
         energies: Shape (N,).
@@ -36,7 +36,7 @@ class Line(NamedTuple):
     Attributes:
         inside: Shape (N,): which levels it holds.
         amplitudes: Shape (N,): of each level in the state whose signal is seen.
-        distances: Shape (N,): the line's energy minus that of each level.
+        distances: Shape (N,): the line's energy minus that of each level, within +-pi.
     """
 
     inside: np.ndarray
@@ -81,6 +81,8 @@ def _ring_modes(theta: tuple[float, ...], flux: float, potentials: tuple[float, 
         vectors = uniform.bloch_vectors(size, flux=flux, theta=theta[0])[:, order]
     else:
         energies, vectors = cycle.eigenmodes(layers[1] @ layers[0])
+        order, energies = cycle.in_level_order(energies, sum(potentials))
+        vectors = vectors[:, order]
     link = np.arange(size)
     ends = np.stack([link, (link + 1) % size], axis=1)
     frames = np.array([layers[1].conj().T @ vectors, vectors])[link[:, None] % 2, ends]
@@ -142,7 +144,7 @@ def second_order(
         couplings, outside = by_qubit(parts), ~line.inside
         strengths = np.sum(np.abs(couplings) ** 2, axis=0)
         ordering = signs @ np.sum(np.roll(parts[:, 1], 1, axis=0).conj() * parts[:, 0], axis=1).imag
-        distances = cycle.wrap(line.distances)
+        distances = line.distances
         softened = (np.hypot(distances, 2 * np.sqrt(strengths)) + np.abs(distances)) / 2 + 1e-12
         cotangents = outside * np.sign(distances) / np.tan(softened / 2)
         cotangents /= 1 + 10 / (softened * span) ** 2

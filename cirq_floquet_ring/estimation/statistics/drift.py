@@ -52,7 +52,12 @@ def chunk_table(outcomes: ArrayLike, chunks: int) -> np.ndarray:
 
     A shot is a number, or a row of bits that ranks as a big-endian integer.
     """
-    shots = np.asarray(outcomes)
+    try:
+        shots = np.asarray(outcomes)
+    except ValueError:  # Its rows differ in length.
+        shots = np.empty(())
+    if not shots.ndim or any(shot is None for shot in shots.flat[:1]):
+        raise TypeError(f"outcomes must list the shots, got {_checks.shown(outcomes)}.")
     chunks = _checks.whole_number(chunks, "chunks", 2, 1_000)
     if len(shots) < 2 * chunks:
         raise ValueError(f"{len(shots)} shots are too few for {chunks} chunks.")
@@ -64,12 +69,13 @@ def chunk_table(outcomes: ArrayLike, chunks: int) -> np.ndarray:
     return np.bincount(cells, minlength=chunks * len(distinct)).reshape(chunks, -1)
 
 
+@_checks.on_numbers
 def kruskal_wallis(table: ArrayLike) -> GoodnessOfFit:
     """The Kruskal-Wallis statistic H of a `chunk_table`: it sees changes of the mean rank.
 
     Constant outcomes, or a single chunk, give no degrees of freedom, and so a p-value of 1.
     """
-    counts = np.asarray(table)
+    counts = _checked_table(table)
     counts = counts[counts.any(axis=1)]
     totals, sizes = counts.sum(axis=0), counts.sum(axis=1)
     ranks = totals.cumsum() - totals / 2 - totals.sum() / 2
@@ -81,12 +87,13 @@ def kruskal_wallis(table: ArrayLike) -> GoodnessOfFit:
     )
 
 
+@_checks.on_numbers
 def chi_square(table: ArrayLike) -> GoodnessOfFit:
     """Pearson's test of a `chunk_table`: it sees any change of the distribution.
 
     Rare outcomes are pooled with their neighbours until each cell expects ten counts.
     """
-    counts = np.asarray(table)
+    counts = _checked_table(table)
     cumulative = counts.sum(axis=0).cumsum()
     needed, starts, used = _LEAST_EXPECTED * len(counts), [0], 0
     while True:
@@ -95,6 +102,13 @@ def chi_square(table: ArrayLike) -> GoodnessOfFit:
             return homogeneity(np.add.reduceat(counts, starts, axis=1))
         starts.append(last + 1)
         used = cumulative[last]
+
+
+def _checked_table(table: ArrayLike) -> np.ndarray:
+    counts = np.asarray(table)
+    if counts.ndim != 2 or not np.all(counts >= 0):
+        raise ValueError("table must hold counts, with the shape (chunks, outcomes).")
+    return counts
 
 
 def chi_square_p_value(table: np.ndarray, bits: np.ndarray | None) -> float:
@@ -125,6 +139,7 @@ def homogeneity(tables: np.ndarray) -> GoodnessOfFit:
     return GoodnessOfFit(np.sum(terms * (total - 1) / total), freedom.sum())
 
 
+@_checks.on_numbers
 def combined_p_value(p_values: ArrayLike) -> float:
     """The chance that the least of so many p-values is this small without drift (Sidak)."""
     values = np.asarray(p_values, dtype=float)

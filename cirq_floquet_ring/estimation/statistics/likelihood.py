@@ -2,7 +2,7 @@
 
 import concurrent.futures
 import functools
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence, Sized
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -352,8 +352,20 @@ def _refit(
     return maximise(model, resampled, values, tolerance=1e-2).values
 
 
+def checked_executor(executor: object) -> None:
+    """Refuses an `executor` argument that can run nothing."""
+    if executor is not None and (
+        isinstance(executor, type | Sized) or not hasattr(executor, "map")
+    ):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor or None, got "
+            f"{_checks.shown(executor)}."
+        )
+
+
 def map_over(
     executor: concurrent.futures.Executor | None, function: Callable[[T], R], items: Iterable[T]
 ) -> list[R]:
     """`function` of each item, in order: here, or on the executor's workers."""
+    checked_executor(executor)
     return list(map(function, items) if executor is None else executor.map(function, items))

@@ -4,13 +4,13 @@ import datetime
 import functools
 import hashlib
 import inspect
-import warnings
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import cirq
 
 from cirq_floquet_ring import _checks
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.devices.qiskit_targets import TargetData
 from cirq_floquet_ring.execution.provenance import Provenance
 
@@ -83,10 +83,9 @@ class PlacedBackend:
         """Warns if the sampler's options would change the circuits."""
         for group, switch in (("twirling", "enable_gates"), ("dynamical_decoupling", "enable")):
             if self.option(group, switch) is True:
-                warnings.warn(
+                warn(
                     f"options.{group}.{switch} inserts pulses, so a calibration would not measure "
-                    "your gate. Turn it off.",
-                    stacklevel=3,
+                    "your gate. Turn it off."
                 )
 
     @property

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import cirq
 
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.gates import blocks, moments
-from cirq_floquet_ring.noise.operations import warn
 
 # In ns. What is left of a wait below this is rounding error.
 _NO_TIME = 1e-6

@@ -4,13 +4,12 @@ import hashlib
 from collections.abc import Mapping, Sequence
 
 import cirq
-import numpy as np
 import sympy
 
 from cirq_floquet_ring.estimation.pair import catalog
 from cirq_floquet_ring.estimation.pair.circuits import Kind
 from cirq_floquet_ring.estimation.pair.design import PairDesign, Protocol, Sweep
-from cirq_floquet_ring.execution.schedule import Program, count_ones
+from cirq_floquet_ring.execution.schedule import Program
 from cirq_floquet_ring.gates import moments, native
 from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.layers import Layer
@@ -121,13 +120,6 @@ def _columns(sweep: Sweep) -> dict[str, list[float]]:
             for name, value in values.items():
                 columns.setdefault(f"{'ab'[side]}_{name}", []).append(value)
     return columns
-
-
-def pair_outcomes(bits: np.ndarray) -> np.ndarray:
-    """The counts of 00, 01, 10 and 11 for each pair of columns."""
-    first, second = bits[:, ::2], bits[:, 1::2]
-    a, b, both = (count_ones(part) for part in (first, second, first & second))
-    return np.array([len(bits) - a - b + both, b - both, a - both, both]).T.ravel()
 
 
 def design_for(gate: Asked, protocol: Protocol) -> PairDesign:

@@ -17,14 +17,14 @@ from cirq_floquet_ring.estimation.pair.design import PairDesign, Protocol
 from cirq_floquet_ring.estimation.pair.fit import PairFit, bootstrap_stderr, fit_pair
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
-from cirq_floquet_ring.execution import provenance
+from cirq_floquet_ring.execution import provenance, tallies
 from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import arguments, base
 from cirq_floquet_ring.experiments.calibration import circuits, packing, protocols, reporting
 from cirq_floquet_ring.experiments.calibration.table import PairCalibration, layered_gates
 from cirq_floquet_ring.gates import asked, native
 from cirq_floquet_ring.gates.known import AngleErrors
-from cirq_floquet_ring.gates.layers import Layer, LeftOut, released_layers_of
+from cirq_floquet_ring.gates.layers import Layer, LeftOut, checked_tags, released_layers_of
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 from cirq_floquet_ring.gates.table import GateTable
 
@@ -53,10 +53,12 @@ def _designs(
     given: Mapping[asked.Asked, PairDesign], experiment: "FloquetCalibration", name: str
 ) -> Mapping[asked.Asked, PairDesign]:
     """A design is kept only while it suits, so that `attrs.evolve` may change what is run."""
+    _checks.instance(given, name, Mapping, "a map from gates to the designs of an experiment")
     kept = {
         asked.require_gate(gate): design
         for gate, design in given.items()
-        if design.protocol == experiment.protocol
+        if _checks.instance(design, "Each of designs", PairDesign, "a PairDesign").protocol
+        == experiment.protocol
     }
     gates = dict.fromkeys(gate for layer in experiment.layers for _, _, gate in layer)
     return _records.FrozenMap(
@@ -247,7 +249,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         Raises:
             ValueError: The circuit has no such gate.
         """
-        ignored = tuple(tags_to_ignore)
+        ignored = checked_tags(tags_to_ignore)
         layers = packing.layers_to_calibrate(circuit, ignored)
         experiment = cls._of_layers(layers, options)
         older = () if experiment.echo else released_layers_of(circuit, ignored)
@@ -313,7 +315,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
             ],
             repetitions=self.repetitions,
             shuffle_seed=self.shuffle_seed,
-            tally=circuits.pair_outcomes,
+            tally=tallies.PAIRS,
             width=4 * max(map(len, self.layers)),
             chunks=_CHUNKS,
         )

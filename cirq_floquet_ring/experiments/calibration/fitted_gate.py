@@ -9,7 +9,7 @@ import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring import _records
+from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.pair.circuits import (
     Kind,
@@ -138,14 +138,15 @@ def fit_gate(
         ValueError: The circuits are not all on one pair, or hold something else than the above,
             or none of them has the gate and shots.
     """
-    wanted, durations = asked.require_gate(gate), durations or moments.GateDurations()
-    if not isinstance(durations, moments.GateDurations):
-        raise TypeError(f"durations must be a GateDurations, got {type(durations).__name__}.")
+    wanted = asked.require_gate(gate)
+    durations = moments.GateDurations() if durations is None else durations
+    moments.checked_durations(durations)
     if blocks.is_from_qiskit(circuits):
         blocks.checked_circuit(circuits, "Each circuit")
     if isinstance(circuits, cirq.AbstractCircuit) or isinstance(counts, Mapping):
         raise TypeError("fit_gate takes a list of circuits, and a list with the counts of each.")
-    circuits, counts = list(circuits), list(counts)
+    circuits = list(_checks.bounded_tuple(circuits, "circuits"))
+    counts = _checks.bounded_tuple(counts, "counts")
     if len(circuits) != len(counts):
         raise ValueError(f"There are {len(circuits)} circuits, but counts for {len(counts)}.")
     reader = reading.CircuitReader(pair := _pair_of(circuits), wanted, durations)

@@ -43,6 +43,8 @@ def _slow_noise_of(entry: KnownGate) -> pd.DataFrame:
             "wander": wander,
             "wander_stderr": wander_stderr,
             "shared": bool(fit and fit.shares_rates),
+            "qubit_a": entry.pair[0],
+            "qubit_b": entry.pair[1],
         }
     )
 

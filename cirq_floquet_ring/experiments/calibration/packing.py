@@ -2,16 +2,16 @@
 
 import itertools
 from collections.abc import Collection, Hashable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cirq
 
 from cirq_floquet_ring import _checks
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.gates import asked, blocks, matching
 from cirq_floquet_ring.gates.layers import Layer, LeftOut, layers_of
 from cirq_floquet_ring.gates.packing import layer_numbers
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
-from cirq_floquet_ring.noise.operations import warn
 
 _MAX_PAIRS = 5_000
 
@@ -65,13 +65,19 @@ def pack(pairs: Sequence[Pair], gate: asked.Asked) -> tuple[Layer, ...]:
     )
 
 
+def _coupling(given: Iterable[Any]) -> tuple[cirq.Qid, cirq.Qid, asked.Asked]:
+    if not _checks.is_collection(given) or len(parts := tuple(given)) != 3:
+        raise TypeError(f"Each of layers must list (a, b, gate), got {_checks.shown(given)}.")
+    return *sorted_pair(parts[:2]), asked.require_gate(parts[2])
+
+
 def checked_layers(
     layers: Iterable[Iterable[tuple[cirq.Qid, cirq.Qid, asked.GateLike]]],
 ) -> tuple[Layer, ...]:
     """Layers of (a, b, gate), with sorted pairs that share no qubit within a layer."""
+    listed = _checks.bounded_tuple(layers, "layers")
     checked = tuple(
-        tuple((*sorted_pair((a, b)), asked.require_gate(gate)) for a, b, gate in layer)
-        for layer in layers
+        tuple(map(_coupling, _checks.bounded_tuple(layer, "Each of layers"))) for layer in listed
     )
     for layer in checked:
         qubits = [qubit for a, b, _ in layer for qubit in (a, b)]

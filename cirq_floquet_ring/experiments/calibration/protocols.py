@@ -3,6 +3,7 @@
 import typing
 from typing import NamedTuple
 
+from cirq_floquet_ring import _checks
 from cirq_floquet_ring.estimation.pair.design import Protocol
 
 PROTOCOLS: tuple[Protocol, ...] = typing.get_args(Protocol)
@@ -23,6 +24,7 @@ def chosen(protocol: str | Choice | None, echo: bool | Choice) -> Protocol:
     Raises:
         ValueError: There is no such protocol, or it has no echo although one is asked for.
     """
+    echo = echo if isinstance(echo, Choice) else _checks.flag(echo, "echo")
     if isinstance(protocol, Choice):
         if isinstance(echo, Choice) or bool(echo) == (protocol.name != "plain"):
             return protocol.name

@@ -16,6 +16,9 @@ from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, angles_of
 from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.theory import cycle
+from cirq_floquet_ring.transformers import two_qubit
+
+INFIDELITIES = ["coherent_infidelity", "compensated_infidelity", "incoherent_error"]
 
 _SWAP_NOTES = {
     swap.FOLLOWS_Z: "Z gates only turn the frames, so the phase of the leftover swap follows them.",
@@ -47,7 +50,26 @@ def row(entry: KnownGate) -> dict[str, object]:
         "swap_phase": swap_phase(entry),
         "notes": "; ".join(entry.notes),
         "assumes": "; ".join(entry.assumptions),
+        "qubit_a": entry.pair[0],
+        "qubit_b": entry.pair[1],
+        **_infidelities(entry),
     }
+
+
+def _infidelities(entry: KnownGate) -> dict[str, float]:
+    """Returns average infidelities. Each is NaN if it is unreliable or was not measured."""
+    ideal = angles_of(entry.asked.ideal)
+    theta, _, chi, _, phi = entry.errors
+    left = np.array([theta, 0, chi * (entry.unknown_leftover == "chi"), 0, phi])
+    matrices = cycle.gate_matrix(np.array([angles_of(entry.actual), ideal + left]))
+    before, after = two_qubit.infidelity(cycle.gate_matrix(ideal), matrices).tolist()
+    found = (
+        None if entry.assumed else before,
+        None if {"theta", "phi"} & set(entry.assumed) else after,
+        entry.gate_error,
+    )
+    values = (np.nan if value is None or entry.problem else value for value in found)
+    return dict(zip(INFIDELITIES, values))
 
 
 def faults(entries: Iterable[KnownGate]) -> pd.DataFrame:
@@ -57,12 +79,10 @@ def faults(entries: Iterable[KnownGate]) -> pd.DataFrame:
         for parameter, (size, stderr) in (entry.fit.faults if entry.fit else {}).items():
             (fault, name, unit, factor), side = fault_sizes.quantity_of(parameter)
             qubit = None if side is None else entry.pair[side]
-            rows.append(
-                (entry.label, entry.layer, fault, name, qubit, factor * size, factor * stderr, unit)
-            )
-    return pd.DataFrame(
-        rows, columns=["pair", "layer", "fault", "quantity", "qubit", "size", "stderr", "unit"]
-    )
+            sizes = factor * size, factor * stderr
+            rows.append((entry.label, entry.layer, fault, name, qubit, *sizes, unit, *entry.pair))
+    columns = ["pair", "layer", "fault", "quantity", "qubit", "size", "stderr", "unit"]
+    return pd.DataFrame(rows, columns=[*columns, "qubit_a", "qubit_b"])
 
 
 def diagnostics(entries: Iterable[KnownGate]) -> Diagnostics:
@@ -83,14 +103,19 @@ def _notes(entry: KnownGate) -> Diagnostics:
     return Diagnostics(notes=notes)
 
 
-def details(gates: GateTable, table: pd.DataFrame, slow_noise: pd.DataFrame) -> list[str]:
-    """Returns the printed form of the gates' DataFrame, and its captions."""
+def brief_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Returns the angles of the gates' DataFrame as text, each with its error."""
     columns = {"pair": table.pair, "layer": table.layer}
     for name in ANGLE_NAMES:
         columns[name] = list(map(with_error, table[name], table[f"{name}_stderr"]))
     columns["chi2/dof"] = table.reduced_chi_square.map("{:.2f}".format, na_action="ignore")
+    return pd.DataFrame(columns)
+
+
+def details(gates: GateTable, table: pd.DataFrame, slow_noise: pd.DataFrame) -> list[str]:
+    """Returns the printed form of the gates' DataFrame, and its captions."""
     lines = [
-        format_table(pd.DataFrame(columns)),
+        format_table(brief_table(table)),
         "Angles in rad; (n) is the standard error in the last digits.",
     ]
     slow = slow_noise.dropna()

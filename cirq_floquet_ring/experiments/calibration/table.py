@@ -2,15 +2,15 @@
 
 import abc
 import collections
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import cirq
 import numpy as np
 import pandas as pd
 
-from cirq_floquet_ring import _diagnostics
+from cirq_floquet_ring import _checks, _diagnostics
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.estimation.pair.fit import PairFit
 from cirq_floquet_ring.experiments.calibration import crowding_export, noise_export, reporting
 from cirq_floquet_ring.experiments.calibration.budget import estimate
@@ -79,8 +79,8 @@ class PairCalibration(_diagnostics.Result):
         any case, as those of `protocol="full"` do for Z gain, detuning and ZZ.
 
         Returns:
-            The columns pair, layer, fault, quantity, qubit (None for the pair), size, stderr
-            and unit.
+            The columns pair, layer, fault, quantity, qubit (None for the pair), size, stderr,
+            unit, qubit_a and qubit_b.
         """
         return reporting.faults(self._gates)
 
@@ -111,13 +111,17 @@ class PairCalibration(_diagnostics.Result):
             dephasing; and wander, in rad per 32 ns. The last two have a stderr each. Where none
             is seen, T2* is infinite and the wander is 0. Where it was not fitted, both are NaN.
             The column shared is True where a gate like SYC has shown only the pair's mean noise.
+            qubit_a and qubit_b are the pair's qubits.
         """
         return noise_export.slow_noise(_timed(self._gates, durations))
 
     def to_dataframe(self) -> pd.DataFrame:
         """Returns one row for each sorted pair in each layer. Undetermined angles are NaN.
 
-        theta_error and phi_error are what Z gates cannot remove.
+        qubit_a and qubit_b are the qubits themselves. theta_error and phi_error are what Z gates
+        cannot remove. Three columns are average infidelities of one gate, and NaN if it is
+        unreliable: coherent_infidelity as it is, compensated_infidelity after `compensate`, and
+        incoherent_error, which adds to either.
         """
         return pd.DataFrame(map(reporting.row, self._gates))
 
@@ -125,8 +129,7 @@ class PairCalibration(_diagnostics.Result):
         """Draws a map of the chip: the error in `angle` on `ax`, or in all five in a new figure."""
         from cirq_floquet_ring.plotting import calibration
 
-        if angle not in ANGLE_NAMES:
-            raise ValueError(f"angle must be one of {ANGLE_NAMES}, got {angle!r}.")
+        _checks.one_of(angle, "angle", ANGLE_NAMES)
         errors = cycle.wrap([angles_of(e.actual) - angles_of(e.asked.ideal) for e in self._gates])
         stderr = np.array([np.full(5, np.inf) if e.problem else e.stderr for e in self._gates])
         panels = dict(zip(ANGLE_NAMES, zip(errors.T, stderr.T)))
@@ -195,7 +198,7 @@ class PairCalibration(_diagnostics.Result):
         """
         known = self._gates.surroundings
         chosen = _timed(self._exported(layer, skip_unreliable, takes_newest=bool(known)), durations)
-        model = noise_export.noise_model(chosen, slow_noise)
+        model = noise_export.noise_model(chosen, _checks.flag(slow_noise, "slow_noise"))
         if not isinstance(known, MeasuredSurroundings):
             return model
         known = known._replace(durations=model.durations)
@@ -219,8 +222,13 @@ class PairCalibration(_diagnostics.Result):
     def _details(self) -> list[str]:
         return reporting.details(self._gates, self.to_dataframe(), self.slow_noise())
 
+    def _notebook_table(self) -> pd.DataFrame:
+        table = self.to_dataframe()
+        return reporting.brief_table(table).join(table[reporting.INFIDELITIES])
+
     def _in_layer(self, layer: int | None) -> list[KnownGate]:
-        if layer is not None and layer not in (known := {entry.layer for entry in self._gates}):
+        known = {entry.layer for entry in self._gates}
+        if layer is not None and not (isinstance(layer, Hashable) and layer in known):
             raise ValueError(f"layer must be one of {sorted(known)}, got {layer!r}.")
         return [entry for entry in self._gates if layer in (None, entry.layer)]
 
@@ -245,6 +253,7 @@ class PairCalibration(_diagnostics.Result):
 
         Its layers must agree, unless it `takes_newest`.
         """
+        skip_unreliable = _checks.flag(skip_unreliable, "skip_unreliable")
         groups, chosen = collections.defaultdict(list), []
         for entry in self._in_layer(layer):
             spelled = matching.spelled_native(entry.asked)
@@ -261,9 +270,7 @@ class PairCalibration(_diagnostics.Result):
         if gaps := [f"{', '.join(e.assumed)} on {e.label}" for e in chosen if e.assumed]:
             has_chain = any(entry.assumed and not entry.fit for entry in chosen)
             cause = " Only a chain was run there, whose noise is not exported either." * has_chain
-            warnings.warn(
-                f"The export has no measurement of {'; '.join(gaps)}.{cause}", stacklevel=3
-            )
+            warn(f"The export has no measurement of {'; '.join(gaps)}.{cause}")
         return chosen
 
 
@@ -299,4 +306,6 @@ def _agreed(entries: list[KnownGate]) -> KnownGate:
 def _timed(
     entries: Iterable[KnownGate], durations: moments.GateDurations | None
 ) -> list[KnownGate]:
+    if durations is not None:
+        moments.checked_durations(durations)
     return [entry._replace(durations=durations or entry.durations) for entry in entries]

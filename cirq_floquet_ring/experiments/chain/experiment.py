@@ -17,6 +17,7 @@ from cirq_floquet_ring.estimation.chain import fit as chain_fit
 from cirq_floquet_ring.estimation.chain import readout
 from cirq_floquet_ring.estimation.chain.model import ChainDesign, ChainModel
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Measured
+from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.execution.schedule import Program, Schedule
 from cirq_floquet_ring.experiments import arguments, base, drift, hopping
 from cirq_floquet_ring.experiments.chain import gates
@@ -54,7 +55,7 @@ def _biases(
     rows = _checks.bounded_tuple(biases, name, _MAX_BIASES)
     if not rows:
         raise ValueError("biases is empty. For no bias, give one row of zeros.")
-    return tuple(_checks.real_tuple(row, "each bias", len(experiment.qubits)) for row in rows)
+    return tuple(_checks.for_each_site(row, "Each of biases", experiment.qubits) for row in rows)
 
 
 def _site(site: int, experiment: "ChainCalibration", name: str) -> int:
@@ -286,7 +287,7 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
             [reference_program(self.qubits), program] if self.correct_readout else [program],
             repetitions=self.repetitions,
             shuffle_seed=self.shuffle_seed,
-            tally=readout.outcome_counts,
+            tally=tallies.EXCITATIONS,
             width=len(self.qubits) + 2,
             chunks=_CHUNKS,
         )

@@ -13,6 +13,7 @@ import sympy
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.chain import readout
 from cirq_floquet_ring.estimation.statistics.goodness import Measured
+from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.execution.schedule import Program, Schedule
 from cirq_floquet_ring.experiments import arguments, base
 from cirq_floquet_ring.gates import moments, pairs
@@ -121,7 +122,7 @@ class ReadoutCalibration(base.Experiment[ReadoutCalibrationResult]):
             [reference_program(self.qubits)],
             repetitions=self.repetitions,
             shuffle_seed=self.shuffle_seed,
-            tally=readout.outcome_counts,
+            tally=tallies.EXCITATIONS,
             width=len(self.qubits) + 2,
         )
 

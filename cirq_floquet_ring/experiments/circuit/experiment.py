@@ -13,6 +13,7 @@ import pandas as pd
 
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.estimation.pair import faults
 from cirq_floquet_ring.estimation.pair.fit import PairFit
 from cirq_floquet_ring.execution import provenance, samplers
@@ -30,10 +31,9 @@ from cirq_floquet_ring.experiments.circuit import (
     survey,
 )
 from cirq_floquet_ring.gates import asked, blocks, pairs
-from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.gates.layers import Layer, checked_tags
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.gates.table import GateTable
-from cirq_floquet_ring.noise.operations import warn
 from cirq_floquet_ring.storage import files
 
 if TYPE_CHECKING:
@@ -186,7 +186,7 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         blocks.checked_circuit(circuit)
         if shots is not None:
             shots = _checks.whole_number(shots, "shots", 1, _checks.MAX_TOTAL_SHOTS)
-        qubits, ignored = tuple(sorted(circuit.all_qubits())), tuple(tags_to_ignore)
+        qubits, ignored = tuple(sorted(circuit.all_qubits())), checked_tags(tags_to_ignore)
         if len(qubits) > _MOST_QUBITS or any(qubit.dimension != 2 for qubit in qubits):
             raise ValueError(f"The circuit may have up to {_MOST_QUBITS:,} qubits, and no qudits.")
         if gate is not None:

@@ -12,6 +12,7 @@ import sympy
 from cirq_floquet_ring.estimation.neighbors.ramsey import SETTINGS
 from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
 from cirq_floquet_ring.estimation.pair.design import PairDesign
+from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.execution.schedule import Program
 from cirq_floquet_ring.experiments.calibration import circuits
 from cirq_floquet_ring.experiments.circuit.batches import Batch, Qubits
@@ -62,7 +63,8 @@ def programs(
         found = circuits.programs(own, designs, batch.depths, seed, whole=layer)
     else:
         found = _ramsey_programs(batch, _cycle(batch, layer, own, qubits), qubits)
-    tally = _Tally.of(batch.sites, qubits, neighbors)
+    counter = _SiteCounter.of(batch.sites, qubits, neighbors)
+    tally = tallies.Tally(counter.count, counter.outcomes)
     return [attrs.evolve(program, measured=qubits, tally=tally) for program in found]
 
 
@@ -107,21 +109,23 @@ def _ramsey_programs(batch: Batch, cycle: list[cirq.Moment], qubits: Qubits) -> 
 
 
 @attrs.frozen(eq=False)
-class _Tally:
+class _SiteCounter:
     """Counts each site's outcomes. Both matrices have the shape (qubits, sites).
 
     Attributes:
+        sites: One or two qubits each.
         places: The value of each qubit's bit in the outcome of its site.
         next_to: 1 where the qubit is a neighbor of the site.
     """
 
+    sites: Sequence[Qubits]
     places: np.ndarray
     next_to: np.ndarray
 
     @classmethod
     def of(
         cls, sites: Sequence[Qubits], qubits: Qubits, neighbors: Mapping[cirq.Qid, set[cirq.Qid]]
-    ) -> "_Tally":
+    ) -> "_SiteCounter":
         places, next_to = np.zeros((2, len(qubits), len(sites)), dtype=np.float32)
         position = {qubit: index for index, qubit in enumerate(qubits)}
         for column, site in enumerate(sites):
@@ -129,9 +133,18 @@ class _Tally:
                 places[position[qubit], column] = 2**power
                 others = neighbors.get(qubit, set()).difference(site)
                 next_to[[position[other] for other in others], column] = 1
-        return cls(places, next_to)
+        return cls(sites, places, next_to)
 
-    def __call__(self, bits: np.ndarray) -> np.ndarray:
+    def outcomes(self, measured: Qubits) -> list[tallies.Outcome]:
+        """A lone qubit has no third and fourth state, so those counts have no qubits."""
+        return [
+            (site if state < 2 ** len(site) else (), f"|{state:0{len(site)}b}>{condition}")
+            for site in self.sites
+            for condition in ("", ", neighbors 0")
+            for state in range(COUNTS_PER_SITE // 2)
+        ]
+
+    def count(self, bits: np.ndarray) -> np.ndarray:
         sites = self.places.shape[1]
         outcomes = (bits @ self.places).astype(int) + COUNTS_PER_SITE * np.arange(sites)
         undisturbed = outcomes[bits @ self.next_to == 0] + COUNTS_PER_SITE // 2

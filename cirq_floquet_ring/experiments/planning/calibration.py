@@ -12,7 +12,7 @@ from cirq_floquet_ring import _checks
 from cirq_floquet_ring.devices import loading
 from cirq_floquet_ring.devices.processors import Processor
 from cirq_floquet_ring.estimation.pair.design import Protocol
-from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.execution.limits import JobLimits, checked_limits
 from cirq_floquet_ring.experiments.calibration import packing, protocols
 from cirq_floquet_ring.experiments.calibration.experiment import (
     DEPTH_COUNT,
@@ -79,6 +79,7 @@ def plan_calibration(
     Raises:
         ValueError: An argument is out of range, or the limits allow no useful depth.
     """
+    checked_limits(limits)
     chip = None if processor is None else loading.load_processor(processor)
     if chip:
         gate = chip.require(gate)
@@ -87,6 +88,8 @@ def plan_calibration(
     budget, limits = plan.Budget.checked(target, shot_rate, max_seconds), limits or JobLimits()
     chosen = protocols.chosen(protocol, echo)
     plan.contrast(readout_errors)
+    for name, value in ("depolarizing", depolarizing), ("depolarising", depolarising):
+        _checks.real_number(0 if value is None else value, name)
     if depolarizing and depolarising:
         raise ValueError("depolarizing and depolarising are one argument. Give only one.")
     times = {"t1": t1, "t_phi": t_phi, "t2_star": t2_star}

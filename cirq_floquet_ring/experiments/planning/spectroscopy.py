@@ -14,7 +14,7 @@ from cirq_floquet_ring import _checks
 from cirq_floquet_ring.devices import loading, processors
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.lines import model as line_model
-from cirq_floquet_ring.execution.limits import JobLimits
+from cirq_floquet_ring.execution.limits import JobLimits, checked_limits
 from cirq_floquet_ring.experiments.planning import plan
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy
 from cirq_floquet_ring.gates.native import Native
@@ -95,7 +95,9 @@ def plan_spectroscopy(
         ValueError: An argument is out of range, the processor lacks the metrics, or the limits
             allow no useful depth.
     """
-    size = _checks.ring_size(size)
+    size, damping = _checks.ring_size(size), _checks.real_number(damping, "damping")
+    correct_swap_angles = _checks.flag(correct_swap_angles, "correct_swap_angles")
+    checked_limits(limits)
     given = (damping != _PAPER_DAMPING, cz_error is not None, processor is not None)
     if sum(given) > 1:
         raise ValueError("damping, cz_error and processor each set the noise. Give only one.")

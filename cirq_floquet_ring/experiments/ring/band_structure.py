@@ -17,7 +17,7 @@ from cirq_floquet_ring.execution.schedule import Program, Schedule
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
 from cirq_floquet_ring.gates import moments
-from cirq_floquet_ring.theory import uniform
+from cirq_floquet_ring.theory import cycle, uniform
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -61,14 +61,16 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
     def rms_error(self) -> float:
         """The rms distance from the band of perfect gates, in rad."""
         table = self.to_dataframe()
-        return float(np.sqrt(np.mean((table.energy - table.ideal) ** 2)))
+        return float(np.sqrt(np.mean(cycle.wrap(table.energy - table.ideal) ** 2)))
 
     def fourier_transform(self, energies: np.ndarray) -> np.ndarray:
         """|mean over d of sum over j of signal e^{i (omega d - k j)}|, shape (energies, momenta).
 
         The cell has two sites, so each momentum shows its energy and also the negative of it.
         """
-        phases = np.exp(1j * np.outer(energies, self.experiment.depths))
+        phases = np.exp(
+            1j * np.outer(_checks.numbers_of(energies, "energies"), self.experiment.depths)
+        )
         return np.abs(phases @ np.fft.fft(self.signals, axis=1)) / phases.shape[1]
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -201,7 +203,7 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
         modes = response.ring_modes(theta, *self._setting(self.flux))
         span, lines = float(np.ptp(self.depths)), []
         for level in np.argsort(self._momentum_order(self.flux)):
-            distances = modes.energies[level] - modes.energies
+            distances = cycle.wrap(modes.energies[level] - modes.energies)
             own = np.eye(1, self._size, level)[0]
             lines.append(response.Line(np.abs(distances) * span < 1, own, distances))
         heating = self._links.ALL_SITE_SHIFT * np.median(band.dampings)

@@ -1,7 +1,7 @@
 """What the ring experiments share: their arguments, their circuits and their ideal levels."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import attrs
@@ -14,8 +14,9 @@ from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.lines import spectrum
 from cirq_floquet_ring.estimation.ring import budget, response
+from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.execution.limits import JobLimits
-from cirq_floquet_ring.execution.schedule import Program, Schedule, count_ones
+from cirq_floquet_ring.execution.schedule import Program, Schedule
 from cirq_floquet_ring.experiments import arguments, base, hopping
 from cirq_floquet_ring.experiments.ring import link_errors
 from cirq_floquet_ring.experiments.ring.cz_links import CZLinks
@@ -55,8 +56,16 @@ def _site(site: int, experiment: "RingExperiment", name: str) -> int:
 def one_for_each_site(
     values: base.Numbers | None, experiment: "RingExperiment", name: str
 ) -> tuple[float, ...] | None:
-    """Checks an optional argument that has one number for each site or link."""
-    return None if values is None else _checks.real_tuple(values, name, experiment._size)
+    """Checks an optional argument that has one number for each site."""
+    return None if values is None else _checks.for_each_site(values, name, experiment.device.qubits)
+
+
+def one_for_each_link(
+    values: base.Numbers | None, experiment: "RingExperiment", name: str
+) -> tuple[float, ...] | None:
+    """Checks an optional argument that has one number for each link."""
+    links = experiment.device.links
+    return None if values is None else _checks.for_each_site(values, name, links, default=None)
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
@@ -152,10 +161,7 @@ class RingExperiment(base.Experiment[R]):
         )
 
     def _schedule_of(
-        self,
-        programs: Sequence[Program],
-        tally: Callable[[np.ndarray], np.ndarray] = count_ones,
-        width: int = 1,
+        self, programs: Sequence[Program], tally: tallies.Tally = tallies.ONES, width: int = 1
     ) -> Schedule:
         return Schedule(
             programs,
@@ -178,7 +184,7 @@ class RingExperiment(base.Experiment[R]):
         weights = np.abs(vectors[self.source]) ** 2
         tolerance = _LARGEST_LEVEL_ERROR + np.pi / np.ptp(self.depths)
         if self.calibration is None:
-            if not len(energies) or np.ptp(energies) > tolerance:
+            if not len(energies) or np.ptp(cycle.wrap(energies - energies[0])) > tolerance:
                 return Diagnostics()
             expected = expected - expected[weights.argmax()] + energies[0]
         distances = np.abs(cycle.wrap(expected[:, None] - energies)).min(axis=1, initial=np.inf)

@@ -36,6 +36,8 @@ from cirq_floquet_ring.storage import files
 # The spectrum is even in the flux, so only an offset like this one keeps the residual's sign.
 _APPLIED_FLUX = math.pi / 2
 _LARGEST_RESIDUAL = 1.2
+# A line has four parameters, and each depth gives two numbers. This leaves as many to spare.
+_DEPTHS_PER_LINE = 4
 _STAGES = "links", "flux"
 
 
@@ -103,11 +105,13 @@ class RingCalibration(PairCalibration):
     def diagnostics(self) -> Diagnostics:
         """The problems and notes of the links and of the flux."""
         # The flux is fitted to the ring's exact signal, so lines that are in doubt do it no harm.
-        # A signal that no lines fit at all points to a fault of the run.
+        # A signal that no lines fit at all points to a fault of the run, given enough depths.
         of_lines = [
             f"In the flux run: {text}" for text in self.spectroscopy.fit.diagnostics.problems
         ]
-        is_faulty = not self.spectroscopy.goodness_of_fit.is_acceptable
+        run = self.spectroscopy.experiment
+        has_depths = len(run.depths) >= _DEPTHS_PER_LINE * run._size
+        is_faulty = has_depths and not self.spectroscopy.goodness_of_fit.is_acceptable
         of_run = Diagnostics(problems=of_lines) if is_faulty else Diagnostics(notes=of_lines)
         return reporting.diagnostics(self._gates) + of_run + provenance.diagnostics(self.provenance)
 
@@ -204,6 +208,7 @@ def calibrate_ring(
     Raises:
         ValueError: A link is unreliable. The exception's `partial_run.analyze()` gives all links.
     """
+    checkpoint = None if checkpoint is None else files.checked_path(checkpoint, "checkpoint")
     paths = [None if checkpoint is None else f"{os.fspath(checkpoint)}.{s}" for s in _STAGES]
     spectroscopy = RingSpectroscopy(
         device, flux=_APPLIED_FLUX, depths=flux_depths, repetitions=flux_repetitions

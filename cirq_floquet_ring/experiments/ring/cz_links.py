@@ -10,6 +10,7 @@ import numpy as np
 
 from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.estimation.ring.flux import Deviations
+from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.experiments import hopping
 from cirq_floquet_ring.gates import moments, pairs
 from cirq_floquet_ring.gates.known import KnownGate
@@ -41,6 +42,7 @@ class CZLinks(hopping.Links):
     # Where all qubits are read in X or Y, no shot can be discarded.
     RETURN_SHIFT, ALL_SITE_SHIFT = 0.006, 0.04
     AXES, OUTCOMES = 4, 2
+    TALLY = tallies.FIRST_ALONE
     MISFIT_CAUSE = "each momentum also shows lines of created excitations"
 
     @staticmethod
@@ -81,11 +83,6 @@ class CZLinks(hopping.Links):
 
     def measured(self, qubits: Sequence[cirq.Qid], source: int) -> list[cirq.Qid]:
         return [qubits[source], *qubits[:source], *qubits[source + 1 :]]
-
-    @staticmethod
-    def tally(bits: np.ndarray) -> np.ndarray:
-        """Returns how often the first qubit read 0, and 1, while all others read 0."""
-        return np.bincount(bits[~bits[:, 1:].any(axis=1), 0], minlength=2)
 
     def signals(self, counts: np.ndarray, shots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (zeros, ones), fewest = counts / (2 * shots), shots.min(axis=0)

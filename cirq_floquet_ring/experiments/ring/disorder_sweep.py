@@ -38,6 +38,7 @@ class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
             k: v for k, v in experiment._fields().items() if k not in ("pattern", "strengths")
         }
         counts = np.split(experiment._by_setting(self.counts), len(experiment.strengths), axis=1)
+        surplus = self._ledger().surplus.reshape(len(experiment.depths), len(counts), -1)
         return tuple(
             FluxSweepResult(
                 experiment=FluxSweep(
@@ -48,6 +49,7 @@ class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
                 budgets=self._budgets and self._budgets[index * count : (index + 1) * count],
                 provenance=self.provenance,
                 durations=self.durations,
+                surplus=surplus[:, index].ravel() if surplus[:, index].any() else None,
             )
             for index, strength in enumerate(experiment.strengths)
         )
@@ -90,7 +92,9 @@ class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
 
     def _ideal(self, strength: float) -> np.ndarray:
         potentials = np.multiply(strength, self.experiment.pattern)
-        return transport.thouless_conductance(self.experiment._ideal_theta, potentials=potentials)
+        theta = self.experiment._ideal_theta
+        order = transport.level_order(theta, potentials=potentials)
+        return transport.thouless_conductance(theta, potentials=potentials)[order]
 
     def _headline(self) -> str:
         strengths = len(self.experiment.strengths)
@@ -120,14 +124,17 @@ class DisorderSweep(ReturnExperiment[DisorderSweepResult]):
     """
 
     repetitions: int = arguments.repetitions_field(30_000)
-    pattern: base.Numbers = _records.checked_field(_checks.real_tuple)
+    pattern: base.Numbers = _records.dependent_field(
+        lambda values, self, name: _checks.for_each_site(values, name, self.device.qubits),
+        attrs.NOTHING,
+    )
     strengths: base.Numbers = _records.checked_field(_checks.real_tuple)
     fluxes: base.Numbers = _records.checked_field(
         _checks.real_tuple, tuple(np.linspace(-1.5, 1.5, 9).tolist())
     )
 
     def _settings(self) -> list[hopping.Setting]:
-        pattern = np.array(_checks.real_tuple(self.pattern, "pattern", self._size))
+        pattern = np.array(self.pattern)
         _checks.sweep_size(len(self.strengths) * len(self.fluxes))
         return [self._setting(f, s * pattern) for s in self.strengths for f in self.fluxes]
 

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from cirq_floquet_ring import _checks, _diagnostics, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
+from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.ring import crossing as crossing_fits
+from cirq_floquet_ring.estimation.ring import discriminant
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing
 from cirq_floquet_ring.estimation.ring.levels import Levels
@@ -39,6 +41,9 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
     `energies`, `stderr` and `resolved` have shape (fluxes, N). Column l follows the momentum
     2 pi l / N straight through every crossing, open or not. Elsewhere a "level" is a position
     in ascending order, from 0. Gaps, currents and curvatures rest on resolved levels alone.
+
+    Energies lie on a circle. They are numbered and listed so that the ideal ones add up to the sum
+    of the potentials, and so they may pass +-pi.
 
     Attributes:
         spectra: The lines at each flux, before the shift of slow noise is removed and the
@@ -112,6 +117,35 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         ]
         return pd.DataFrame(rows, columns=columns)
 
+    def currents(self, flux: ArrayLike) -> Measured:
+        """Returns the persistent current d omega / d flux of each level, with shape (..., N).
+
+        One equation, which holds for any disorder, is fitted to all levels at all fluxes. A current
+        is NaN where its level is not told apart from the next, and everywhere if fewer than four
+        fluxes resolve that level.
+
+        Args:
+            flux: One or more, in rad, anywhere within the swept range.
+
+        Raises:
+            ValueError: A flux is outside that range.
+        """
+        return self._currents(flux, np.eye(self.experiment._size))
+
+    def total_current(self, flux: ArrayLike, *, occupations: _checks.Occupations) -> Measured:
+        """Returns sum_a p_a d omega_a / d flux, with the shape of `flux`.
+
+        Its error allows for the correlations between levels. Two levels that are not told apart
+        give NaN, unless both are equally occupied.
+
+        Args:
+            flux: As in `currents`.
+            occupations: The p of each level, in ascending order.
+        """
+        weights = _checks.occupations(occupations, self.experiment._size)
+        value, stderr = self._currents(flux, weights[None])
+        return Measured(value[..., 0][()], stderr[..., 0][()])
+
     def curvatures(self) -> Measured:
         """d^2 omega / d flux^2 of each level at zero flux. NaN where a gap is not resolved."""
         size = self.experiment._size
@@ -123,13 +157,13 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         spacing = transport.level_spacing(self.experiment._size, theta=self._theta)
         return Measured(np.abs(value) / spacing, stderr / spacing)
 
-    def drude_weight(self, occupations: ArrayLike) -> Measured:
+    def drude_weight(self, occupations: _checks.Occupations) -> Measured:
         """N sum_a p_a omega_a'' at zero flux, for occupations p of the ascending levels.
 
         A pair whose gap is not resolved gives NaN, unless both are equally occupied.
         """
         size = self.experiment._size
-        value, stderr = self._weighted_curvature(_checks.per_item(occupations, "occupations", size))
+        value, stderr = self._weighted_curvature(_checks.occupations(occupations, size))
         return Measured(size * value, size * stderr)
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -167,12 +201,82 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         table = table[table.level.isin(pair) & ((table.flux - flux).abs() <= _WINDOW)]
         # An even number of points misses the crossing itself, where no current may be defined.
         fluxes = flux + np.linspace(-1, 1, 120) * (table.flux - flux).abs().max()
-        ideal = {
+        exact = self._ideal_currents(fluxes)[:, pair]
+        return plots.avoided_crossing(ax, fit, table, fluxes, exact)
+
+    def plot_currents(
+        self, ax: "Axes | None" = None, *, occupations: _checks.Occupations | None = None
+    ) -> "Axes":
+        """Draws each level's current against flux, or their total for these `occupations`.
+
+        The grey curves are those of perfect gates.
+        """
+        from cirq_floquet_ring.plotting import transport as plots
+
+        size, swept = self.experiment._size, np.unique(self.experiment.fluxes)
+        weights = np.eye(size)
+        if occupations is not None:
+            weights = _checks.occupations(occupations, size)[None]
+        fluxes = np.linspace(swept[0], swept[-1], 160)
+        exact = self._ideal_currents(fluxes) @ weights.T
+        return plots.currents(ax, swept, self._currents(swept, weights), fluxes, exact)
+
+    def _ideal_currents(self, fluxes: np.ndarray) -> np.ndarray:
+        ring = {
             "theta": self.experiment._ideal_theta,
             "potentials": self.experiment.potentials or 0,
         }
-        exact = np.array([transport.currents(flux=f, **ideal)[pair] for f in fluxes])
-        return plots.avoided_crossing(ax, fit, table, fluxes, exact)
+        return np.array(
+            [
+                transport.currents(flux=flux, **ring)[transport.level_order(flux=flux, **ring)]
+                for flux in fluxes
+            ]
+        )
+
+    def _currents(self, flux: ArrayLike, weights: np.ndarray) -> Measured:
+        fluxes, swept = _checks.real_array(flux, "flux"), self.experiment.fluxes
+        if np.any((fluxes < min(swept) - 1e-9) | (fluxes > max(swept) + 1e-9)):
+            raise ValueError(
+                f"flux must lie within the sweep, from {min(swept):.4g} to {max(swept):.4g}."
+            )
+        fit, shape = self._discriminant, (*fluxes.shape, len(weights))
+        if fit is None:
+            raise ValueError(
+                f"No level is resolved at {crossing_fits.MIN_FLUX_COUNT} fluxes, which a current "
+                "needs. If diagnostics shows no problem, add fluxes, or depths, or shots."
+            )
+        if not fit.has_converged:
+            warn(f"The currents are unknown: {_diagnostics.NOT_CONVERGED}.")
+        elif not fit.goodness.is_acceptable:
+            warn(
+                f"The levels do not follow the flux as those of a ring do ({fit.goodness}), which "
+                "has widened the errors of the currents."
+            )
+        found = [fit.currents(at, weights) for at in fluxes.ravel()]
+        return Measured(*(np.reshape([own[part] for own in found], shape) for part in (0, 1)))
+
+    @functools.cached_property
+    def _discriminant(self) -> discriminant.DiscriminantFit | None:
+        experiment = self.experiment
+        if self.resolved.sum() < crossing_fits.MIN_FLUX_COUNT:
+            return None
+        spectra = [
+            self._at_flux(index, np.flatnonzero(levels.resolved))
+            for index, levels in enumerate(self._levels)
+        ]
+        ideal, _ = experiment._ideal_modes(experiment._setting(np.pi / 2, experiment.potentials))
+        fit = discriminant.fit_discriminant(spectra, ideal, experiment._ideal_theta)
+        return fit if fit.is_measured.any() else None
+
+    def _at_flux(self, index: int, wanted: np.ndarray) -> discriminant.LevelsAtFlux:
+        levels, lines = self._levels[index], self._levels[index].lines[wanted]
+        return discriminant.LevelsAtFlux(
+            self.experiment.fluxes[index],
+            wanted,
+            levels.energies[wanted],
+            self.spectra[index].covariance[np.ix_(lines, lines)],
+            self._shared_errors[index][:, lines],
+        )
 
     @property
     def _theta(self) -> float:
@@ -235,17 +339,15 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
             The fluxes, energies (fluxes, levels), covariances (fluxes, levels, levels) and
             shared errors (fluxes, sources, levels).
         """
-        rows = []
-        for at, fit, levels, shared in zip(
-            self.experiment.fluxes, self.spectra, self._levels, self._shared_errors
-        ):
-            if abs(at - flux) <= _WINDOW and levels.resolved[list(wanted)].all():
-                lines = levels.lines[list(wanted)]
-                covariance = fit.covariance[np.ix_(lines, lines)]
-                rows.append((at, levels.line_energies[lines], covariance, shared[:, lines]))
-        if len({row[0] for row in rows}) < crossing_fits.MIN_FLUX_COUNT:
+        rows = [
+            self._at_flux(index, np.array(wanted))
+            for index, (at, levels) in enumerate(zip(self.experiment.fluxes, self._levels))
+            if abs(at - flux) <= _WINDOW and levels.resolved[list(wanted)].all()
+        ]
+        if len({row.flux for row in rows}) < crossing_fits.MIN_FLUX_COUNT:
             return None
-        return [np.array(column) for column in zip(*rows)]
+        fluxes, _, *others = map(np.array, zip(*rows))
+        return [fluxes, *others]
 
     def _fit_crossing(self, pair: tuple[int, int], flux: float) -> AvoidedCrossing | None:
         if (usable := self._usable(pair, flux)) is None:
@@ -282,8 +384,11 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         )
 
     def _details(self) -> list[str]:
-        table = base.format_table(self.gaps().iloc[:, :8])
+        table = base.format_table(self._notebook_table())
         return [table, _GAP_CAVEAT, *self.experiment._captions(self._budget_list)]
+
+    def _notebook_table(self) -> pd.DataFrame:
+        return self.gaps().iloc[:, :8]
 
     def _findings(self) -> Diagnostics:
         return self._of_fits() + self.experiment._link_diagnostics(self._budget_list)

@@ -26,7 +26,7 @@ _LARGEST_WIDENING = 3.0
 class ReturnExperiment(ring.RingExperiment[ring.R]):
     """A ring experiment that reads only the site it excited, at one or more settings."""
 
-    swap_angles: base.Numbers | None = _records.dependent_field(ring.one_for_each_site, None)
+    swap_angles: base.Numbers | None = _records.dependent_field(ring.one_for_each_link, None)
 
     @abc.abstractmethod
     def _settings(self) -> list[hopping.Setting]:
@@ -36,7 +36,7 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         links, qubits = self._links, self.device.qubits
         program = self._program(self._settings(), [qubits[self.source]], links.AXES)
         program = attrs.evolve(program, measured=links.measured(qubits, self.source))
-        return self._schedule_of([program], links.tally, links.OUTCOMES)
+        return self._schedule_of([program], links.TALLY, links.OUTCOMES)
 
     def _by_setting(self, counts: np.ndarray) -> np.ndarray:
         """The counts with shape (depths, settings, axes, outcomes)."""

@@ -16,7 +16,7 @@ from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.experiments import base, hopping
 from cirq_floquet_ring.experiments.ring import base as ring
 from cirq_floquet_ring.experiments.ring.return_signal import ReturnExperiment
-from cirq_floquet_ring.theory import uniform
+from cirq_floquet_ring.theory import cycle, uniform
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
 
     @property
     def energies(self) -> np.ndarray:
-        """The resolved lines, ascending, in rad per cycle. Levels too close to part share one."""
+        """The lines, ascending from -pi, in rad per cycle. Levels too close to part share one."""
         return self._levels.line_energies
 
     @property
@@ -63,6 +63,9 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
 
     def levels(self) -> pd.DataFrame:
         """One row for each of the N levels, ascending.
+
+        Energies lie on a circle. These are numbered and listed so that the ideal ones add up to
+        the sum of the potentials, and so they may pass +-pi, unlike `energies`.
 
         Momenta are not measured: they are those that a uniform ring has in this order.
         `BandStructure` measures them.
@@ -98,7 +101,9 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each line: how many levels it holds, and their mean for perfect gates."""
-        held = self.levels().groupby("line").ideal
+        levels = self.levels()
+        near_lines = cycle.unwrap(levels.ideal, np.append(self.energies, 0)[levels.line])
+        held = levels.assign(ideal=near_lines).groupby("line").ideal
         lines = range(len(self.energies))
         return pd.DataFrame(
             {
@@ -156,7 +161,8 @@ class RingSpectroscopy(ReturnExperiment[RingSpectroscopyResult]):
     Attributes:
         device: The ring. If it has CZ and no sqrt-iSWAP, each link is built from two CZs.
         flux: The total synthetic flux, in rad.
-        potentials: One for each site, in rad per cycle. They leave the flux as it is.
+        potentials: One for each site, in rad per cycle; or {site or qubit: potential} for those
+            that are not 0. They leave the flux as it is.
         depths: Numbers of cycles. Levels closer than about 2 / max(depths) share a line.
         repetitions: Shots in X, and again in Y, at each depth.
         calibration: Anything that `compensate` takes; its Z phases are then cancelled, and
