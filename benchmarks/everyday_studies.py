@@ -9,7 +9,6 @@ import numpy as np
 from study import coverage, main, rms
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.theory import transport
 
 QUBITS = cirq.LineQubit.range(8)
 PAIRS = list(zip(QUBITS[::2], QUBITS[1::2]))
@@ -65,7 +64,7 @@ def currents(trials):
                     "flux": flux,
                     "potentials": potentials,
                 }
-                exact = cfr.theory.currents(**exact_ring)[transport.level_order(**exact_ring)]
+                exact = cfr.theory.currents(**exact_ring)[cfr.theory.level_order(**exact_ring)]
                 each = result.currents(flux)
                 errors += list(each.value - exact)
                 stderr += list(each.stderr)

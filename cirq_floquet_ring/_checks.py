@@ -37,8 +37,9 @@ _YES, _NO = ("true", "yes", "on", "1"), ("false", "no", "off", "0", "")
 
 def flag(value: object, name: str) -> bool:
     """Returns an option as a bool. Text such as "False" means what it says, and None is False."""
-    if isinstance(value, str) and (word := value.strip().lower()) in _YES + _NO:
-        return word in _YES
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    if isinstance(value, str) and (word := value.strip().lower()) in (*_YES, *_NO, name):
+        return word not in _NO
     if value is None or (isinstance(value, numbers.Real | np.bool_) and value in (0, 1)):
         return bool(value)
     if isinstance(value, numbers.Integral):
@@ -126,6 +127,9 @@ def bounded_tuple(values: Iterable[T], name: str, most: int = MAX_TABLE_ROWS) ->
     """Reads an iterable, giving up as soon as it proves too long."""
     if not is_collection(values):
         raise TypeError(f"{name} must be a sequence, got {shown(values)}.")
+    if hasattr(values, "columns"):  # A DataFrame would give its headings.
+        table = np.asarray(values)
+        values = table.ravel() if 1 in table.shape and table.dtype != object else table
     items = tuple(itertools.islice(values, most + 1))
     if len(items) > most:
         raise ValueError(f"{name} has more than the limit of {most:,} entries.")
@@ -134,7 +138,11 @@ def bounded_tuple(values: Iterable[T], name: str, most: int = MAX_TABLE_ROWS) ->
 
 def real_tuple(values: Iterable[float], name: str, length: int | None = None) -> tuple[float, ...]:
     """Returns finite floats: `length` of them if that is given, or else at least one."""
-    if isinstance(values, Mapping) or (length and isinstance(values, set | frozenset)):
+    if length:
+        _warn_of_index(values, name)
+    if isinstance(values, Mapping) and not length and all(isinstance(k, float) for k in values):
+        warn(f"{name} is a map. Its keys are taken, and its values are not used.")
+    elif isinstance(values, Mapping) or (length and isinstance(values, set | frozenset)):
         raise TypeError(f"{name} must list its numbers in order, got {shown(values)}.")
     items = bounded_tuple(values, name, MAX_DEPTH_COUNT)
     if length is not None and len(items) != length:
@@ -142,6 +150,13 @@ def real_tuple(values: Iterable[float], name: str, length: int | None = None) ->
     if not items:
         raise ValueError(f"{name} is empty.")
     return tuple(real_number(item, f"Each of {name}") for item in items)
+
+
+def _warn_of_index(values: object, name: str) -> None:
+    """Warns of a pandas Series whose index puts its numbers in another order."""
+    index = list(values.index) if hasattr(values, "iloc") else []  # type: ignore[attr-defined]
+    if set(index) == set(range(len(index))) and index != sorted(index):
+        warn(f"{name} is read by position, and not by its index. Pass its to_dict() for that.")
 
 
 def for_each_site(
@@ -213,6 +228,8 @@ def real_array(values: ArrayLike, name: str) -> np.ndarray:
         array = np.asarray(values)
         if array.dtype.kind == "c" and not array.imag.any():
             array = array.real
+        if array.dtype.hasobject and any(hasattr(item, "dimension") for item in array.flat):
+            raise TypeError  # A LineQubit would pass for its number.
         array = array.astype(float, casting="safe" if array.dtype.kind in "cmM" else "unsafe")
     except (TypeError, ValueError):
         raise TypeError(f"{name} must hold real numbers, got {shown(values)}.") from None
@@ -275,6 +292,7 @@ def numbers_of(value: Any, name: str) -> Any:
 def per_item(values: ArrayLike, name: str, length: int) -> np.ndarray:
     """Returns `length` finite floats, repeating a lone number."""
     array = real_array(values, name)
+    _warn_of_index(values, name)
     if array.shape not in ((), (length,)):
         raise ValueError(f"{name} needs one value or {length}, got shape {array.shape}.")
     return np.broadcast_to(array, (length,))

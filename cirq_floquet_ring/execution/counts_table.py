@@ -1,6 +1,7 @@
 """The counts of a run as a tidy table, and back."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,13 @@ from cirq_floquet_ring import _checks
 from cirq_floquet_ring.execution.ledger import Ledger
 from cirq_floquet_ring.execution.schedule import Schedule
 
+# Further columns, with a value for each row of the counts.
+Settings = Mapping[str, np.ndarray]
+
 _PLACE = "circuit", "chunk", "outcome_index"
 
 
-def table_of(ledger: Ledger, schedule: Schedule) -> pd.DataFrame:
+def table_of(ledger: Ledger, schedule: Schedule, settings: Settings) -> pd.DataFrame:
     """See `ExperimentResult.counts_table`."""
     parts, first_row = [], 0
     for program in schedule.programs:
@@ -26,6 +30,7 @@ def table_of(ledger: Ledger, schedule: Schedule) -> pd.DataFrame:
             "circuit": row,
             "depth": np.array(program.depths)[(row - first_row) // program.points],
             "point": (row - first_row) % program.points,
+            **{name: values[row] for name, values in settings.items()},
             "chunk": chunk,
             "qubits": labels[column, 0],
             "outcome": labels[column, 1],
@@ -41,23 +46,23 @@ def table_of(ledger: Ledger, schedule: Schedule) -> pd.DataFrame:
     return table
 
 
-def ledger_of(table: pd.DataFrame, schedule: Schedule) -> Ledger:
+def ledger_of(table: pd.DataFrame, schedule: Schedule, settings: Settings) -> Ledger:
     """Returns the run that `table_of` described. Its rows may have been sorted.
 
     Raises:
-        ValueError: The table is incomplete, or is that of another experiment.
+        ValueError: The table is incomplete, or a column shows it to be that of another experiment.
     """
     if missing := [name for name in (*_PLACE, "count", "shots") if name not in table]:
         raise ValueError(f"The table lacks the columns {missing}, which counts_table() gives.")
     ledger = Ledger(schedule)
-    expected = table_of(ledger, schedule)
+    expected = table_of(ledger, schedule, settings)
     given = table.assign(**{name: _whole(table, name) for name in (*_PLACE, "count", "shots")})
     given = given.reset_index(drop=True).sort_values(list(_PLACE), ignore_index=True)
     if len(given) != len(expected):
         raise ValueError(
             f"The table has {len(given):,} rows, but this experiment's has {len(expected):,}."
         )
-    for name in *_PLACE, "depth", "outcome", "qubits":
+    for name in *_PLACE, "depth", "outcome", "qubits", *settings:
         if name in given and not _are_alike(given[name], expected[name]):
             raise ValueError(f"The table is another experiment's: its column {name!r} differs.")
     row, chunk, column = (given[name].to_numpy() for name in _PLACE)
@@ -83,5 +88,6 @@ def _whole(table: pd.DataFrame, name: str) -> np.ndarray:
 def _are_alike(given: pd.Series, expected: pd.Series) -> bool:
     """Reading a CSV file turns a qubit's name such as "007" or "NA" into a number."""
     if pd.api.types.is_numeric_dtype(given):
-        return np.array_equal(given, pd.to_numeric(expected, errors="coerce"), equal_nan=True)
+        numbers = pd.to_numeric(expected, errors="coerce")
+        return np.allclose(given, numbers, rtol=0, atol=1e-6, equal_nan=True)
     return bool((given.isna() | (given == expected)).all())

@@ -150,7 +150,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         likelihood.checked_executor(executor)
         pieces, of_sampler = self.schedule.pieces(self._limits(limits)), None
         if isinstance(results, pd.DataFrame):
-            ledger = counts_table.ledger_of(results, self.schedule)
+            ledger = counts_table.ledger_of(results, self.schedule, self._settings_by_row())
         else:
             listed = _by_job(results, len(pieces))
             ledger = Ledger(self.schedule)
@@ -259,6 +259,10 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
             if limits is not None or not resuming.same_request(stored, self):
                 raise
             warn(str(error))
+
+    def _settings_by_row(self) -> counts_table.Settings:
+        """Returns what the points of its sweep stand for, as further columns of its counts."""
+        return {}
 
     def _as_released(self) -> "Released | None":
         """What release 1.0 made of the same call, if that is another experiment."""
@@ -422,9 +426,13 @@ class ExperimentResult(_Counted[E], abc.ABC):
             One row for each circuit, chunk of shots in time order, and outcome. A circuit is one
             depth at one point of its sweep, and `shots` are those of all its chunks. The columns
             are circuit, depth, point, chunk, qubits, outcome, outcome_index, count and shots; and
-            ran_at, a POSIX time, if the service gave it.
+            ran_at, a POSIX time, if the service gave it. A ring's return signal adds its flux, its
+            basis and any strength. The table does not hold the experiment's other arguments.
         """
-        return counts_table.table_of(self._ledger(), self.experiment.schedule)
+        experiment = self.experiment
+        return counts_table.table_of(
+            self._ledger(), experiment.schedule, experiment._settings_by_row()
+        )
 
     def reanalyze(self, *, executor: Executor = None) -> Self:
         """Analyses the raw counts again, with this release's methods."""

@@ -10,7 +10,6 @@ import scipy.stats
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring._warning import warn
-from cirq_floquet_ring.estimation.statistics import wander
 from cirq_floquet_ring.gates import layers, matching
 from cirq_floquet_ring.gates.known import KnownGate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, angles_of
@@ -25,6 +24,9 @@ FALSE_ALARM_RATE = 0.05
 # Standard errors rest on a wander that is itself estimated from few circuits, so changes in units
 # of them follow Student's t with about this many degrees of freedom.
 _DEGREES_OF_FREEDOM = 10
+# The share of the wander's variance that is in its mean over one run. This is above
+# `wander.RUN_SHARE`, since a run sees too little of a wander whose memory is as long as itself.
+_MEAN_SHARE = 0.6
 # How a detuning of either qubit moves the five angles, up to a sign.
 _BY_DETUNING = np.array([0, 0.5, 0, 0.5, 0])
 # In rad. Given gates have no errors, and a smaller change between them is rounding error.
@@ -176,7 +178,7 @@ def _variances(entry: KnownGate) -> np.ndarray:
     squares = np.square(entry.wander) if entry.fit else np.zeros(2)
     if entry.fit and entry.fit.slow_noise is not None:
         squares += np.square(entry.fit.slow_noise[1][1])
-    return np.square(entry.stderr) + wander.RUN_SHARE * squares.sum() * _BY_DETUNING**2
+    return np.square(entry.stderr) + _MEAN_SHARE * squares.sum() * _BY_DETUNING**2
 
 
 def _holm(ascending: np.ndarray) -> np.ndarray:

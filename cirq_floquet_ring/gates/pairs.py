@@ -25,7 +25,10 @@ def distinct_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
 
 def sorted_pair(pair: Iterable[cirq.Qid]) -> Pair:
     """Checks that `pair` is two different qubits, and puts them in Cirq's order."""
-    qubits = tuple(pair) if isinstance(pair, tuple | list | set | frozenset) else ()
+    is_listed = isinstance(
+        pair, tuple | list | set | frozenset | np.ndarray
+    ) and _checks.is_collection(pair)
+    qubits = tuple(pair) if is_listed else ()
     if len(qubits) != 2 or not all(isinstance(q, cirq.Qid) and q.dimension == 2 for q in qubits):
         raise TypeError(f"Expected a pair of qubits, got {pair!r}.")
     a, b = qubits

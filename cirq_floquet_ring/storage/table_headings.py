@@ -47,7 +47,12 @@ _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/_, ]\s*)(\w+)")
 # A Pauli operator, or else an error bar.
 _SIGMA = re.compile("(?:s|sigma|\N{GREEK SMALL LETTER SIGMA})([xy])")
 _DERIVED = re.compile("err|std|dev|unc|var|fit|model|theory|resid|^d[xyiq]$|^sigma$|index|unnamed")
-_SCALED = re.compile(r"\d|^k\b|thousand|million|log", re.IGNORECASE)
+# What a depth or a number of shots may count, but not in halves or hundreds.
+_COUNTED = re.compile(
+    r"(?!.*(half|hundred|thousand|million|log|x ?\d|\d\b))([\w-]+ )*"
+    r"(gate|layer|cycle|step|period|round|clifford|rep|repetition)s?|per \w+",
+    re.IGNORECASE,
+)
 _LONGEST = 60
 
 
@@ -135,9 +140,7 @@ def _alone(heading: str) -> Heading:
         meaning, unit = _named(match[1]), unit_of(match[2])
         if meaning.role == "time" and unit is None and match.re is _BRACKETED:
             unit = match[2]
-        # A depth or a number of shots may count anything, such as gates or layers.
-        is_count = meaning.role in ("depth", "shots") and not _DERIVED.search(_word(match[2]))
-        if is_count and unit is None and match.re is _BRACKETED and not _SCALED.search(match[2]):
+        if meaning.role in ("depth", "shots") and unit is None and _COUNTED.fullmatch(match[2]):
             unit = ""
         if meaning.role and unit is not None and (meaning.role, unit) != ("signal", "1"):
             return with_unit(meaning, unit)

@@ -123,12 +123,21 @@ def _with_quoted_breaks_joined(lines: list[str]) -> list[str]:
             ahead = enumerate(lines[index + 1 : index + 1 + _MOST_LINES_IN_A_CELL], index + 1)
             last = next((i for i, line in ahead if '"' in line.replace('""', "")), None)
             # A stray quote must not swallow the rows up to the next one.
-            if last is None or not _CLOSING_QUOTE.match(lines[last]):
+            if last is None or not _CLOSING_QUOTE.match(lines[last]) or _is_like(row, lines[last]):
                 break
             row, index = " ".join([row, *lines[index + 1 : last + 1]]), last
         joined[start : index + 1] = [row] + [""] * (index - start)
         index += 1
     return joined
+
+
+def _is_like(row: str, other: str) -> bool:
+    """Whether both have as many numbers before a quote, as rows that end in a ditto mark do."""
+    first, second = (
+        sum(map(_is_number, re.split(r"[\s;,|]+", line.rpartition('"')[0])))
+        for line in (row, other)
+    )
+    return first == second > 1
 
 
 def _split(line: str, separator: str) -> list[str]:

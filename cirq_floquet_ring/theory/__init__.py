@@ -30,6 +30,7 @@ from cirq_floquet_ring.theory.transport import (
     currents,
     curvatures,
     drude_weight,
+    level_order,
     level_spacing,
     thouless_conductance,
 )
@@ -68,6 +69,7 @@ __all__ = [
     "group_velocity",
     "isolated_line_bound",
     "layer_unitaries",
+    "level_order",
     "level_spacing",
     "momenta",
     "populations",

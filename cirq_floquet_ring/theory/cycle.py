@@ -209,6 +209,18 @@ def _check_square(unitary: ArrayLike) -> None:
         raise ValueError(f"unitary must be a square matrix, got shape {shape}.")
 
 
+def level_sum(potentials: np.ndarray) -> float:
+    """Returns what a ring's levels add up to in `in_level_order`: the sum of its potentials.
+
+    Adding 2 pi to one potential is a flux of pi, so adding it to two changes nothing. Potentials
+    that fit in half a circle are therefore first brought together, two at a time.
+    """
+    together = unwrap(potentials, opposite_widest_gap(potentials))
+    together += 2 * np.pi * np.rint(np.mean(potentials - together) / (2 * np.pi))
+    turns = np.rint(np.sum(potentials - together) / (2 * np.pi))
+    return float(potentials.sum() - (np.ptp(together) < np.pi) * 4 * np.pi * np.trunc(turns / 2))
+
+
 def in_level_order(energies: np.ndarray, total: float) -> tuple[np.ndarray, np.ndarray]:
     """Returns the order in which a ring's levels are numbered, and their energies in that order.
 
@@ -218,7 +230,7 @@ def in_level_order(energies: np.ndarray, total: float) -> tuple[np.ndarray, np.n
 
     Args:
         energies: All N of them, in any order, and each up to a multiple of 2 pi.
-        total: The sum of the potentials.
+        total: The `level_sum` of the potentials.
     """
     wrapped = wrap(energies)
     moved = round((total - wrapped.sum()) / (2 * np.pi))

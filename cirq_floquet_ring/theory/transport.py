@@ -75,19 +75,24 @@ def drude_weight(
     flux: float = 0.0,
     potentials: ArrayLike = 0.0,
 ) -> float:
-    """N sum_a p_a omega_a'', for occupations p of the ascending levels.
+    """N sum_a p_a omega_a'', for occupations p of the levels in `level_order`.
 
     It is NaN if an occupied level coincides with another.
     """
     size = np.size(theta)
     filling = _checks.occupations(occupations, size)
-    bends = curvatures(theta, flux=flux, potentials=potentials)
+    order = level_order(theta, flux=flux, potentials=potentials)
+    bends = curvatures(theta, flux=flux, potentials=potentials)[order]
     return float(size * filling @ np.where(filling, bends, 0))
 
 
+@_checks.on_numbers
 def level_order(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
-    """Returns the indices that put this module's results in `cycle.in_level_order`."""
-    total = _checks.per_item(potentials, "potentials", np.size(theta)).sum()
+    """Returns the indices that put ascending levels in the order in which a `FluxSweep` has them.
+
+    The two orders differ only if potentials have pushed a level past +-pi.
+    """
+    total = cycle.level_sum(_checks.per_item(potentials, "potentials", np.size(theta)))
     return cycle.in_level_order(_modes(theta, flux, potentials)[0], total)[0]
 
 

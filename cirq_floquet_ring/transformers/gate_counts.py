@@ -91,10 +91,11 @@ def cheapest(options: Sequence[Choice]) -> Choice:
 def for_repeats(options: Sequence[Choice], repeats: float) -> list[Choice]:
     """Returns the options, but that of no gate only if it still wins after so many repeats.
 
-    Coherent error may grow as the square of their number, and incoherent error only in proportion.
+    What is left out adds up coherently, so its error grows as the square of their number.
     """
-    best = min(options, key=lambda own: repeats * own.coherent_error + own.incoherent_error)
-    return [choice for choice in options if choice.uses or not best.uses]
+    built = [choice for choice in options if choice.uses]
+    least = cheapest(built).total_error
+    return [choice for choice in options if choice.uses or repeats * choice.total_error < least]
 
 
 def _without_pulses(target: np.ndarray, gate: PhasedSqrtISwap) -> list[two_qubit.Solution]:

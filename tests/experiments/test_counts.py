@@ -133,3 +133,5 @@ def test_the_results_of_other_jobs_are_refused():
     ours, theirs = (cfr.FluxSweep(line_ring(4), fluxes=[0, f], depths=range(6)) for f in (1, 2))
     with pytest.raises(ValueError, match="do not have the values of its sweep"):
         ours.analyze(sample_jobs(theirs, simulator()))
+    with pytest.raises(ValueError, match="'flux' differs"):
+        ours.analyze(theirs.run(simulator()).counts_table())

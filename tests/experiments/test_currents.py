@@ -72,10 +72,31 @@ def test_levels_that_pass_pi_keep_their_gaps_curvatures_and_currents(name):
     assert np.abs(exact[0]).max() > np.pi
     expected = [exact[row.flux][row.level] for row in table.itertuples()]
     assert_agrees((table.energy, table.stderr), expected, 2e-3)
-    expected = [np.diff(exact[row.flux])[row.lower_level] for row in gaps.itertuples()]
+    steps = {flux: np.diff(own, append=own[0] + 2 * np.pi) for flux, own in exact.items()}
+    expected = [steps[row.flux][row.lower_level] for row in gaps.itertuples()]
     assert_agrees((gaps.gap, gaps.gap_stderr), expected, 2e-3)
     assert_agrees(result.curvatures(), exact_currents(potentials, 1e-3) / 1e-3, 0.05)
     assert_agrees(result.currents(1.23), exact_currents(potentials, 1.23), 3e-4)
+
+
+def test_potentials_may_be_given_modulo_2_pi():
+    plain, wrapped = swept(WAVE), swept(tuple(np.mod(WAVE, 2 * np.pi)))
+    for name in "gap", "harmonic":
+        assert wrapped.gaps()[name][:2].tolist() == pytest.approx(plain.gaps()[name][:2], abs=3e-3)
+    exact = cfr.theory.curvatures([np.pi / 4] * 6, potentials=WAVE)
+    assert_agrees(wrapped.curvatures(), exact, 0.05)
+
+
+def test_the_last_level_may_meet_the_first():
+    ring = {"theta": [np.pi / 4] * 6, "potentials": (2 * np.pi - 0.3, 0, 0, 0, 0, 0)}
+    result, order = swept(ring["potentials"]), cfr.theory.level_order(**ring)
+    (row,) = result.gaps().query("harmonic == 0").itertuples()
+    eigenvalues = phases(ring["potentials"], 0)
+    apart = np.abs(np.angle(eigenvalues[:, None] / eigenvalues))
+    assert np.abs(apart - row.gap).min() < 4 * row.gap_stderr < row.gap / 10
+    assert_agrees(result.curvatures(), cfr.theory.curvatures(**ring)[order], 0.05)
+    exact = cfr.theory.drude_weight(**ring, occupations={0: 1})
+    assert_agrees(result.drude_weight({0: 1}), exact, 0.5)
 
 
 def test_a_spectrum_that_passes_pi_has_the_error_of_one_that_does_not():

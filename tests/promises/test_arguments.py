@@ -204,6 +204,7 @@ REQUIRED = {
     "theory.gate_block": {"theta": 0.3},
     "theory.eigenmodes": {"unitary": np.eye(2)},
     "theory.quasi_energies": {"unitary": np.eye(2)},
+    "theory.level_order": RING_THEORY,
     "theory.level_spacing": {"size": 4},
     "theory.momenta": {"size": 4},
     "theory.chain_spectrum": {"size": 4},
@@ -330,3 +331,14 @@ def test_help_opens_with_a_signature_that_can_be_read(name):
     for parameter in signature.parameters.values():
         assert len(str(parameter)) < 100
         assert not re.search("NOTHING|cirq_floquet_ring|collections", str(parameter))
+
+
+def test_tables_give_their_values_and_not_their_headings():
+    row = pd.DataFrame([[0.1, 0.2, 0.3, 0.4]])
+    for given in row, row.T:
+        sweep = cfr.FluxSweep(RING, potentials=given, fluxes=given)
+        assert sweep.potentials == sweep.fluxes == (0.1, 0.2, 0.3, 0.4)
+    with pytest.warns(UserWarning, match="read by position"):
+        cfr.RingSpectroscopy(RING, potentials=row.T[0][::-1])
+    pairs = pair_result().to_dataframe()[["qubit_a", "qubit_b"]]
+    assert cfr.FloquetCalibration(pairs).pairs == (PAIR,)

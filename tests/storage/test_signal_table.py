@@ -44,10 +44,13 @@ def read(tmp_path):
         "Depth (cycles) X Y shots\n" + ROWS.replace(",", " "),
         "depth,Re,Im,shots\ncycles,a.u.,a.u.,\n" + ROWS,
         "depth (gates),X,Y,shots (per point)\n" + ROWS,
-        "Depth [Trotter layers],X,Y,shots\n" + ROWS,
+        *(
+            f"{name},X,Y,shots\n" + ROWS
+            for name in ("d [Trotter layers]", "depth (2Q gates)", "depth in layers")
+        ),
         *(
             "depth,X,Y,shots,remark\n" + ROWS.replace("\n", f",{remark}\n")
-            for remark in ('"warm,\n1,2,3\r\n\n""cold"""', '"run #3"', '5" cable', '"stray')
+            for remark in ('"warm,\n1,2,3\r\n\n""cold"""', '"run #3"', '5" cable', '"stray', '"')
         ),
         'remark;"two\nlines";depth;X;Y;shots\n'
         + re.sub("(?m)^(?=.)", '"a\nb";"c\nd";', ROWS.replace(",", ";")),
@@ -266,3 +269,9 @@ def test_shots_do_not_set_the_noise_of_raw_voltages(read, size):
     fit = read(frame.to_csv()).fit()
     assert fit.energies == pytest.approx([0.7], abs=1e-3)
     assert "not used" in fit.notes[0]
+
+
+@pytest.mark.parametrize("unit", ["hundreds", "half cycles", "100 gates", "x1000", "fit"])
+def test_a_depth_in_another_measure_is_not_taken_for_cycles(read, unit):
+    with pytest.raises(ValueError, match="no column for depth"):
+        read(f"depth ({unit}),X,Y,shots\n" + ROWS)

@@ -98,3 +98,12 @@ def test_a_weak_interaction_that_adds_up_is_kept():
         cirq.testing.assert_allclose_up_to_global_phase(
             built.unitary(), circuit.unitary(), atol=1e-4
         )
+
+
+@pytest.mark.filterwarnings("ignore:.*three gates cannot reach")
+@pytest.mark.parametrize(("phi", "parts", "repeats"), [(0.14, 64, 100), (0.02, 1024, 1000)])
+def test_gates_that_are_inexact_are_still_better_than_losing_a_large_phase(phi, parts, repeats):
+    circuit = cirq.Circuit(cirq.CZ(*Q[:2]) ** (1 / parts)) * repeats
+    gates = {COUPLERS[0]: cfr.PhasedSqrtISwap(theta=0.795, phi=phi)}
+    built = cfr.resynthesize(circuit, calibration=gates)
+    assert sum(len(op.qubits) == 2 for op in built.all_operations()) >= repeats

@@ -73,7 +73,8 @@ def checked_rows(depths: ArrayLike, signal: ArrayLike, repetitions: ArrayLike | 
         raise ValueError(
             f"The signal at depth {times[np.isfinite(values).argmin()]:g} is not finite."
         )
-    shots = _checks.per_item(1 if repetitions is None else repetitions, "repetitions", len(times))
+    given = 1 if repetitions is None else _checks.real_array(repetitions, "repetitions")
+    shots = _checks.per_item(given, "repetitions", len(times))
     if (shots < 1).any():
         raise ValueError("repetitions must be at least 1.")
     if repetitions is not None and (np.abs([values.real, values.imag]) > LARGEST_MEAN).any():

@@ -81,7 +81,7 @@ def _ring_modes(theta: tuple[float, ...], flux: float, potentials: tuple[float, 
         vectors = uniform.bloch_vectors(size, flux=flux, theta=theta[0])[:, order]
     else:
         energies, vectors = cycle.eigenmodes(layers[1] @ layers[0])
-        order, energies = cycle.in_level_order(energies, sum(potentials))
+        order, energies = cycle.in_level_order(energies, cycle.level_sum(np.array(potentials)))
         vectors = vectors[:, order]
     link = np.arange(size)
     ends = np.stack([link, (link + 1) % size], axis=1)

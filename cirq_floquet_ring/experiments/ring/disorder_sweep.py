@@ -138,6 +138,10 @@ class DisorderSweep(ReturnExperiment[DisorderSweepResult]):
         _checks.sweep_size(len(self.strengths) * len(self.fluxes))
         return [self._setting(f, s * pattern) for s in self.strengths for f in self.fluxes]
 
+    def _settings_by_row(self) -> dict[str, np.ndarray]:
+        strengths = np.repeat(self.strengths, len(self.fluxes) * self._links.AXES)
+        return {"strength": np.tile(strengths, len(self.depths))} | super()._settings_by_row()
+
     def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> DisorderSweepResult:
         spectra, budgets = self._fit_spectra(taken, executor)
         return DisorderSweepResult(

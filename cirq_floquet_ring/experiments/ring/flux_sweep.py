@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _WINDOW = np.pi / 2 + 1e-9
+# In rad. The edges of a uniform ring are pi apart, and follow the flux as lone levels do.
+_CLOSE_EDGES = np.pi / 2
 _GAP_CAVEAT = (
     "A gap gives the size of the disorder, but neither where its pattern sits, nor whether it is "
     "in the potentials or in the swap angles. The amplitudes are first order in the disorder."
@@ -100,7 +102,8 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         if h is even, at pi if it is odd. potential_amplitude is A if the pattern is all in the
         potentials, and swap_amplitude if it is all in the swap angles. A gap cannot tell these
         apart, nor give the phase. Both are first order, so they need gaps well below the
-        spacing of the crossings. Crossings that too few fluxes resolve get NaN.
+        spacing of the crossings. Crossings that too few fluxes resolve get NaN. If strong
+        potentials make the last level meet the first, that crossing is listed with harmonic 0.
         """
         rows = []
         for flux, crossing, fit in self._crossings:
@@ -110,6 +113,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
             coupling = uniform.potential_coupling(crossing.kappa, theta=self._theta)
             where = [flux, crossing.levels[0], crossing.energy, crossing.harmonic]
             is_open = bool(fit and fit.is_open)
+            amplitude = amplitude if crossing.harmonic else np.array([np.nan, np.inf])
             rows.append([*where, *gap, is_open, *amplitude / coupling, *amplitude / 2])
         columns = ["flux", "lower_level", "ideal_energy", "harmonic", "gap", "gap_stderr", "open"]
         columns += [
@@ -298,13 +302,28 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
     @functools.cached_property
     def _crossings(self) -> list[tuple[float, uniform.Crossing, AvoidedCrossing | None]]:
         """Each crossing within the swept range: its flux, and its fit if it has one."""
-        size, fluxes = self.experiment._size, self.experiment.fluxes
+        fluxes = self.experiment.fluxes
         first, last = np.ceil(min(fluxes) / np.pi - 1e-9), np.floor(max(fluxes) / np.pi + 1e-9)
         return [
             (flux, crossing, self._fit_crossing(crossing.levels, flux))
             for flux in np.pi * np.arange(first, last + 1) + 0.0
-            for crossing in uniform.crossings(size, flux=flux, theta=self._theta)
+            for crossing in self._meeting_at(flux)
         ]
+
+    def _meeting_at(self, flux: float) -> list[uniform.Crossing]:
+        """Returns the uniform ring's crossings, and that of the band's edges if they come close.
+
+        Strong potentials can spread the levels around the whole circle, so that the last level
+        meets the first. No harmonic and no ideal energy belong to that crossing.
+        """
+        experiment, size = self.experiment, self.experiment._size
+        found = uniform.crossings(size, flux=flux, theta=self._theta)
+        if round(flux / np.pi) % 2 or not any(experiment.potentials or ()):
+            return found
+        ideal, _ = experiment._ideal_modes(experiment._setting(flux, experiment.potentials))
+        if 2 * np.pi - np.ptp(ideal) < _CLOSE_EDGES:
+            found.append(uniform.Crossing((size - 1, 0), np.nan, np.nan, 0))
+        return found
 
     @functools.cached_property
     def _shared_errors(self) -> list[np.ndarray]:
@@ -325,7 +344,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
     def _crossing_of(self, level: int, flux: float) -> uniform.Crossing:
         size = self.experiment._size
         level = _checks.whole_number(level, "level", 0, size - 1)
-        for crossing in uniform.crossings(size, flux=flux, theta=self._theta):
+        for crossing in self._meeting_at(_checks.per_item(flux, "flux", 1)[0]):
             if level in crossing.levels:
                 return crossing
         raise ValueError(
@@ -352,8 +371,11 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
     def _fit_crossing(self, pair: tuple[int, int], flux: float) -> AvoidedCrossing | None:
         if (usable := self._usable(pair, flux)) is None:
             return None
-        *points, shared = usable
-        return crossing_fits.fit_avoided_crossing(*points, near=flux, shared_errors=shared)
+        fluxes, energies, covariances, shared = usable
+        energies[:, 1] += 2 * np.pi * (pair[1] < pair[0])
+        return crossing_fits.fit_avoided_crossing(
+            fluxes, energies, covariances, near=flux, shared_errors=shared
+        )
 
     def _lone_curvature(self, level: int) -> Measured:
         if (usable := self._usable((level,), 0)) is None:
@@ -364,16 +386,14 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
 
     def _weighted_curvature(self, weights: np.ndarray) -> Measured:
         terms = [Measured(0.0, 0.0)]
-        for level in (0, len(weights) - 1):
-            if weights[level]:
-                value, stderr = self._lone_curvature(level)
-                terms.append(Measured(weights[level] * value, weights[level] * stderr))
-        for lower in range(1, len(weights) - 1, 2):
-            if weights[lower : lower + 2].any():
-                fit = self._fit_crossing((lower, lower + 1), 0.0)
-                terms.append(
-                    fit.curvature(*weights[lower : lower + 2]) if fit else Measured(np.nan, np.inf)
-                )
+        pairs = [crossing.levels for crossing in self._meeting_at(0.0)]
+        for level in sorted(set(np.flatnonzero(weights).tolist()).difference(*pairs)):
+            value, stderr = self._lone_curvature(level)
+            terms.append(Measured(weights[level] * value, weights[level] * stderr))
+        for pair in pairs:
+            if (own := weights[list(pair)]).any():
+                fit = self._fit_crossing(pair, 0.0)
+                terms.append(fit.curvature(*own) if fit else Measured(np.nan, np.inf))
         values, errors = np.array(terms).T
         return Measured(float(values.sum()), float(np.linalg.norm(errors)))
 

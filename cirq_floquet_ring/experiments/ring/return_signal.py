@@ -38,6 +38,12 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         program = attrs.evolve(program, measured=links.measured(qubits, self.source))
         return self._schedule_of([program], links.TALLY, links.OUTCOMES)
 
+    def _settings_by_row(self) -> dict[str, np.ndarray]:
+        rows = self.schedule.shape[0]
+        bases = np.array(["X", "Y", "minus X", "minus Y"][: self._links.AXES])
+        fluxes = np.repeat([setting.flux for setting in self._settings()], len(bases))
+        return {"flux": np.resize(fluxes, rows), "basis": np.resize(bases, rows)}
+
     def _by_setting(self, counts: np.ndarray) -> np.ndarray:
         """The counts with shape (depths, settings, axes, outcomes)."""
         return counts.reshape(len(self.depths), -1, self._links.AXES, self._links.OUTCOMES)
