@@ -2,6 +2,7 @@
 
 import functools
 
+import attrs
 import cirq
 import numpy as np
 import pytest
@@ -97,6 +98,16 @@ def test_the_last_level_may_meet_the_first():
     assert_agrees(result.curvatures(), cfr.theory.curvatures(**ring)[order], 0.05)
     exact = cfr.theory.drude_weight(**ring, occupations={0: 1})
     assert_agrees(result.drude_weight({0: 1}), exact, 0.5)
+
+
+def test_a_faint_line_far_from_its_level_does_not_resolve_it():
+    result = cfr.RingSpectroscopy(line_ring(6), flux=1.5, depths=range(40)).run(simulator())
+    weights, moved = result.fit.weights * [1, 1, 0.03, 1, 1, 1], 0.3 * np.eye(6)[2]
+    for shift, is_resolved in (0 * moved, True), (moved, False):
+        fit = attrs.evolve(result.fit, weights=weights, energies=result.fit.energies + shift)
+        table = attrs.evolve(result, fit=fit).levels()
+        assert table.resolved.tolist() == [True, True, is_resolved, True, True, True]
+        assert_agrees((table.energy, table.stderr), table.ideal, 1e-3)
 
 
 def test_a_spectrum_that_passes_pi_has_the_error_of_one_that_does_not():

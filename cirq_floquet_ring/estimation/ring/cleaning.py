@@ -54,6 +54,12 @@ def _merged_if_blurred(fit: SpectrumFit) -> SpectrumFit:
     )
 
 
+def are_faint(fit: SpectrumFit, size: int) -> np.ndarray:
+    """Returns which lines of a ring of this size are weak enough to have been left by noise."""
+    strengths = np.abs(fit.weights)
+    return strengths * size <= _STRAY * strengths.sum()
+
+
 def without_strays(fit: SpectrumFit, held: np.ndarray) -> SpectrumFit:
     """Leaves out faint lines that hold no level, given the line of each level, and says so.
 
@@ -61,9 +67,7 @@ def without_strays(fit: SpectrumFit, held: np.ndarray) -> SpectrumFit:
     pulse errors in links from CZ.
     """
     strengths = np.abs(fit.weights)
-    kept = np.isin(np.arange(len(strengths)), held) | (
-        strengths * len(held) > _STRAY * strengths.sum()
-    )
+    kept = np.isin(np.arange(len(strengths)), held) | ~are_faint(fit, len(held))
     if kept.all():
         return fit
     note = (

@@ -12,6 +12,8 @@ from cirq_floquet_ring.theory import cycle
 
 _FAINT = 0.1
 _LARGEST_SHIFT = 0.3
+# A true line is this far off less than once in 10,000 times.
+_STRAY_SIGMAS = 4
 
 
 class Levels(NamedTuple):
@@ -105,6 +107,7 @@ def _assign_ascending(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarra
     line_stderr = np.hypot(fit.stderr, crowding)
     hidden = np.where(shared, np.clip(inside, offsets, np.pi), 0)
     doubt = _doubt(fit, lines, expected, unseen) if len(fit.energies) != size else np.zeros(size)
+    doubt = np.maximum(doubt, _misses_of_strays(fit, lines, expected))
     stderr = np.linalg.norm([line_stderr[lines], hidden, doubt], axis=0)
     resolved = ~shared & (crowding < fit.stderr)[lines] & (doubt == 0)
     return Levels(lines, fit.energies[lines], stderr, resolved, fit.energies, line_stderr)
@@ -156,6 +159,21 @@ def _doubt(
     astray = np.flatnonzero((aligned > room / 2) & ~unseen)
     nearby = (np.abs(np.arange(len(lines))[:, None] - astray) <= 3).any(axis=1)
     return nearby * np.maximum(aligned, np.abs(misses))
+
+
+def _misses_of_strays(fit: SpectrumFit, lines: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Returns how far each level is from its line, if that may be a stray one; and else 0.
+
+    Noise can both hide a faint level and leave a faint line elsewhere. The strong lines show how
+    far from their expected places levels really are.
+    """
+    is_faint = cleaning.are_faint(fit, len(lines))[lines]
+    if is_faint.all():
+        return np.zeros(len(lines))
+    misses = fit.energies[lines] - expected
+    misses = np.abs(misses - np.median(misses[~is_faint]))
+    allowed = _STRAY_SIGMAS * np.hypot(misses[~is_faint].max(), fit.stderr[lines])
+    return misses * (is_faint & (misses > allowed))
 
 
 def _ordered_match(distances: np.ndarray, skip_costs: np.ndarray) -> tuple[float, np.ndarray]:
