@@ -174,6 +174,43 @@ def other_signals(trials):
         row(kind.__name__.replace("_", " "), [*cells, f"{max(seconds):.2f}"], "{:>10}")
 
 
+def hard_signals(trials):
+    """One line, in three forms that hardware gives. A line is false only if nothing warns."""
+
+    def complex_noise(rng, size, count):
+        return size * rng.normal(size=(count, 2)) @ [1, 1j]
+
+    def one_corrupt_point(rng):
+        energies = rng.uniform(0.4, 2.8, 1)
+        signal = sampled(0.9 * np.exp(-(0.01 + 1j * energies) * DEPTHS), 10_000, rng)
+        depth = rng.integers(1, len(DEPTHS))
+        signal[depth] -= np.sign(signal[depth].real) * rng.uniform(19, 37) / 100
+        return DEPTHS, signal, 10_000, energies
+
+    def six_depths(rng):
+        depths, energies = 2 ** np.arange(6), rng.uniform(-0.06, 0.06, 1)
+        signal = 0.95 * np.exp(0.2j - (0.015 + 1j * energies) * depths)
+        return depths, signal + complex_noise(rng, 0.06, 6), 900, energies
+
+    def a_third_of_a_period(rng):
+        depths, energy = np.arange(30), 2 * np.pi / 3 / 29
+        cosine = np.cos(energy * depths + rng.uniform(0, 2 * np.pi)) * np.exp(-0.005 * depths)
+        signal = (5 + cosine) * np.exp(0.7j) + complex_noise(rng, 0.03, 30)
+        return depths, signal, None, np.array([-energy, energy])
+
+    row("", ["signals", "no line", "warned", "false"], "{:>10}")
+    for kind in one_corrupt_point, six_depths, a_third_of_a_period:
+        outcomes = []
+        for seed in trials(100):
+            depths, signal, shots, energies = kind(np.random.default_rng(seed))
+            fit, _ = timed_fit(depths, signal, shots)
+            is_warned = bool(fit.diagnostics.problems)
+            is_false = has_false_line(fit, energies) and not is_warned
+            outcomes.append((not len(fit.energies), is_warned, is_false))
+        shares = [f"{share:.0%}" for share in np.mean(outcomes, axis=0)]
+        row(kind.__name__.replace("_", " "), [len(outcomes), *shares], "{:>10}")
+
+
 def scaling(trials):
     """Median seconds for three lines in 1% noise, without shots."""
     lengths = (40, 400, 4000, 40_000)
@@ -316,4 +353,4 @@ def slow_noise(trials):
 
 
 if __name__ == "__main__":
-    main(random_signals, other_signals, scaling, against_harminv, slow_noise)
+    main(random_signals, other_signals, hard_signals, scaling, against_harminv, slow_noise)

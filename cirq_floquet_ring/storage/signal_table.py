@@ -140,7 +140,7 @@ class _Reader:
 
     def _numbers_repeats(self, index: int) -> bool:
         """Whether a column counts up from 0 or 1. Only single shots have a true 1 throughout."""
-        texts = {re.sub("[.,]0*$", "", text) for text in self._texts(index) if text}
+        texts = {re.sub(f"[{self._decimal}]0*$", "", text) for text in self._texts(index) if text}
         if texts == {"1"}:
             return not all(
                 re.fullmatch("[+-]?[01]([.,]0*)?", c.text) for c in self._cells(*_SIGNALS)

@@ -275,3 +275,10 @@ def test_shots_do_not_set_the_noise_of_raw_voltages(read, size):
 def test_a_depth_in_another_measure_is_not_taken_for_cycles(read, unit):
     with pytest.raises(ValueError, match="no column for depth"):
         read(f"depth ({unit}),X,Y,shots\n" + ROWS)
+
+
+@pytest.mark.parametrize("text", [CLEAN.replace(",", ";"), GERMAN])
+def test_shots_in_thousands_do_not_number_the_repeats(read, text):
+    mark = "." if text == GERMAN else ","
+    table = read(text.replace("100000", f"1{mark}000").replace("2000", f"2{mark}000"))
+    assert table.shots.tolist() == [1000, 1000, 2000]
