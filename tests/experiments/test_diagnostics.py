@@ -169,7 +169,7 @@ def test_least_squares_that_run_out_of_steps_are_a_problem(monkeypatch):
 
 
 def test_drift_and_unfinished_runs_are_problems():
-    shots = np.repeat([[0], [1]], 500, axis=0)
+    shots = np.random.default_rng(0).random((1000, 1)) < np.linspace(0.2, 0.8, 1000)[:, None]
     assert cfr.check_drift(cirq.ResultDict(measurements={"m": shots})).diagnostics.problems
     steady = cfr.check_drift(cirq.ResultDict(measurements={"m": np.resize([0, 1], (1000, 1))}))
     assert steady.diagnostics.problems == ()
