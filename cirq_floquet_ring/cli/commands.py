@@ -83,7 +83,7 @@ def spectrum(options: argparse.Namespace) -> None:
         experiments, results = dict(zip(_TITLES, (raw, compensated, corrected))), {}
         for number, stage in enumerate(stages, start=2):
             experiment = experiments[stage]
-            cost = experiment.cost(limits=limits)
+            cost = _cost(experiment, limits)
             tell(f"[{number}/{len(names)}] Measuring the {_TITLES[stage]} spectrum: {cost}")
             results[_TITLES[stage]] = experiment.run(
                 sampler,
@@ -100,6 +100,11 @@ def spectrum(options: argparse.Namespace) -> None:
         print("", *provenance.summary(parts), provenance.diagnostics(parts), sep="\n")
     output.save_figure(_plot_stages(results), "spectrum.png", backend.title)
     print(f"\nSaved the figure and the results in {output.folder}")
+
+
+def _cost(experiment: base.Experiment, limits: cfr.JobLimits) -> str:
+    """The command line runs on Google's processors alone, so IBM's time is left out."""
+    return str(experiment.cost(limits=limits)).rpartition(", ")[0]
 
 
 def _link_depths(
@@ -159,7 +164,7 @@ def calibrate(options: argparse.Namespace) -> None:
     output = Output(options, "calibrate", ["calibration.json", "calibration.png"])
     print(backend.introduction, flush=True)
     with backend.running(output, ring, experiment.pairs):
-        cost = experiment.cost(limits=limits)
+        cost = _cost(experiment, limits)
         tell(f"Calibrating {gate.label} on {len(experiment.pairs)} pairs: {cost}")
         result = experiment.run(
             sampler,

@@ -97,3 +97,20 @@ def test_a_notebook_shows_a_table_in_which_names_stay_text():
     page = calibrated(dead, 0, [pair], repetitions=100)._repr_html_()
     assert "<script>" not in page
     assert page.index("Problem: &lt;script&gt;") < page.index("<table")
+
+
+def test_a_circuits_layers_are_compared_each_with_its_own():
+    gates = [cirq.SQRT_ISWAP_INV(*pair) for pair in PAIRS[:2]]
+    noise = attrs.evolve(CHIP, neighbor_phases={PAIRS[1]: {Q[1]: 0.05}})
+    circuit = cirq.Circuit(cirq.Moment(gates), cirq.Moment(gates[:1]))
+    experiment = cfr.FloquetCalibration.for_circuit(circuit, depths=[1, 2, 5, 13, 40])
+    old, new = (experiment.run(cfr.SubspaceSimulator(noise=noise, seed=seed)) for seed in (0, 1))
+    table = cfr.compare_calibrations(old, cfr.merge_calibrations(new))
+    assert np.ptp(table.new[(table.angle == "gamma") & (table.qubit_a == Q[0])]) > 0.02
+    assert (len(table), table.significant.sum()) == (15, 0)
+
+
+def test_a_corrected_circuit_has_no_error_budget():
+    circuit = cirq.Circuit(cirq.SQRT_ISWAP_INV(*PAIRS[0]))
+    with pytest.raises(ValueError, match="corrected already"):
+        yesterday().error_budget(cfr.compensate(circuit, calibration=yesterday()))

@@ -215,7 +215,7 @@ class PairCalibration(_diagnostics.Result):
             circuit: Without symbols, and not corrected yet.
 
         Raises:
-            ValueError: It has symbols, or uses a pair that is unreliable.
+            ValueError: It has symbols, has been corrected, or uses a pair that is unreliable.
         """
         return estimate.error_budget(circuit, self.measured_gates())
 

@@ -23,6 +23,7 @@ from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.noise.crowding import Crowding
 from cirq_floquet_ring.simulation import patches
 from cirq_floquet_ring.simulation.patches import Patch
+from cirq_floquet_ring.transformers import marks
 from cirq_floquet_ring.transformers.compensation import compensate
 from cirq_floquet_ring.transformers.resynthesis import resynthesize
 
@@ -87,6 +88,9 @@ def error_budget(circuit: cirq.AbstractCircuit, known: GateTable) -> CircuitErro
     ideal = GateTable((e._replace(actual=e.asked.ideal) for e in known), z_gains=0.0)
     no_phases = known.surroundings and Crowding(None, {}, {}, known.surroundings.durations)
     gates_alone = GateTable(known, z_gains=0.0, surroundings=no_phases)
+    operations = (op for moment in blocks.distinct_moments(flat) for op in moment)
+    if marks.is_marked(circuit) or any(map(marks.is_marked, operations)):
+        raise ValueError("This circuit has been corrected already. Pass the original one.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         # With ideal gates, this only respells those that Z gates set apart from a calibrated one.
