@@ -92,7 +92,7 @@ class Result(_records.Report):
         table = self._notebook_table().to_html(
             index=False, max_rows=_MOST_NOTEBOOK_ROWS, na_rep="-", float_format="{:.6g}".format
         )
-        lines = self.diagnostics._lines(), self._captions(), self._origin()
+        lines = self.diagnostics._lines(), self._details()[1:], self._origin()
         above, *below = ("".join(f"<p>{html.escape(text)}</p>" for text in own) for own in lines)
         headline = f"<p><strong>{html.escape(self._headline())}</strong></p>"
         # These classes keep a $ in a qubit's name from being read as TeX.
@@ -102,6 +102,3 @@ class Result(_records.Report):
     def _notebook_table(self) -> Any:
         """Its DataFrame, or the part of it that is worth a glance."""
         return self.to_dataframe()  # type: ignore[attr-defined]
-
-    def _captions(self) -> list[str]:
-        return self._details()[1:]

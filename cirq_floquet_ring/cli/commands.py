@@ -104,7 +104,7 @@ def spectrum(options: argparse.Namespace) -> None:
 
 def _cost(experiment: base.Experiment, limits: cfr.JobLimits) -> str:
     """The command line runs on Google's processors alone, so IBM's time is left out."""
-    return str(experiment.cost(limits=limits)).rpartition(", ")[0]
+    return experiment.cost(limits=limits)._workload()
 
 
 def _link_depths(

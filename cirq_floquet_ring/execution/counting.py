@@ -44,13 +44,14 @@ def counted(
         ValueError: The number, the shape or the parameters of the results are wrong.
     """
     deliveries, earlier = [], answered.copy()
+    chunks = schedule.shape[1]
+    edges = -(-np.arange(chunks + 1) * schedule.repetitions // chunks)
     for piece, given in answers:
         results = _in_sweep_order(_listed(given, piece), piece, are_just_run)
         tally = schedule.tally_of(piece.task.program)
         counts = np.zeros((len(results), *schedule.shape[1:]), dtype=np.int64)
         shots = np.zeros(len(results), dtype=np.int64)
         for index, (row, result) in enumerate(zip(piece.rows, results)):
-            edges = -(-np.arange(counts.shape[1] + 1) * schedule.repetitions // counts.shape[1])
             cuts = np.clip(edges - earlier[row], 0, piece.shots)
             count = _count_histogram if isinstance(result, Mapping) else _count_shots
             shots[index] = count(counts[index], result, piece, tally, cuts)  # type: ignore[arg-type]
@@ -79,9 +80,9 @@ def _in_sweep_order(
     results: list[PointResult], piece: Piece, are_just_run: bool
 ) -> list[PointResult]:
     """Places each result by its parameters. Those that have none are taken to be in place."""
-    program, depth, first_row = piece.task
+    program, depth, _ = piece.task
     symbols = list(program.values)
-    points = slice(piece.rows.start - first_row, piece.rows.stop - first_row)
+    points = slice(piece.points.start, piece.points.stop)
     wanted = np.reshape([program.values[name][points] for name in symbols], (-1, len(results))).T
     found = np.array([_parameters(result, symbols) for result in results])
 

@@ -101,11 +101,14 @@ class RunCost(_records.Record):
     _upgrades = {3: lambda old: old | {"qpu_seconds": qpu_seconds(old["shots"])}}
 
     def __str__(self) -> str:
+        return f"{self._workload()}, {self.qpu_seconds:,.0f} QPU seconds on IBM"
+
+    def _workload(self) -> str:
+        """The part of the summary that holds on any processor."""
         jobs = "1 job" if self.jobs == 1 else f"{self.jobs:,} jobs"
         return (
             f"{self.circuits:,} circuits in {jobs}, {self.shots:,} shots, "
-            f"longest circuit {self.longest_duration.total_micros():.1f} us, "
-            f"{self.qpu_seconds:,.0f} QPU seconds on IBM"
+            f"longest circuit {self.longest_duration.total_micros():.1f} us"
         )
 
 

@@ -118,10 +118,7 @@ def starting_now(sampler: cirq.Sampler) -> Provenance:
 
 
 def check_same_place(
-    earlier: Iterable[Provenance],
-    here: Provenance,
-    subject: str,
-    advice: str = "Start a new run, or pass resume_elsewhere=True to mix the two.",
+    earlier: Iterable[Provenance], here: Provenance, subject: str, advice: str
 ) -> None:
     """Compares with the last known place, so that a move needs asking for only once."""
     known = [part for part in earlier if part.is_simulated is not None or part.processor]

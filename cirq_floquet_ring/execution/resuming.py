@@ -67,16 +67,17 @@ def check_place(
         # A job with an id that this service does not know may be at another one.
         return not job.has_failed() if job else bool(sent.job_id)
 
-    options = {}
-    if ledger.ordered_shots().min() == schedule.repetitions:
-        options["advice"] = (
-            "All its jobs were submitted there, and resume_elsewhere=True fetches them."
-            if ledger.sent
-            else "It is complete, so resume_elsewhere=True returns its result and runs none of it "
+    if ledger.ordered_shots().min() != schedule.repetitions:
+        advice = "Start a new run, or pass resume_elsewhere=True to mix the two."
+    elif ledger.sent:
+        advice = "All its jobs were submitted there, and resume_elsewhere=True fetches them."
+    else:
+        advice = (
+            "It is complete, so resume_elsewhere=True returns its result and runs none of it "
             "again. To measure again, start a new run."
         )
     try:
-        provenance.check_same_place(ledger.provenance, here, subject, **options)
+        provenance.check_same_place(ledger.provenance, here, subject, advice)
     except provenance.ElsewhereError:
         if ledger.shots.any() or any(map(may_give_counts, ledger.sent.values())):
             raise

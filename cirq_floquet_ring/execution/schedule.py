@@ -152,10 +152,14 @@ class Piece(NamedTuple):
     rows: range
     shots: int
 
+    @property
+    def points(self) -> range:
+        """The place of its rows in the program's sweep."""
+        return range(self.rows.start - self.task.first_row, self.rows.stop - self.task.first_row)
+
     def job(self) -> Job:
-        program, depth, first_row = self.task
-        points = range(self.rows.start - first_row, self.rows.stop - first_row)
-        return Job(program.circuit(depth), program.sweep(points), self.shots)
+        program, depth, _ = self.task
+        return Job(program.circuit(depth), program.sweep(self.points), self.shots)
 
 
 class Schedule:

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import cirq
 import numpy as np
 
 from cirq_floquet_ring.estimation.chain import readout
+from cirq_floquet_ring.gates.pairs import Qubits
 
-Qubits = tuple[cirq.Qid, ...]
 # Some qubits, and what they read.
 Outcome = tuple[Qubits, str]
 PAIR_STATES = "|00>", "|01>", "|10>", "|11>"

@@ -9,6 +9,7 @@ from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate
 
 Pair = tuple[cirq.Qid, cirq.Qid]
+Qubits = tuple[cirq.Qid, ...]
 
 
 def distinct_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:

@@ -170,10 +170,8 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         Raises:
             ValueError: The processor is unknown, or lacks `native_gate`.
         """
-        chip, gate_errors = (
-            loading.load_processor(processor),
-            _checks.flag(gate_errors, "gate_errors"),
-        )
+        chip = loading.load_processor(processor)
+        gate_errors = _checks.flag(gate_errors, "gate_errors")
         chosen = chip.require(native_gate)
         model = cls(
             gates=chip.gates(chosen),

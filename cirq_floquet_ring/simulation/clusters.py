@@ -10,6 +10,7 @@ import cirq
 import networkx as nx
 import numpy as np
 
+from cirq_floquet_ring.gates.pairs import Qubits
 from cirq_floquet_ring.simulation.cache import Cache
 from cirq_floquet_ring.simulation.dense import DenseSpace
 from cirq_floquet_ring.simulation.evolution import Evolution
@@ -23,7 +24,6 @@ MAX_SUBSPACE_QUBITS = 2_000
 # in steps, so that circuits of similar depth still share their work.
 _LIGHT_CONE_FROM, _LIGHT_CONE_STEP = 256, 32
 
-Qubits = tuple[cirq.Qid, ...]
 DetuningsOf = Callable[[Qubits], Detunings] | None
 
 

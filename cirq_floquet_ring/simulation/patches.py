@@ -10,14 +10,13 @@ import networkx as nx
 import numpy as np
 
 from cirq_floquet_ring.gates import blocks
+from cirq_floquet_ring.gates.pairs import Qubits
 from cirq_floquet_ring.gates.surroundings import StrayPhases
 
 MOST_QUBITS = 10
 _CORE_QUBITS = 4
 # Random input states are drawn until they hold this many amplitudes, and no fewer than this.
 _AMPLITUDES, _FEWEST_STATES = 2048, 4
-
-Qubits = tuple[cirq.Qid, ...]
 
 
 class Unitary(NamedTuple):

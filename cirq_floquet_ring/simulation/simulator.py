@@ -57,8 +57,7 @@ class SubspaceSimulator(cirq.Sampler):
         seed: int | np.random.Generator | np.random.RandomState | None = None,
         method: Literal["auto", "dense", "subspace"] = "auto",
     ) -> None:
-        if not isinstance(method, str) or method not in _METHODS:
-            raise ValueError(f"method must be one of {_METHODS}, got {method!r}.")
+        _checks.one_of(method, "method", _METHODS)
         self._noise = cirq.NoiseModel.from_noise_model_like(noise)
         if isinstance(seed, np.random.RandomState):
             seed = int(seed.randint(2**63, dtype=np.int64))

@@ -44,10 +44,12 @@ def resynthesize(
     The one-qubit gates between them are solved for the gate as it was measured, so errors in
     theta and phi cancel too. The number of gates is the one with the least expected error, which
     `resynthesis_errors` lists. That may be none, for an interaction that is weak even with all
-    its repeats. The operations of a moment
-    start together, one-qubit gates of the circuit stay as they are, and the result holds up to a
-    global phase. If the calibration found a Z gain, every Z gate is rescaled for it, the circuit's
-    own too. The phases of idle qubits, pulses and waits are undone as by `compensate`.
+    its repeats.
+
+    The operations of a moment start together, one-qubit gates of the circuit stay as they are, and
+    the result holds up to a global phase. If the calibration found a Z gain, every Z gate is
+    rescaled for it, the circuit's own too. The phases of idle qubits, pulses and waits are undone
+    as by `compensate`.
 
     One warning names what was left as it is (symbols, more than two qubits, or a gate that has been
     corrected already), what got no gate, and what no choice builds to within `gate_error`.
@@ -136,10 +138,8 @@ def _elements(op: cirq.Operation) -> bytes | None:
 
 def _occurrences(circuit: cirq.AbstractCircuit) -> collections.Counter[tuple[pairs.Pair, bytes]]:
     """Returns how often each two-qubit matrix runs. Symbolic repetitions count as very many."""
-    counts, repeats = (
-        collections.Counter[tuple[pairs.Pair, bytes]](),
-        collections.Counter(map(id, circuit)),
-    )
+    counts = collections.Counter[tuple[pairs.Pair, bytes]]()
+    repeats = collections.Counter(map(id, circuit))
     for moment in blocks.distinct_moments(circuit):
         for op in moment:
             if block := blocks.block_of(op):

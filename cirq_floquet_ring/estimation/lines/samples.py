@@ -73,6 +73,7 @@ def checked_rows(depths: ArrayLike, signal: ArrayLike, repetitions: ArrayLike | 
         raise ValueError(
             f"The signal at depth {times[np.isfinite(values).argmin()]:g} is not finite."
         )
+    # A column of the signal's own table is in its order, so its index needs no warning.
     given = 1 if repetitions is None else _checks.real_array(repetitions, "repetitions")
     shots = _checks.per_item(given, "repetitions", len(times))
     if (shots < 1).any():

@@ -16,11 +16,11 @@ from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.calibration import circuits
 from cirq_floquet_ring.experiments.circuit import programs
-from cirq_floquet_ring.experiments.circuit.batches import PAUSES, Batch, Qubits, subject_label
+from cirq_floquet_ring.experiments.circuit.batches import PAUSES, Batch, subject_label
 from cirq_floquet_ring.gates import pairs
 from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.layers import Layer, containing
-from cirq_floquet_ring.gates.pairs import Pair
+from cirq_floquet_ring.gates.pairs import Pair, Qubits
 from cirq_floquet_ring.theory import cycle
 
 # If a site's neighbors read 0 in less than this share of the shots, one of them is broken.

@@ -10,14 +10,12 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
-import cirq
 import networkx as nx
 
 from cirq_floquet_ring.gates import pairs
 from cirq_floquet_ring.gates.layers import Layer
-from cirq_floquet_ring.gates.pairs import Pair
+from cirq_floquet_ring.gates.pairs import Pair, Qubits
 
-Qubits = tuple[cirq.Qid, ...]
 # "gates" runs the full protocol on pairs. The others run Ramsey circuits in that kind of moment.
 Kind = Literal["gates", "layer", "part", "wait", "pulses", "half pulse"]
 PAUSES: tuple[Kind, ...] = ("wait", "pulses", "half pulse")

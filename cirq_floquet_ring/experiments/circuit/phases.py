@@ -8,12 +8,12 @@ import pandas as pd
 
 from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
 from cirq_floquet_ring.estimation.pair.model import parameters as p
-from cirq_floquet_ring.experiments.circuit.batches import PAUSES, Qubits, subject_label
+from cirq_floquet_ring.experiments.circuit.batches import PAUSES, subject_label
 from cirq_floquet_ring.experiments.circuit.programs import PHASES_PER_PULSE_CYCLE
 from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
 from cirq_floquet_ring.gates.layers import Layer, containing, listed
 from cirq_floquet_ring.gates.moments import GateDurations
-from cirq_floquet_ring.gates.pairs import Pair, pair_label
+from cirq_floquet_ring.gates.pairs import Pair, Qubits, pair_label
 from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of, from_angles
 from cirq_floquet_ring.gates.surroundings import (
     RAD_PER_KHZ_NANO,

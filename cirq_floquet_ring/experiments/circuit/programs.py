@@ -15,10 +15,11 @@ from cirq_floquet_ring.estimation.pair.design import PairDesign
 from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.execution.schedule import Program
 from cirq_floquet_ring.experiments.calibration import circuits
-from cirq_floquet_ring.experiments.circuit.batches import Batch, Qubits
+from cirq_floquet_ring.experiments.circuit.batches import Batch
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.layers import Layer
+from cirq_floquet_ring.gates.pairs import Qubits
 
 # For each site: the four outcomes in all shots, and in those in which its neighbors read 0.
 COUNTS_PER_SITE = 8

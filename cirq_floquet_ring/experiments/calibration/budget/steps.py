@@ -8,10 +8,11 @@ import numpy as np
 
 from cirq_floquet_ring.gates import asked, blocks, layers, moments, pairs
 from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.pairs import Qubits
 from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of
 from cirq_floquet_ring.gates.surroundings import Stray, StrayPhases
 from cirq_floquet_ring.gates.table import GateTable
-from cirq_floquet_ring.simulation.patches import Qubits, Unitary
+from cirq_floquet_ring.simulation.patches import Unitary
 from cirq_floquet_ring.theory import cycle
 
 
