@@ -169,6 +169,7 @@ class RingDevice(_records.Record, cirq.Device):
         Raises:
             ValueError: The device cannot run the operation, or its blocks nest too deeply.
         """
+        _checks.instance(operation, "operation", cirq.Operation, "a cirq.Operation")
         with blocks.refusing_deep_nesting():
             self._validate(operation)
 

@@ -70,6 +70,8 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
     @classmethod
     def from_phased_fsim(cls, gate: cirq.PhasedFSimGate) -> "PhasedSqrtISwap":
         """The same gate, from Cirq's class."""
+        if not all(hasattr(gate, name) for name in ANGLE_NAMES):
+            raise TypeError(f"gate must be a cirq.PhasedFSimGate, got {_checks.shown(gate)}.")
         return cls(**{name: getattr(gate, name) for name in ANGLE_NAMES})
 
     def to_phased_fsim(self) -> cirq.PhasedFSimGate:

@@ -1,5 +1,6 @@
 """The sampler."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -168,7 +169,7 @@ class SubspaceSimulator(cirq.Sampler):
 
         given = observables if isinstance(observables, list | tuple) else [observables]
         listed = cast(Sequence[cirq.PauliSumLike], given)
-        return [sum(map(expectation, cirq.PauliSum.wrap(item)), 0j) for item in listed]
+        return [sum(map(expectation, _pauli_sum(item)), 0j) for item in listed]
 
     def mean_gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
         """The true gate on (a, b), with the mean of the wander that it has met.
@@ -260,3 +261,11 @@ def _confused(table: np.ndarray, gate: cirq.MeasurementGate, first_axis: int) ->
             (moved.reshape(-1, len(matrix)) @ matrix).reshape(moved.shape), ends, axes
         )
     return np.flip(table, tuple(first_axis + np.flatnonzero(gate.full_invert_mask())))
+
+
+def _pauli_sum(observable: cirq.PauliSumLike) -> cirq.PauliSum:
+    # Cirq wraps by adding, which an array answers with an array of sums.
+    with contextlib.suppress(TypeError):
+        if isinstance(terms := cirq.PauliSum.wrap(observable), cirq.PauliSum):
+            return terms
+    raise TypeError(f"observables must be Pauli strings or sums, got {_checks.shown(observable)}.")

@@ -15,6 +15,8 @@ import pandas as pd
 import pytest
 import sympy
 from helpers import line_ring, sample_jobs, simulator
+from qiskit import QuantumCircuit
+from qiskit.primitives import StatevectorSampler
 
 import cirq_floquet_ring as cfr
 
@@ -26,6 +28,7 @@ TRUTH = cfr.ProcessorNoiseModel().with_random_gates(RING.links, seed=0)
 SMALL = {"depths": [1, 2, 4], "repetitions": 200}
 SHORT = {"depths": range(14), "repetitions": 2000}
 DEPTHS = np.arange(12)
+FLUXES = np.linspace(-1, 1, 7)
 
 
 class Stranger:
@@ -92,6 +95,46 @@ def band():
     return cfr.BandStructure(RING, **SHORT).run(simulator())
 
 
+@functools.cache
+def readout():
+    return cfr.ReadoutCalibration(Q[:2], repetitions=200).run(simulator())
+
+
+@functools.cache
+def ring_result():
+    return cfr.calibrate_ring(simulator(), RING)
+
+
+@functools.cache
+def circuit_result():
+    return cfr.CircuitCalibration.for_circuit(CIRCUIT).run(simulator())
+
+
+@functools.cache
+def spectrum():
+    return cfr.RingSpectroscopy(RING, **SHORT).run(simulator())
+
+
+@functools.cache
+def lines():
+    return spectrum().fit
+
+
+@functools.cache
+def crossing():
+    return cfr.estimation.fit_avoided_crossing(**REQUIRED["estimation.fit_avoided_crossing"])
+
+
+@functools.cache
+def drift():
+    return cfr.check_drift(**REQUIRED["check_drift"])
+
+
+@functools.cache
+def qiskit_sampler():
+    return cfr.QiskitSampler(StatevectorSampler())
+
+
 class Reached(BaseException):
     pass
 
@@ -119,6 +162,7 @@ REQUIRED = {
     "ProcessorNoiseModel": {},
     "ProcessorNoiseModel.from_processor": {"processor": "rainbow"},
     "SubspaceSimulator": {},
+    "QiskitSampler": {"sampler": StatevectorSampler()},
     "RingDevice": {"qubits": Q},
     "RingDevice.on_processor": {"processor": "rainbow", "size": 4},
     "RingDevice.on_sycamore": {"size": 4},
@@ -149,15 +193,19 @@ REQUIRED = {
     "read_signal_table": {"path": "table.csv"},
     "load": {"path": "stored.json"},
     "save": {"value": RING, "path": "stored.json", "overwrite": True},
+    "PhasedSqrtISwap.from_phased_fsim": {"gate": cirq.PhasedFSimGate(0.7)},
     "READOUT.run": {"sampler": Stopping()},
     "READOUT.analyze": {"results": sample_jobs(READOUT, simulator())},
     "READOUT.jobs": {},
     "READOUT.cost": {},
     "READOUT.check": {},
     "RING.plot": {"ax": "axes"},
+    "RING.validate_operation": {"operation": cirq.X(A)},
     "RING.validate_circuit": {"circuit": cirq.Circuit()},
     "TRUTH.gate": ON_PAIR,
     "TRUTH.detuning": {"qubit": A},
+    "TRUTH.gate_nanos": ON_PAIR,
+    "TRUTH.gate_error": ON_PAIR,
     "TRUTH.frozen": {},
     "TRUTH.with_setting": {"name": "quiet"},
     "TRUTH.with_random_gates": {"couplers": [PAIR]},
@@ -166,9 +214,20 @@ REQUIRED = {
     "DURATIONS.of_gate": {"gate": cirq.CZ},
     "SIMULATOR.run_sweep": {"program": CIRCUIT, "params": None},
     "SIMULATOR.probabilities": {"program": CIRCUIT},
+    "SIMULATOR.expectation_values": {"program": CIRCUIT[:2], "observables": cirq.Z(A)},
     "SIMULATOR.mean_gate": ON_PAIR,
+    "qiskit_sampler.from_qiskit": {"circuit": QuantumCircuit(2)},
+    "qiskit_sampler.to_qiskit": {"circuit": CIRCUIT[:1]},
+    "qiskit_sampler.run_sweep": {"program": CIRCUIT[::2], "params": None},
+    "readout.correct": {"measured": np.eye(2, dtype=int)},
     "pair_result.gate": ON_PAIR,
     "pair_result.is_reliable": ON_PAIR,
+    "pair_result.goodness_of_fit": ON_PAIR,
+    "pair_result.notes": ON_PAIR,
+    "pair_result.problem": ON_PAIR,
+    "pair_result.stderr": ON_PAIR,
+    "pair_result.swap_phase": ON_PAIR,
+    "pair_result.undetermined": ON_PAIR,
     "pair_result.bootstrap_stderr": ON_PAIR | {"samples": 2},
     "pair_result.plot": {"ax": "axes"},
     "pair_result.plot_fit": ON_PAIR | {"ax": "axes"},
@@ -187,6 +246,16 @@ REQUIRED = {
     "disorder.plot": {"ax": "axes"},
     "band.fourier_transform": {"energies": np.zeros(3)},
     "chain.check_drift": {},
+    "chain.bootstrap_stderr": {"samples": 2},
+    "crossing.currents": {"flux": 0.1},
+    "crossing.curvature": {"lower": 1, "upper": 0},
+    "crossing.energies": {"flux": 0.1},
+    "ring_result.reanalyze": {},
+    "circuit_result.plot_stray_zz": {"ax": "axes"},
+    **{
+        f"{owner}.plot": {"ax": "axes"}
+        for owner in ("band", "chain", "drift", "lines", "readout", "spectrum", "sweep")
+    },
     "theory.band": {"size": 4},
     "theory.bloch_vectors": {"size": 4},
     "theory.crossings": {"size": 4},
@@ -221,6 +290,11 @@ REQUIRED = {
     "theory.isolated_line_bound": BOUND | {"weight": 1.0},
     "theory.spectrum_bound": BOUND | {"energies": [0.5], "weights": [1.0]},
     "estimation.chi_square": {"table": [[5, 3], [4, 4]]},
+    "estimation.fit_avoided_crossing": {
+        "fluxes": FLUXES,
+        "energies": np.outer(np.hypot(0.1, 0.2 * FLUXES), [-1, 1]),
+        "covariances": np.tile(1e-6 * np.eye(2), (len(FLUXES), 1, 1)),
+    },
     "estimation.kruskal_wallis": {"table": [[5, 3], [4, 4]]},
     "estimation.chunk_table": {"outcomes": [0, 1, 1, 0], "chunks": 2},
     "estimation.combined_p_value": {"p_values": [0.5]},
@@ -229,7 +303,7 @@ REQUIRED = {
     "theory.weak_disorder": {"kappa": 1.0, "theta_errors": np.zeros(4), "potentials": 0},
 }
 # These take long with each value that they accept, and so get a seeded few.
-SLOW = {p for p in REQUIRED if re.search("plot|plan_|calibrate_|bootstrap", p)}
+SLOW = {p for p in REQUIRED if re.search("plot|plan_|calibrate_|bootstrap|ring_result", p)}
 DURATIONS, SIMULATOR = cfr.GateDurations(), cfr.SubspaceSimulator(noise=TRUTH)
 
 

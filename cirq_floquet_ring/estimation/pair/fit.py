@@ -8,7 +8,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from cirq_floquet_ring import _checks, _records
+from cirq_floquet_ring import _records
 from cirq_floquet_ring.estimation.pair import fault_sizes, identifiability, verdict
 from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
 from cirq_floquet_ring.estimation.pair.model import parameters as p
@@ -242,13 +242,12 @@ def bootstrap_stderr(
     data: PairData, *, samples: int, seed: int | None, executor: concurrent.futures.Executor | None
 ) -> np.ndarray:
     """The spread of the five angles over runs that are drawn from the fit, wander and all."""
-    samples = _checks.whole_number(samples, "samples", 2, 1_000_000)
+    seeds = likelihood.sample_seeds(samples, seed)
     counts = data.counts.sum(axis=1)
     solution = solve(first_model(data.run), data.run, counts)
     shots = np.ceil(counts.sum(axis=1) * solution.weights).astype(int)
     refit = functools.partial(_redrawn, solution, data.run, shots)
-    _checks.generator(seed)
-    drawn = likelihood.map_over(executor, refit, np.random.SeedSequence(seed).spawn(samples))
+    drawn = likelihood.map_over(executor, refit, seeds)
     misses = cycle.wrap(
         drawn - solution.swap.model.chart.nearest_angles(solution.explanation.values)
     )

@@ -62,12 +62,14 @@ class AvoidedCrossing(_diagnostics.Result):
         stderr = error / np.sqrt(square) if self.is_open else 2 * np.sqrt(square + error)
         return Measured(float(2 * np.sqrt(square)), float(stderr))
 
+    @_checks.on_numbers
     def energies(self, flux: ArrayLike) -> Measured:
         """The lower and the upper level, with shape (2, ...)."""
         return only_where(
             self._covers(flux), self._propagated(lambda values: _pair(values, np.asarray(flux)))
         )
 
+    @_checks.on_numbers
     def currents(self, flux: ArrayLike) -> Measured:
         """The persistent current d omega / d flux of the lower and the upper level.
 
@@ -88,6 +90,7 @@ class AvoidedCrossing(_diagnostics.Result):
             self._covers(flux) & (square > OPEN_SIGMAS * error), self._propagated(slopes)
         )
 
+    @_checks.on_numbers
     def curvature(self, lower: float, upper: float) -> Measured:
         """The weighted sum of the two curvatures at the crossing, k -+ v / sqrt(h).
 
@@ -148,7 +151,9 @@ def fit_avoided_crossing(
     Raises:
         ValueError: There are too few fluxes, or the shapes do not match.
     """
-    points, levels = np.asarray(fluxes, dtype=float), np.asarray(energies, dtype=float)
+    points = np.atleast_1d(_checks.real_array(fluxes, "fluxes"))
+    levels = np.asarray(energies, dtype=float)
+    _checks.real_array(near, "near")
     if len(points) < MIN_FLUX_COUNT:
         raise ValueError(f"A crossing needs {MIN_FLUX_COUNT} fluxes or more, got {len(points)}.")
     if levels.shape != (len(points), 2) or np.shape(covariances) != (len(points), 2, 2):

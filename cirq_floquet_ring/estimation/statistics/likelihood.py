@@ -327,6 +327,13 @@ def pearson(probabilities: np.ndarray, counts: np.ndarray, fitted: float) -> Goo
     return GoodnessOfFit(chi_square, max(mean - fitted, mean / 2))
 
 
+def sample_seeds(samples: int, seed: int | None) -> list[np.random.SeedSequence]:
+    """Checks the arguments of a bootstrap, and returns a seed for each of its samples."""
+    samples = _checks.whole_number(samples, "samples", 2, 1_000_000)
+    _checks.generator(seed)
+    return np.random.SeedSequence(seed).spawn(samples)
+
+
 def bootstrap(
     model: CountModel,
     counts: np.ndarray,
@@ -337,9 +344,8 @@ def bootstrap(
     executor: concurrent.futures.Executor | None,
 ) -> np.ndarray:
     """The best values for each of `samples` resamplings of the shots."""
-    samples = _checks.whole_number(samples, "samples", 2, 1_000_000)
     refit = functools.partial(_refit, model, counts, values)
-    return np.array(map_over(executor, refit, np.random.SeedSequence(seed).spawn(samples)))
+    return np.array(map_over(executor, refit, sample_seeds(samples, seed)))
 
 
 def _refit(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
+from cirq_floquet_ring import _checks
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.chain import readout
 from cirq_floquet_ring.estimation.statistics.goodness import Measured
@@ -55,13 +56,14 @@ class ReadoutCalibrationResult(base.ExperimentResult["ReadoutCalibration"]):
             measured: A result, or (shots, qubits) bits, in the order of `experiment.qubits`.
             key: The measurement key, if the result has several.
         """
+        _checks.instance(key, "key", str | cirq.MeasurementKey | None, "a measurement key")
         if isinstance(measured, cirq.Result):
             keys = list(measured.measurements)
             if key not in keys and (key is not None or len(keys) != 1):
                 raise ValueError(f"Choose key= among the result's measurement keys, {keys}.")
             bits = measured.measurements[key or keys[0]]
         else:
-            bits = measured
+            bits = _checks.numbers_of(measured, "measured")
         size = len(self.experiment.qubits)
         if np.ndim(bits) != 2 or np.shape(bits)[1] != size:
             raise ValueError(f"Expected bits of shape (shots, {size}), got {np.shape(bits)}.")
