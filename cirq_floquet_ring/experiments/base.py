@@ -488,6 +488,7 @@ class PartialRun(_Counted[Experiment[R]]):
         """
         if not self.is_complete:
             raise ValueError(f"Cannot analyse {self._headline()}. Resume the run first.")
+        likelihood.checked_executor(executor)
         return self.experiment._result(self._ledger(), executor)
 
     def _headline(self) -> str:

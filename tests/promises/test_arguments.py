@@ -131,6 +131,17 @@ def drift():
 
 
 @functools.cache
+def fitted_gate():
+    return cfr.fit_gate(**REQUIRED["fit_gate"])
+
+
+@functools.cache
+def stored_run():
+    READOUT.run(simulator(), checkpoint="run")
+    return cfr.load("run")
+
+
+@functools.cache
 def qiskit_sampler():
     return cfr.QiskitSampler(StatevectorSampler())
 
@@ -251,6 +262,8 @@ REQUIRED = {
     "crossing.curvature": {"lower": 1, "upper": 0},
     "crossing.energies": {"flux": 0.1},
     "ring_result.reanalyze": {},
+    "fitted_gate.goodness_of_fit": ON_PAIR,
+    "stored_run.analyze": {},
     "circuit_result.plot_stray_zz": {"ax": "axes"},
     **{
         f"{owner}.plot": {"ax": "axes"}
