@@ -6,7 +6,7 @@ from cirq_floquet_ring import _signatures, estimation, theory
 from cirq_floquet_ring._records import json_resolver
 from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.devices.ring_device import RingDevice
-from cirq_floquet_ring.estimation.lines.spectrum import fit_spectrum
+from cirq_floquet_ring.estimation.lines.fitting import fit_spectrum
 from cirq_floquet_ring.execution.limits import JobLimits, RunCost
 from cirq_floquet_ring.execution.qiskit.sampler import QiskitSampler
 from cirq_floquet_ring.execution.schedule import Job

@@ -1,7 +1,8 @@
 """Fits and statistical tests on plain arrays, for data from any platform."""
 
 from cirq_floquet_ring.estimation.chain.readout import correct_readout, outcome_counts
-from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit, fit_spectrum
+from cirq_floquet_ring.estimation.lines.fitting import fit_spectrum
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.ring.crossing import AvoidedCrossing, fit_avoided_crossing
 from cirq_floquet_ring.estimation.statistics.drift import (
     chi_square,

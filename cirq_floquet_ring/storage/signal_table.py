@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.estimation.lines import samples, spectrum
+from cirq_floquet_ring.estimation.lines import fitting, samples, spectrum
 from cirq_floquet_ring.storage import files, table_cells, table_headings, table_text
 from cirq_floquet_ring.storage.table_cells import Cell
 from cirq_floquet_ring.storage.table_headings import VOLTS, Heading
@@ -53,7 +53,7 @@ class SignalTable:
         return attrs.evolve(fit, notes=notes + fit.notes)
 
     def _fit(self, shots: np.ndarray | None) -> spectrum.SpectrumFit:
-        return spectrum.fit_spectrum(
+        return fitting.fit_spectrum(
             self.depths, self.signal, repetitions=shots, unit=self.unit, labels=self.labels
         )
 

@@ -12,7 +12,6 @@ from ring_oracle import ONE_OVER_F, SETTINGS, RingOracle, WholeChip
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import theory
-from cirq_floquet_ring.estimation.ring import cleaning
 from cirq_floquet_ring.estimation.ring import flux as ring_flux
 from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
 from cirq_floquet_ring.gates.native import Native
@@ -95,16 +94,6 @@ def test_wander_gives_no_false_line_and_no_false_confidence(fault):
         pulls.append((result.energies - theory.uniform_lines(8)[0]) / result.stderr)
     assert np.abs(pulls).max() < 3.5
     assert rms(pulls) > 0.2
-
-
-def test_lines_closer_than_their_widths_are_one():
-    fit = cfr.fit_spectrum(
-        range(60), np.exp(-1j * np.outer(range(60), [-1, 0.2, 0.3])).mean(axis=1)
-    )
-    assert cleaning.without_blurred_splits(fit) is fit
-    merged = cleaning.without_blurred_splits(attrs.evolve(fit, widths=[0.06] * 3))
-    np.testing.assert_allclose(merged.energies, [-1, 0.25], atol=1e-6)
-    assert merged.splitting_limits[1] >= 0.1
 
 
 @pytest.mark.parametrize("options", [{}, {"correct_swap_angles": True}])

@@ -1,1 +1,1 @@
-"""Damped lines in a signal, found without any knowledge of where it came from."""
+"""Fitting a sum of damped lines: `propose`, `refine`, `select` and `diagnose`, run by `fitting`."""

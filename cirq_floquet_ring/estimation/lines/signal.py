@@ -1,162 +1,142 @@
-"""A signal as the search sees it: in units of its own size and step, with a model of its noise."""
+"""A signal as the fit sees it: in units of its own size and time step."""
 
 import dataclasses
 import functools
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
-from cirq_floquet_ring.theory import cycle
+from cirq_floquet_ring.estimation.lines import significance
+from cirq_floquet_ring.estimation.lines.priors import IMBALANCE, Priors
 
-# X and Y of one depth are consecutive circuits, so they see almost the same wander.
-_SHARED_WANDER = 0.95
-# The arithmetic that each stage of a search may spend on a short signal: about half a second.
-_STAGE_BUDGET = 1.2e10
+MIN_DEPTH_COUNT = 6
+# A periodogram has this many energies in each Fourier bin, or a third as many if it is long.
+_OVERSAMPLING, _LONG_PERIODOGRAM = 12, 2**16
+_PEAKS = 6
+# Two lines can together raise a lower side peak above their own, so one this high is an alias.
+ALIAS_HEIGHT = 0.55
 
 
-class Budget:
-    """Arithmetic that a search may still spend. Unlike a clock, it gives repeatable results."""
+class Frame(NamedTuple):
+    """The user's depth is origin + step d, and the user's signal is center + factor z."""
 
-    def __init__(self, depth_count: int = 0) -> None:
-        self._stage = _STAGE_BUDGET * max(1, depth_count / 3000)
-        self.renew()
-
-    def renew(self, count: int = 0) -> None:
-        """Starts a stage. A spectrum that is known to hold `count` lines may get more."""
-        self.left = self._stage * max(1, (count / 30) ** 3)
-        self.was_short = False
-
-    def allows_more(self) -> bool:
-        self.was_short |= self.left <= 0
-        return self.left > 0
+    origin: float = 0.0
+    step: float = 1.0
+    center: complex = 0j
+    factor: complex = 1 + 0j
 
 
 @dataclasses.dataclass(frozen=True)
 class Signal:
-    """What is to be fitted.
+    """What is to be fitted. Every kind of signal is one of these, with other values.
 
     Attributes:
-        depths: Shape (n,): distinct, ascending, not negative, in steps.
+        depths: Shape (n,): distinct, ascending and not negative.
         values: Shape (n,): X + iY, with a largest value of about 1.
-        scale: The size of 1 in the user's unit.
-        variances: Shape (n, 2): those of X and Y, up to the square of a common level.
-        least_level: The level is this or more. It is 1 if the shots give the variances.
-        has_shots: Whether they do. X and Y are then expectation values.
-        is_real: Only X was measured.
-        is_on_grid: The depths differ by whole steps, so energies are seen modulo 2 pi.
+        variances: Shape (n, 2): those of X and Y, up to the square of a common noise level.
+            They are infinite for a quadrature that was not measured.
+        least_level: The lowest noise level to believe. It is 1 if shots give the variances.
         rounding: The step to which the values were rounded, or 0.
-        is_ring: The offset is only readout error, which is small and alike in X and Y.
-        budget: Shared by all fits of this signal.
+        period: Energies that differ by this look the same: 2 pi on a grid, and else infinite.
+        priors: What is known of the lines and the offset.
+        frame: The way back to the user's units.
     """
 
     depths: np.ndarray
     values: np.ndarray
-    scale: float
     variances: np.ndarray
     least_level: float
-    has_shots: bool
-    is_real: bool
-    is_on_grid: bool
     rounding: float
-    is_ring: bool = False
-    budget: Budget = dataclasses.field(default_factory=Budget)
+    period: float
+    priors: Priors
+    frame: Frame = Frame()
 
     @functools.cached_property
     def span(self) -> float:
+        """The distance from the first depth to the last."""
         return float(self.depths[-1] - self.depths[0])
 
-    @property
+    @functools.cached_property
+    def is_measured(self) -> np.ndarray:
+        """Which of X and Y were measured, with shape (n, 2)."""
+        return np.isfinite(self.variances)
+
+    @functools.cached_property
     def size(self) -> int:
         """The number of real data points."""
-        return len(self.depths) * (1 if self.is_real else 2)
+        return int(self.is_measured.sum())
 
-    @property
-    def is_even(self) -> bool:
-        return self.is_on_grid and round(self.span) == len(self.depths) - 1
+    @functools.cached_property
+    def signs(self) -> np.ndarray:
+        """The signs with which an energy looks the same: both, if only X was measured."""
+        return np.array([1] if self.is_measured.all() else [1, -1])
+
+    @functools.cached_property
+    def line_penalty(self) -> float:
+        """The fall in chi-square that a line must bring."""
+        return significance.line_penalty(self.span)
+
+    @functools.cached_property
+    def terms(self) -> np.ndarray:
+        """What each row of `priors.EXPONENT` multiplies in the exponent, with shape (6, n).
+
+        Envelopes are 1 at the first depth, so that an amplitude is one that the data show.
+        """
+        d, first = self.depths, self.depths[0]
+        envelope = [first - d, (first**2 - d**2) / 2]
+        return np.array([np.full(len(d), 1j), -1j * d, *envelope, -0.5j * d**2, 1j * d**3 / 6])
+
+    @functools.cached_property
+    def alias_spacing(self) -> float:
+        """How far from a line these depths show a peak much like its own, or 0 if they do not."""
+        energies, heights = self.peaks(np.exp(-0.5j * np.pi * self.depths))
+        is_alias = heights[1:] > ALIAS_HEIGHT * heights[0]
+        return float(self.distances(energies[:1], energies[1:2])[0, 0]) if is_alias.any() else 0.0
 
     def first(self, count: int) -> "Signal":
-        """The shallowest `count` depths."""
+        """Returns the signal at its first `count` depths."""
         kept = {name: getattr(self, name)[:count] for name in ("depths", "values", "variances")}
         return dataclasses.replace(self, **kept)
 
-    def afresh(self) -> "Signal":
-        """The same signal with a budget of its own."""
-        return dataclasses.replace(self, budget=Budget(len(self.depths)))
+    def x_alone(self, direction: complex = 1) -> "Signal":
+        """Returns the signal's one quadrature along a direction, which has a modulus of 1."""
+        return dataclasses.replace(
+            self,
+            values=(self.values / direction).real + 0j,
+            variances=self.variances * [1, np.inf],
+            priors=self.priors.without(IMBALANCE),
+            frame=self.frame._replace(factor=self.frame.factor * direction),
+        )
 
-    def folded(self, energy: float) -> float:
-        """The smallest energy that looks the same."""
-        wrapped = float(cycle.wrap(energy)) if self.is_on_grid else energy
-        return abs(wrapped) if self.is_real else wrapped
+    def wrapped(self, energies: np.ndarray) -> np.ndarray:
+        """Returns the energies, moved by whole periods to lie nearest to zero."""
+        periods = np.rint(energies / self.period)
+        return energies - 2 * np.pi * periods
 
     def distances(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """How far apart these depths show two sets of energies, with shape (first, second)."""
-        apart = [first[:, None] - sign * second for sign in ((1, -1) if self.is_real else (1,))]
-        return np.abs(cycle.wrap(apart) if self.is_on_grid else apart).min(axis=0)
+        """Returns how far apart two sets of energies look, with shape (first, second)."""
+        apart = first[:, None, None] - np.multiply.outer(second, self.signs)
+        return np.abs(self.wrapped(apart)).min(axis=2)
 
-
-class Noise(NamedTuple):
-    """The covariance of X and Y at each depth, kept as the map that makes them white.
-
-        white X = scales[d, 0] X,    white Y = scales[d, 1] Y + shear[d] (white X)
-
-    Attributes:
-        level: The factor on the signal's own standard deviations.
-        wander: The variance of the energies from one depth's circuits to the next.
-        scatter: What that adds to the covariance, as `wander_scatter` gives it, or None.
-        scales: Shape (n, 2). Those of Y are 0 for a real signal.
-        shear: Shape (n,), or None if X and Y are independent.
-        log_determinant: Of the whole covariance.
-    """
-
-    level: float
-    wander: float
-    scatter: np.ndarray | None
-    scales: np.ndarray
-    shear: np.ndarray | None
-    log_determinant: float
-
-    @classmethod
-    def of(
-        cls, signal: Signal, level: float, scatter: np.ndarray | None = None, wander: float = 0.0
-    ) -> "Noise":
-        """The signal's variances times level^2, plus a `scatter` from `wander_scatter`."""
-        xx, yy = level**2 * signal.variances.T
-        shear = None
-        if scatter is not None:
-            xx, yy, xy = xx + scatter[0], yy + scatter[1], scatter[2]
-            yy = yy - xy**2 / xx
-            shear = None if signal.is_real else -xy / np.sqrt(xx * yy)
-        variances = np.column_stack([xx, np.full(len(xx), np.inf) if signal.is_real else yy])
-        log_determinant = np.log(xx if signal.is_real else variances).sum()
-        return cls(level, wander, scatter, variances**-0.5, shear, float(log_determinant))
-
-    def whitened(self, curves: np.ndarray) -> np.ndarray:
-        """Complex curves of shape (..., n) as real ones of shape (..., 2 n), in units of noise."""
-        white = np.ascontiguousarray(curves, dtype=complex).view(float) * self.scales.ravel()
-        if self.shear is not None:
-            white[..., 1::2] += self.shear * white[..., ::2]
-        return white
-
-    def pulls(self, white: np.ndarray) -> np.ndarray:
-        """The transpose of `whitened`, for one curve: from shape (2 n,) to complex (n,)."""
-        x, y = white[::2], white[1::2]
-        if self.shear is not None:
-            x = x + self.shear * y
-        return x * self.scales[:, 0] + 1j * y * self.scales[:, 1]
-
-
-def wander_scatter(depths: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """The noise from `parts` of a signal whose energies each wander with unit variance.
-
-    A shift e of its energy moves a part z(d) by e u, with u = -i d z. So the covariance is
-    sum_parts [[Re u Re u, rho Re u Im u], [rho Re u Im u, Im u Im u]].
-
-    Args:
-        depths: Shape (n,).
-        parts: Complex, with shape (count, n).
-
-    Returns:
-        Shape (3, n): the variance of X, that of Y, and their covariance.
-    """
-    x, y = depths * parts.imag, -depths * parts.real
-    return np.array([x * x, y * y, _SHARED_WANDER * x * y]).sum(axis=1)
+    def peaks(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the energies and heights of the top peaks of |sum_d values e^{i energy d}|."""
+        # Depths off a grid are rounded to quarter steps, which turns no phase by over pi / 8.
+        division = 1 if np.isfinite(self.period) else 4
+        slots = np.rint((self.depths - self.depths[0]) * division).astype(int)
+        wanted = _OVERSAMPLING * slots[-1]
+        length = scipy.fft.next_fast_len(max(min(wanted, _LONG_PERIODOGRAM), wanted // 3))
+        padded = np.zeros(length, dtype=complex)
+        np.add.at(padded, slots, values)
+        heights = np.abs(scipy.fft.ifft(padded))
+        around = np.concatenate([heights[-1:], heights, heights[:1]])
+        tops = np.flatnonzero((heights >= around[:-2]) & (heights >= around[2:]))
+        energies = 2 * np.pi * division * ((tops / length + 0.5) % 1 - 0.5)
+        # Of two energies that look the same, only the greater is kept.
+        greatest = np.multiply.outer(energies, self.signs).max(axis=1)
+        is_sought = ((energies == greatest) | (energies == -np.pi)) & (np.abs(energies) <= np.pi)
+        if not is_sought.any():
+            return np.zeros(1), heights[:1]
+        energies, heights = energies[is_sought], heights[tops[is_sought]]
+        highest = np.argsort(-heights)[:_PEAKS]
+        return energies[highest], heights[highest]

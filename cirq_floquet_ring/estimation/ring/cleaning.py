@@ -10,19 +10,6 @@ from cirq_floquet_ring.theory import cycle
 _STRAY = 0.3
 
 
-def without_blurred_splits(fit: SpectrumFit) -> SpectrumFit:
-    """Merges lines that are closer than their Gaussian widths, into one at their centre.
-
-    Detunings part two equal levels by a different amount in each shot. Their line then has a
-    flat top, which two lines fit better than one although the mean ring has no splitting.
-    """
-    if len(fit.energies) < 2:
-        return fit
-    turned, _ = centered_on(fit, cycle.opposite_widest_gap(fit.energies))
-    merged = _merged_if_blurred(turned)
-    return fit if merged is turned else centered_on(merged, 0.0)[0]
-
-
 def centered_on(fit: SpectrumFit, center: float) -> tuple[SpectrumFit, np.ndarray]:
     """Returns the fit with ascending energies within pi of `center`, and the old index of each.
 
@@ -31,27 +18,6 @@ def centered_on(fit: SpectrumFit, center: float) -> tuple[SpectrumFit, np.ndarra
     energies = cycle.unwrap(fit.energies, center)
     order = np.argsort(energies, kind="stable")
     return _selected(attrs.evolve(fit, energies=energies), order), order
-
-
-def _merged_if_blurred(fit: SpectrumFit) -> SpectrumFit:
-    reach = np.maximum(fit.widths[:-1] + fit.widths[1:], 2 * np.median(fit.widths))
-    groups = np.append(0, np.cumsum(np.diff(fit.energies) >= reach))
-    members = np.unique(groups)[:, None] == groups
-    if len(members) == len(groups):
-        return fit
-    shares = members * np.abs(fit.weights)
-    shares /= shares.sum(axis=1, keepdims=True)
-    energies = shares @ fit.energies
-    spreads = shares @ (fit.energies - energies[groups]) ** 2
-    return attrs.evolve(
-        fit,
-        energies=energies,
-        covariance=shares @ fit.covariance @ shares.T,
-        weights=members @ fit.weights,
-        dampings=shares @ fit.dampings,
-        widths=np.sqrt(shares @ fit.widths**2 + spreads),
-        splitting_limits=shares @ fit.splitting_limits + 2 * np.sqrt(spreads),
-    )
 
 
 def are_faint(fit: SpectrumFit, size: int) -> np.ndarray:

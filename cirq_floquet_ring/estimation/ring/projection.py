@@ -6,22 +6,29 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
+from cirq_floquet_ring.estimation.lines import diagnose, noise, priors, refine, significance
+from cirq_floquet_ring.estimation.lines.model import Fit
+from cirq_floquet_ring.estimation.lines.priors import (
+    AMPLITUDE,
+    DAMPING,
+    ENERGY,
+    OWN,
+    PHASE,
+    SHARED,
+    VARIANCE,
+)
+from cirq_floquet_ring.estimation.lines.signal import Signal
 from cirq_floquet_ring.estimation.statistics import likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, pooled
-from cirq_floquet_ring.estimation.statistics.wander import independent_fits
 from cirq_floquet_ring.theory import cycle
 
-_ENERGY, _DAMPING, _VARIANCE, _PHASE, _WEIGHT = range(5)
-_OFFSET = slice(5, 7)
-
-_NEEDED_P_VALUE = 0.01
+# The chance of fitting phases or variances that are not there, which only widens the errors.
+_FALSE_SHAPE = 0.01
+# The trial sizes of wander, in rad per cycle.
 _WANDERS = np.append(0, np.geomspace(1e-5, 0.02, 50))
-# The fall in -2 log(likelihood) that wander must earn.
-_WANDER_GAIN = 5.0
+# A common variance counts from this many standard errors, where it is likelier than none.
 _VARIANCE_SIGMAS = 1.5
-_LEAST_SIGMAS = 6
 # Few channels measure the coupling, so take the largest within this of the best, in -2 log.
 _COUPLING_ALLOWANCE = 1.0
 
@@ -40,15 +47,6 @@ class Channel(NamedTuple):
     signal: np.ndarray
     noise: float
     offset_width: float
-
-
-class _Line(NamedTuple):
-    values: np.ndarray
-    stderr: float
-    damping_stderr: float
-    variance_stderr: float
-    goodness: GoodnessOfFit
-    has_converged: bool
 
 
 class Band(NamedTuple):
@@ -76,143 +74,125 @@ class Band(NamedTuple):
 def fit_channels(
     channels: list[Channel], weights: np.ndarray, executor: concurrent.futures.Executor | None
 ) -> Band:
-    """Fits weight e^{i phase - (damping + i energy) d - variance d^2 / 2} to each channel.
+    """Fits one line of `lines.model` to each channel.
 
     Phases and variances are left at zero for all channels unless, taken together, the channels
     call for them. Real weights halve the errors. `weights` are the expected ones, which say how
     strongly channels can disturb each other.
     """
 
-    def fitted(starts: Sequence[_Line], wander: float, fixed: Sequence[int]) -> list[_Line]:
-        fit = functools.partial(_fit, wander=wander, fixed=fixed)
-        return likelihood.map_over(executor, fit, zip(channels, (s.values for s in starts)))
+    def refined(starts: Sequence[Fit]) -> list[Fit]:
+        refined_one = functools.partial(refine.parameters, tolerance=1e-4)
+        return likelihood.map_over(executor, refined_one, starts)
 
-    lines = likelihood.map_over(executor, _first_fit, channels)
-    if wander := _wander(channels, lines):
-        lines = fitted(lines, wander, [])
-    fixed: list[int] = []
-    common = _common_variance(lines)
-    for group in (_PHASE, _VARIANCE):
-        fewer = fitted(lines, wander, [*fixed, group])
-        gain = sum(f.goodness.chi_square - m.goodness.chi_square for f, m in zip(fewer, lines))
-        if GoodnessOfFit(max(gain, 0), len(lines)).p_value > _NEEDED_P_VALUE:
-            lines, fixed = fewer, [*fixed, group]
-    values = np.array([line.values for line in lines]).T
-    stderr = [line.stderr * line.goodness.widening for line in lines]
-    mixing = _mixing_error(lines, weights, float(np.ptp(channels[0].depths)))
+    fits = refined([_first_guess(channel) for channel in channels])
+    fits = refined([_with_width(fit, VARIANCE, np.inf) for fit in fits])
+    if wander := _wander(fits):
+        fits = refined([fit.replace(noise=_noise_with(fit, wander)) for fit in fits])
+    common = _common_variance(fits)
+    for row in PHASE, VARIANCE:
+        fewer = refined([_with_width(fit, row, 0) for fit in fits])
+        loss = sum(plain.cost - fit.cost for plain, fit in zip(fewer, fits))
+        if loss < significance.chi_square_limit(_FALSE_SHAPE, len(fits)):
+            fits = fewer
+
+    goodness = [GoodnessOfFit(fit.chi_square, fit.degrees_of_freedom) for fit in fits]
+    stderr = _stderr(fits, ENERGY) * [each.widening for each in goodness]
+    is_seen = np.array([_is_seen(fit) for fit in fits])
+    mixing = _mixing_error(fits, is_seen, weights)
+    variances = np.maximum(_values(fits, VARIANCE), 0)
     return Band(
-        cycle.wrap(values[_ENERGY]),
-        np.hypot(stderr, mixing),
-        values[_DAMPING],
-        np.full(len(lines), common) if _VARIANCE in fixed else np.maximum(values[_VARIANCE], 0),
-        wander,
-        pooled(line.goodness for line in lines),
-        all(line.has_converged for line in lines),
+        energies=cycle.wrap(_values(fits, ENERGY)),
+        stderr=np.where(is_seen, np.hypot(stderr, mixing), np.inf),
+        dampings=_values(fits, DAMPING),
+        variances=variances if fits[0].widths[VARIANCE, OWN] else np.full(len(fits), common),
+        wander=wander,
+        goodness=pooled(goodness),
+        has_converged=all(diagnose.has_converged(fit) for fit in fits),
     )
 
 
-def _common_variance(lines: Sequence[_Line]) -> float:
-    """The mean, or 0 if it is not told from that. It shows long before each channel's does."""
-    variances, errors = np.array([(s.values[_VARIANCE], s.variance_stderr) for s in lines]).T
-    weights = np.maximum(errors, 1e-100) ** -2.0
-    mean = np.average(variances, weights=weights)
+def _first_guess(channel: Channel) -> Fit:
+    """Returns an undamped line of any weight at the channel's highest peak."""
+    widths = np.zeros((priors.ROWS, 2))
+    widths[[AMPLITUDE, PHASE, ENERGY, DAMPING], OWN] = np.inf
+    # The offsets of X and Y are the sum and the difference of these two.
+    widths[priors.OFFSET :, SHARED] = channel.offset_width / np.sqrt(2)
+    variances = np.full((len(channel.depths), 2), channel.noise**2)
+    signal = Signal(
+        depths=channel.depths.astype(float),
+        values=channel.signal,
+        variances=variances,
+        least_level=1.0,
+        rounding=0.0,
+        period=2 * np.pi,
+        priors=priors.Priors(widths, choices=()),
+    )
+    table = np.zeros_like(widths)
+    table[ENERGY, OWN] = signal.peaks(signal.values)[0][0]
+    return refine.weights(Fit(signal, noise.Noise(variances, 1.0), widths, table))
+
+
+def _with_width(fit: Fit, row: int, width: float) -> Fit:
+    widths = fit.widths.copy()
+    widths[row, OWN] = width
+    return fit.replace(widths=widths)
+
+
+def _values(fits: Sequence[Fit], row: int) -> np.ndarray:
+    return np.concatenate([fit.lines[row] for fit in fits])
+
+
+def _stderr(fits: Sequence[Fit], row: int) -> np.ndarray:
+    return np.concatenate([fit.stderr(row) for fit in fits])
+
+
+def _is_seen(fit: Fit) -> bool:
+    """Returns whether the line's weight is as sure as `fit_spectrum` asks of any line."""
+    return bool((fit.lines[AMPLITUDE] / fit.stderr(AMPLITUDE)) ** 2 > fit.signal.line_penalty)
+
+
+def _noise_with(fit: Fit, wander: float) -> noise.Noise:
+    extra = wander**2 * noise.wander_covariance(fit.signal.depths, fit.parts)
+    return noise.Noise(fit.signal.variances, 1.0, extra, wander**2)
+
+
+def _wander(fits: Sequence[Fit]) -> float:
+    """Returns the one size of wander that best explains the residuals of all channels."""
+    total = noise.WANDER_PENALTY * (_WANDERS > 0)
+    for fit in fits:
+        # Misfit along the line cannot be wander, so it sets the noise that wander must exceed.
+        along = np.real(fit.misses * np.exp(-1j * np.angle(fit.parts[0])))
+        excess = max(np.mean(along**2) / fit.signal.variances[0, 0], 1)
+        extras = _noise_with(fit, 1.0).extra[:, None] * _WANDERS[:, None] ** 2 / excess
+        total = total + noise.deviances(fit.signal, fit.misses / np.sqrt(excess), extras)[0]
+    return float(_WANDERS[total.argmin()])
+
+
+def _common_variance(fits: Sequence[Fit]) -> float:
+    """Returns the mean variance, or 0 if it is too unsure. It shows long before each channel's."""
+    weights = np.maximum(_stderr(fits, VARIANCE), 1e-100) ** -2.0
+    mean = np.average(_values(fits, VARIANCE), weights=weights)
     return float(mean) if mean * np.sqrt(weights.sum()) > _VARIANCE_SIGMAS else 0.0
 
 
-def _wander(channels: Sequence[Channel], lines: Sequence[_Line]) -> float:
-    """A wander w turns a line by w d, which adds (w d |line|)^2 to the variance across it."""
-    across, levers = [], []
-    for channel, line in zip(channels, lines):
-        curve = _curve(line.values, channel.depths) / channel.noise
-        misses = (channel.signal - complex(*line.values[_OFFSET])) / channel.noise - curve
-        turned = misses * np.exp(-1j * np.angle(curve))
-        # Misfit along the line cannot be wander, so it sets the noise that wander must exceed.
-        scale = max(np.sqrt(np.mean(turned.real**2)), 1)
-        across.append(turned.imag / scale)
-        levers.append(channel.depths * np.abs(curve) / scale)
-    scatter = np.reshape(levers, (-1, 1, 1)) ** 2
-    residuals, noise = np.reshape(across, (-1, 1)), np.ones_like(scatter)
-    costs = np.add(*independent_fits(residuals, noise, scatter, _WANDERS**2))
-    return float(_WANDERS[costs.argmin()]) if costs[0] - costs.min() > _WANDER_GAIN else 0.0
-
-
-def _mixing_error(lines: Sequence[_Line], weights: np.ndarray, span: float) -> np.ndarray:
-    """How far each energy may be pulled by levels that are too close to show as misfit.
+def _mixing_error(fits: Sequence[Fit], is_seen: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Returns how far each energy may be moved by levels that are too close to show as misfit.
 
     Disorder and unequal damping couple the channels. A coupling moves energy and damping by
     the two parts of one complex number of unknown phase. All true dampings are alike, so their
-    excess scatter measures the pull on the energies.
+    excess scatter measures the shift of the energies.
     """
-    seen = [line for line in lines if np.isfinite(line.stderr)]
-    if len(seen) < 2:
-        return np.zeros(len(lines))
-    energies = np.array([line.values[_ENERGY] for line in lines])
-    reach = weights / (1 + (cycle.wrap(energies[:, None] - energies) * span / 4) ** 2)
-    levers = (reach.sum(axis=1) - weights) / weights
-    own = levers[np.isfinite([line.stderr for line in lines])]
-    dampings, errors = np.array([(line.values[_DAMPING], line.damping_stderr) for line in seen]).T
-    couplings = np.append(0, np.geomspace(0.1, 1e4, 100) * errors.min() / np.sqrt(own.max()))
-    inverse = 1 / (errors**2 + np.outer(couplings**2, own))
-    means = inverse @ dampings / inverse.sum(axis=1)
-    costs = np.sum(inverse * (dampings - means[:, None]) ** 2 - np.log(inverse), axis=1)
-    costs += np.log(inverse.sum(axis=1))
-    return couplings[costs <= costs.min() + _COUPLING_ALLOWANCE].max() * np.sqrt(levers)
-
-
-def _first_fit(channel: Channel) -> _Line:
-    depths, signal = channel.depths, channel.signal
-    padded = np.zeros(16 * (depths[-1] - depths[0]), dtype=complex)
-    padded[depths - depths[0]] = signal
-    peak = 2 * np.pi * np.fft.fftfreq(len(padded))[np.abs(np.fft.ifft(padded)).argmax()]
-    weight = np.mean(signal * np.exp(1j * peak * depths))
-    start = np.array([peak, 0, 0, np.angle(weight), abs(weight), 0, 0])
-    plain = _fit((channel, start), wander=0.0, fixed=[_VARIANCE])
-    return _fit((channel, plain.values), wander=0.0, fixed=[])
-
-
-def _curve(values: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    energy, damping, variance, phase, weight = values[:5]
-    # The cap keeps a wild trial step from overflowing.
-    decay = np.maximum(damping * depths + variance * depths**2 / 2, -20)
-    return weight * np.exp(1j * (phase - energy * depths) - decay)
-
-
-def _fit(problem: tuple[Channel, np.ndarray], *, wander: float, fixed: Sequence[int]) -> _Line:
-    """Refines a channel's values, with the `fixed` ones at zero."""
-    channel, start = problem
-    depths, guess = channel.depths, _curve(start, channel.depths)
-    turn = np.exp(-1j * np.angle(guess))
-    across = np.hypot(channel.noise, wander * depths * np.abs(guess))
-    chosen = np.delete(np.eye(len(start)), fixed, axis=0)
-    priors = np.eye(len(start))[:, _OFFSET] / channel.offset_width
-
-    def whitened(curves: np.ndarray) -> np.ndarray:
-        return np.hstack([(curves * turn).real / channel.noise, (curves * turn).imag / across])
-
-    def residuals(free: np.ndarray) -> np.ndarray:
-        values = free @ chosen
-        misses = _curve(values, depths) + complex(*values[_OFFSET]) - channel.signal
-        return np.append(whitened(misses), values @ priors)
-
-    def slopes(free: np.ndarray) -> np.ndarray:
-        values, ones = free @ chosen, np.ones(len(depths))
-        shape = _curve(np.append(values[:_WEIGHT], 1), depths)
-        by_exponent = values[_WEIGHT] * shape * [-1j * depths, -depths, -(depths**2) / 2, 1j * ones]
-        curves = np.vstack([by_exponent, shape, ones, 1j * ones])
-        return (chosen @ np.hstack([whitened(curves), priors])).T
-
-    solution = scipy.optimize.least_squares(
-        residuals, chosen @ start, slopes, method="lm", x_scale="jac", ftol=1e-5
-    )
-    values = solution.x @ chosen
-    errors = np.linalg.norm(np.linalg.pinv(solution.jac), axis=1) @ chosen
-    is_seen = abs(values[_WEIGHT]) > _LEAST_SIGMAS * errors[_WEIGHT]
-    goodness = GoodnessOfFit(2 * solution.cost, len(solution.fun) - len(chosen))
-    return _Line(
-        values,
-        errors[_ENERGY] if is_seen else np.inf,
-        errors[_DAMPING],
-        errors[_VARIANCE],
-        goodness,
-        bool(solution.success),
-    )
+    if is_seen.sum() < 2:
+        return np.zeros(len(fits))
+    energies, span = _values(fits, ENERGY), fits[0].signal.span
+    overlaps = weights / (1 + (cycle.wrap(energies[:, None] - energies) * span / 4) ** 2)
+    sensitivities = (overlaps.sum(axis=1) - weights) / weights
+    dampings, errors = _values(fits, DAMPING)[is_seen], _stderr(fits, DAMPING)[is_seen]
+    faintest = errors.min() / np.sqrt(sensitivities[is_seen].max())
+    couplings = np.append(0, faintest * np.geomspace(0.1, 1e4, 100))
+    precisions = 1 / (errors**2 + np.outer(couplings**2, sensitivities[is_seen]))
+    means = precisions @ dampings / precisions.sum(axis=1)
+    costs = np.sum(precisions * (dampings - means[:, None]) ** 2 - np.log(precisions), axis=1)
+    costs += np.log(precisions.sum(axis=1))
+    return couplings[costs <= costs.min() + _COUPLING_ALLOWANCE].max() * np.sqrt(sensitivities)

@@ -1,7 +1,7 @@
 """Wander: the drift of the qubits' frequencies between circuits, as a random effect.
 
-Every fit weighs the sizes of wander by the evidence that `effects` works out. Fits of counts know
-when each circuit ran, and average over the sizes. Fits of lines take the depths as independent.
+Fits of counts know when each circuit ran, and average over the sizes of wander by the evidence that
+`effects` works out. Fits of lines take the depths as independent, in `lines.noise`.
 """
 
 import functools
@@ -44,25 +44,6 @@ def posterior(
     """Returns the fit of a ring or chain, averaged over `CYCLE_SIZES`."""
     effect = effects.Effect(patterns, CYCLE_SIZES, prior(CYCLE_SIZES, detuning))
     return effects.Posterior(problem, [effect])
-
-
-def independent_fits(
-    residuals: np.ndarray, noise: np.ndarray, scatter: np.ndarray, variances: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns chi-square and the log determinant of the covariance, for each variance of wander.
-
-    Args:
-        residuals: Shape (blocks, n). Each block, such as X and Y at one depth, wanders by itself.
-        noise: Shape (blocks, n, n): their covariance without wander.
-        scatter: Shape (blocks, n, n): what a wander of variance 1 adds to that.
-        variances: Those to try.
-    """
-    whiten = np.linalg.inv(np.linalg.cholesky(noise))
-    strengths, directions = np.linalg.eigh(whiten @ scatter @ whiten.mT)
-    strengths = np.maximum(strengths.ravel(), 0)
-    white = (directions.mT @ whiten @ residuals[..., None]).ravel()
-    fall, log_determinant = effects.evidence_terms(variances, strengths, np.sqrt(strengths) * white)
-    return white @ white - fall, log_determinant - 2 * np.log(whiten.diagonal(0, 1, 2)).sum()
 
 
 def correlations(times: np.ndarray) -> np.ndarray:

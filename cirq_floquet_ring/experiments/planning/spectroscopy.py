@@ -13,7 +13,7 @@ import numpy as np
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.devices import loading, processors
 from cirq_floquet_ring.devices.ring_device import RingDevice
-from cirq_floquet_ring.estimation.lines import model as line_model
+from cirq_floquet_ring.estimation.lines import significance
 from cirq_floquet_ring.execution.limits import JobLimits, checked_limits
 from cirq_floquet_ring.experiments.planning import plan
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopy
@@ -25,7 +25,7 @@ _PAPER_DAMPING = 0.007
 # The bound describes the fit only once every line stands this clear of its neighbors.
 _RESOLVED_SIGMAS = 25
 # ...and the faintest line lowers chi-square by several times what it must to be kept.
-_FAINTEST_GAIN = 5 * line_model.PENALTY_PER_LINE
+_FAINTEST_GAIN = 5 * significance.line_penalty(span=80)
 # A cycle has two CZs for each site, each with the Pauli error p. Of the 15 errors, 12 flip a qubit
 # and spoil the shot; with those that only dephase, the signal is damped at about 1.8 N p.
 _FLIPS_PER_CZ_ERROR, _DAMPING_PER_CZ_ERROR = 2 * 12 / 15, 1.8

@@ -12,7 +12,7 @@ import sympy
 from cirq_floquet_ring import _checks, _diagnostics, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.devices.ring_device import RingDevice
-from cirq_floquet_ring.estimation.lines import spectrum
+from cirq_floquet_ring.estimation.lines.signal import MIN_DEPTH_COUNT
 from cirq_floquet_ring.estimation.ring import budget, response
 from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.execution.limits import JobLimits
@@ -137,8 +137,8 @@ class RingExperiment(base.Experiment[R]):
         self, settings: Sequence[hopping.Setting], rotated: Sequence[cirq.Qid], axis_count: int = 2
     ) -> Program:
         """Its sweep runs over the settings, then over so many of X, Y, -X and -Y."""
-        if len(self.depths) < spectrum.MIN_DEPTH_COUNT:
-            raise ValueError(f"A spectrum needs at least {spectrum.MIN_DEPTH_COUNT} depths.")
+        if len(self.depths) < MIN_DEPTH_COUNT:
+            raise ValueError(f"A spectrum needs at least {MIN_DEPTH_COUNT} depths.")
         if (stride := int(np.gcd.reduce(np.diff(self.depths)))) > 1:
             raise ValueError(
                 f"The depths step by {stride}, which folds the band onto itself. Use neighbouring "

@@ -9,7 +9,7 @@ import numpy as np
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring._diagnostics import NOT_CONVERGED, Diagnostics
-from cirq_floquet_ring.estimation.lines import spectrum
+from cirq_floquet_ring.estimation.lines import fitting, spectrum
 from cirq_floquet_ring.estimation.ring import budget, cleaning, levels, response
 from cirq_floquet_ring.estimation.statistics import drift, likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
@@ -126,7 +126,5 @@ def _fit_spectrum(
     depths: Sequence[int], potential: float, signal_and_shots: tuple[np.ndarray, np.ndarray]
 ) -> spectrum.SpectrumFit:
     signal, shots = signal_and_shots
-    fit = spectrum.fit_ring_signal(depths, signal, shots)
-    return cleaning.without_blurred_splits(
-        cleaning.without_potential(fit, potential) if potential else fit
-    )
+    fit = fitting.fit_ring_signal(depths, signal, shots)
+    return cleaning.without_potential(fit, potential) if potential else fit

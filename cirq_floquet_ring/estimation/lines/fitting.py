@@ -1,0 +1,250 @@
+"""`fit_spectrum`: from the user's rows through the four steps to a `SpectrumFit`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.special
+from numpy.typing import ArrayLike
+
+from cirq_floquet_ring import _checks, _diagnostics
+from cirq_floquet_ring.estimation.lines import (
+    diagnose,
+    evidence,
+    priors,
+    propose,
+    refine,
+    report,
+    samples,
+    select,
+    significance,
+    spectrum,
+)
+from cirq_floquet_ring.estimation.lines.model import Fit
+from cirq_floquet_ring.estimation.lines.samples import CYCLE, UNNAMED
+from cirq_floquet_ring.estimation.lines.signal import Signal
+from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
+from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
+
+# A ring's level at zero makes X and Y differ by at least this share of its faintest other line.
+_FAINTEST_LEVEL = 1 / 8
+# In radians: the phase that a miscalibrated gate can give a ring's lines.
+_LARGEST_PHASE = 0.3
+
+
+def fit_spectrum(
+    depths: ArrayLike,
+    signal: ArrayLike,
+    *,
+    repetitions: ArrayLike | None = None,
+    unit: str | None = None,
+    labels: Mapping[str, ArrayLike] | None = None,
+) -> SpectrumFit:
+    """Finds the lines e^{-i energy d} in a damped signal. Their number comes from the data.
+
+    A matrix pencil or a greedy search proposes lines, and weighted least squares refines them.
+    A line stays only if it lowers chi-square by about 25. Complex weights, one damping for each
+    line, Gaussian envelopes and wander between circuits are used as far as the data call for
+    them. If gaps between the depths let a line sit at an alias almost as well, its error
+    reaches that far. Check the result's `problem` before you use its lines.
+
+    Args:
+        depths: Numbers of cycles, or times. Any order, spacing and repeats are allowed.
+        signal: X + iY at each depth, in any unit and on any offset. Real values are one
+            quadrature, and give each line at both signs of its energy.
+        repetitions: The shots behind each X and each Y, which must then be expectation values:
+            one number, or one for each depth. Without it, the residuals set the error bars.
+        unit: The name of the depths' unit, such as "ns". By default whole numbers are cycles.
+        labels: Other columns of the data, by name. If repeats disagree, `problem` names the one
+            that separates them.
+
+    Returns:
+        The lines, in rad per unit of `depths`.
+
+    Raises:
+        ValueError: The arrays do not match, hold NaN, or cover fewer than 6 depths.
+    """
+    rows = samples.checked_rows(depths, signal, repetitions)
+    columns = _checked_labels({} if labels is None else labels, len(rows.values))
+    if unit is not None and not (isinstance(unit, str) and unit):
+        raise TypeError(f"unit must be a name, such as 'ns', got {unit!r}.")
+    unit = unit or (CYCLE if rows.depths.dtype.kind == "i" else UNNAMED)
+    scaled = samples.normalized(rows, unit == CYCLE)
+    if rows.has_shots:
+        selection = select.best_lines(scaled)
+        selection = _as_ring(selection.fit) or selection
+    else:
+        selection = _as_one_quadrature(scaled) or select.best_lines(scaled)
+    return _result(rows, selection, unit, columns)
+
+
+def fit_ring_signal(depths: ArrayLike, signal: ArrayLike, repetitions: ArrayLike) -> SpectrumFit:
+    """`fit_spectrum` for a signal whose offset is only readout error: small, and alike in X and Y.
+
+    That tells a level at zero from the offset, however slowly it decays.
+    """
+    rows = samples.checked_rows(depths, signal, repetitions)
+    return _result(rows, select.best_lines(_of_ring(samples.normalized(rows, True))), CYCLE, {})
+
+
+def _of_ring(signal: Signal) -> Signal:
+    return dataclasses.replace(signal, priors=priors.of_ring(signal.priors))
+
+
+def _as_ring(fit: Fit) -> select.Selection | None:
+    """Returns the lines with a ring's offset, if X's exceeds Y's and all else says ring; or None.
+
+    Only damping tells a level at zero from an offset. But a ring's signal starts at 1 and has
+    several lines of positive weight, and readout error shifts its X and Y alike.
+    """
+    weights = fit.weights[~fit.is_slow]
+    if len(weights) < 2:
+        return None
+    start = (fit.weights.sum() + fit.offset) * abs(fit.signal.frame.factor)
+    looks_like_ring = (
+        fit.table[priors.IMBALANCE, priors.SHARED] >= _FAINTEST_LEVEL * np.abs(weights).min()
+        and abs(start - 1) <= 2 * priors.READOUT_OFFSET
+        and abs(fit.offset.imag) <= 2 * fit.signal.priors.readout_offset
+        and (np.abs(np.angle(weights)) <= _LARGEST_PHASE).all()
+    )
+    if not looks_like_ring:
+        return None
+    ring = select.best_lines(_of_ring(fit.signal))
+    # The data cannot pay for the level at zero, so its penalty is waived.
+    loss = evidence.gain(fit, ring.fit) - fit.signal.line_penalty
+    return ring if loss < significance.TIE else None
+
+
+def _as_one_quadrature(signal: Signal) -> select.Selection | None:
+    """Returns the fit of raw values that swing along one direction like one cosine, or None.
+
+    Raw I and Q record one observable, and across its direction there is only noise. As two lines
+    that are free to differ, a short or distorted cosine could be fitted in many wrong ways.
+    """
+    if len(signal.signs) > 1:
+        return None
+    direction = _main_direction(signal.values)
+    along, across = (
+        refine.noise_level(propose.no_lines(signal.x_alone(unit)))
+        for unit in (direction, 1j * direction)
+    )
+    # The ratio of two standard deviations of the same noise stays below this.
+    points = len(signal.depths) - 1
+    limit = np.sqrt(scipy.special.fdtri(points, points, 1 - significance.FALSE_PROBLEM))
+    is_flat = diagnose.strongest_peak(across) < signal.line_penalty
+    if not is_flat or along.noise.level <= limit * across.noise.level:
+        return None
+    selection = select.best_lines(along.signal)
+    fit = selection.fit
+    if fit.count != 1 or across.noise.level > limit * fit.noise.level:
+        return None
+    swings, errors = across.replace(noise=fit.noise).probe(np.vstack([fit.waves, 1j * fit.waves]))
+    return selection if np.sum((swings / errors) ** 2) < signal.line_penalty else None
+
+
+def _main_direction(values: np.ndarray) -> complex:
+    """Returns the direction in which centered values swing most, so that it turns with them."""
+    direction = np.exp(0.5j * np.angle(np.sum(values**2)))
+    return direction * (np.sign(samples.first_large((values / direction).real)) or 1)
+
+
+def _result(
+    rows: samples.Rows, selection: select.Selection, unit: str, columns: Mapping[str, np.ndarray]
+) -> SpectrumFit:
+    fit, frame = selection.fit, selection.fit.signal.frame
+    disagreement, spread = diagnose.disagreement(rows, fit, columns)
+    alias_errors = report.alias_errors(selection)
+    lines = report.resolved_lines(fit, np.hypot(alias_errors, spread))
+    # Chi-square with white noise at the level of the shots, and the wander that was found.
+    chi_square = fit.replace(noise=fit.noise.at_level(1.0)).chi_square
+    goodness = GoodnessOfFit(chi_square, fit.degrees_of_freedom) if rows.has_shots else None
+    problem = (
+        disagreement
+        or (None if diagnose.has_converged(fit) else _diagnostics.NOT_CONVERGED)
+        or diagnose.unsteady(fit)
+        or _misfit(goodness)
+        or diagnose.alias(fit, alias_errors)
+    )
+    weights, origin = _weights_at_zero(lines, frame.origin / frame.step)
+    wander = float(np.sqrt(fit.noise.wander) * fit.noise.level / frame.step)
+
+    def as_measured(values: Any) -> Any:
+        has_y = fit.signal.is_measured.all()
+        return frame.center + frame.factor * (np.real(values) + 1j * has_y * np.imag(values))
+
+    return SpectrumFit(
+        depths=rows.depths,
+        signal=rows.means,
+        fitted=as_measured(fit.signal.values - fit.misses),
+        energies=lines.energies / frame.step,
+        covariance=lines.covariance / frame.step**2,
+        weights=frame.factor * weights,
+        dampings=lines.dampings / frame.step,
+        splitting_limits=lines.splitting_limits / frame.step,
+        offset=complex(as_measured(lines.baseline)),
+        goodness_of_fit=goodness,
+        widths=lines.widths / frame.step,
+        wander=wander,
+        unit=unit,
+        origin=frame.origin * origin,
+        problem=problem,
+        notes=_notes(rows, fit, unit, frame.origin * origin, wander),
+    )
+
+
+def _misfit(goodness: GoodnessOfFit | None) -> str | None:
+    if goodness is None or goodness.is_acceptable:
+        return None
+    return (
+        f"steady lines do not describe the data: they miss by {goodness.widening:.3g} times the "
+        "shot noise"
+    )
+
+
+def _checked_labels(labels: Mapping[str, ArrayLike], count: int) -> dict[str, np.ndarray]:
+    if not hasattr(labels, "items"):
+        raise TypeError(f"labels must map names to columns, got {_checks.shown(labels)}.")
+    columns = {name: np.asarray(values).astype(str) for name, values in labels.items()}
+    for name, values in columns.items():
+        if values.shape != (count,):
+            raise ValueError(f"There are {count} depths, but {name!r} has shape {values.shape}.")
+    return columns
+
+
+def _weights_at_zero(lines: report.Resolved, back: float) -> tuple[np.ndarray, bool]:
+    """Returns the weights traced `back` to depth 0 if they can be, and whether they could not."""
+    exponents = (lines.dampings + 1j * lines.energies) * back
+    blurs = np.hypot(np.sqrt(lines.covariance.diagonal()), lines.widths) * abs(back)
+    if (np.abs(exponents.real) > 20).any() or (blurs > 1).any():
+        return lines.weights, True
+    return lines.weights * np.exp(exponents), False
+
+
+def _notes(rows: samples.Rows, fit: Fit, unit: str, origin: float, wander: float) -> list[str]:
+    signal, step, notes = fit.signal, fit.signal.frame.step, []
+    if not fit.count:
+        notes.append("No line stands out of the noise.")
+    elif len(signal.signs) > 1:
+        notes.append("With one quadrature the sign is unknown: each line is listed at + and -.")
+    if np.isinf(signal.period):
+        notes.append(f"Energies were sought up to +-{np.pi / step:.4g} rad/{unit}.")
+    elif step != 1:
+        notes.append(spectrum.folding_note(step, unit))
+    if origin:
+        notes.append(f"Weights and envelopes count from {origin:.12g}, not from 0.")
+    if (report.trades_with_offset(fit) & ~report.is_baseline(fit)).any():
+        notes.append("The line near zero is so slow that a drifting offset would look the same.")
+    if wander:
+        notes.append(
+            f"The energies wander by {wander:.1e} rad/{unit} between "
+            "circuits, which the errors include."
+        )
+    if rows.has_shots and samples.are_probabilities(rows.means):
+        notes.append("X and Y look like probabilities P. If they are, give 2 P - 1 in their place.")
+    elif rows.has_shots and diagnose.is_too_smooth(fit):
+        notes.append(
+            "The data scatter far less than their shots imply. If those are too few, lines may "
+            "be missing: leave the shots out."
+        )
+    return notes

@@ -1,0 +1,283 @@
+"""Step 1: proposing lines. Each function returns starting points, and judges none of them."""
+
+import bisect
+
+import numpy as np
+
+from cirq_floquet_ring.estimation.lines import model, priors, refine
+from cirq_floquet_ring.estimation.lines.model import Fit
+from cirq_floquet_ring.estimation.lines.noise import Noise
+from cirq_floquet_ring.estimation.lines.priors import (
+    AMPLITUDE,
+    CHIRP,
+    DAMPING,
+    ENERGY,
+    OWN,
+    PHASE,
+    SHARED,
+    VARIANCE,
+)
+from cirq_floquet_ring.estimation.lines.signal import ALIAS_HEIGHT, Signal
+
+MAX_LINES = 300
+# The sizes of the pencil. A larger one is tried only for a spectrum that fills the last.
+_PENCIL_ROWS = (128, 320, 700)
+# A new line's trial dampings, times the span. Each peak is four times as broad as the last.
+_TRIAL_DAMPINGS = (0.0, 5.0, 20.0, 80.0, 320.0)
+# Lines within this many Fourier bins of each other show as one peak.
+ONE_PEAK = 1.5
+
+
+def capacity(signal: Signal) -> int:
+    """Returns the most lines to fit. Each takes four data points, and six are left as a check."""
+    return min(MAX_LINES, max((signal.size - 6) // 4, 1))
+
+
+def at_rates(signal: Signal, rates: np.ndarray, level: float) -> Fit:
+    """Returns loosely bound lines with these dampings + i energies, and their best weights."""
+    # The data would hardly show a line that grows more than e^3-fold.
+    dampings = np.maximum(rates.real, -3 / signal.span)
+    table, widths = np.zeros((priors.ROWS, 1 + len(rates))), signal.priors.loose.copy()
+    table[DAMPING, SHARED] = max(np.median(dampings), 0) if len(rates) else 1 / signal.span
+    table[ENERGY, 1:], table[DAMPING, 1:] = rates.imag, dampings - table[DAMPING, SHARED]
+    widths[DAMPING, OWN] = max(3 / signal.span, 2 * np.abs(dampings).sum() / max(len(rates), 1))
+    return refine.weights(Fit(signal, Noise(signal.variances, level), widths, table))
+
+
+def no_lines(signal: Signal) -> Fit:
+    """Returns the offset alone, with its narrowest prior, so that it hides no slow line."""
+    fit = at_rates(signal, np.zeros(0), signal.least_level)
+    widths = fit.widths.copy()
+    for choice in signal.priors.choices:
+        if choice.row >= priors.OFFSET:
+            widths[choice.row, SHARED] = choice.widths[0]
+    return refine.weights(fit.replace(widths=widths))
+
+
+def by_matrix_pencil(signal: Signal) -> Fit:
+    """Returns the lines that runs of consecutive depths show; none if there are no such runs.
+
+    The Hankel matrix H[j, k] = signal[start_k + j] has one rank for each line. Its leading left
+    singular vectors U satisfy U[1:] = U[:-1] A, and A has the eigenvalues e^{-damping - i energy}.
+    See Hua and Sarkar, IEEE Trans. Acoust. Speech Signal Process. 38, 814 (1990).
+    """
+    images = len(signal.signs)
+    values = signal.values if images == 1 else signal.values.real
+    noise = np.sqrt(signal.variances[signal.is_measured].sum() / len(values))
+    for rows in sorted({min(rows, longest_run(signal)) for rows in _PENCIL_ROWS}):
+        hankel = values[np.arange(rows)[:, None] + _run_starts(signal, rows)]
+        # That removes the offset.
+        hankel -= hankel.mean(axis=1, keepdims=True)
+        vectors, singular, _ = np.linalg.svd(np.transpose(np.linalg.qr(hankel.T, mode="r")))
+        # The largest singular value of noise, and the lower quartile, by the Marchenko-Pastur law.
+        edge = noise * np.sum(np.sqrt(hankel.shape))
+        quartile = edge * (1 - 0.8 * (rows / hankel.shape[1]) ** 0.3)
+        shown = np.quantile(singular, 0.25) / quartile
+        # A crowded spectrum raises the quartile too, so known noise is believed within reason.
+        is_known = signal.priors.known_noise and (shown < 3 or rows != _PENCIL_ROWS[0])
+        level = signal.least_level if is_known else max(shown, signal.least_level)
+        order = int(np.sum(singular > 1.1 * edge * level))
+        if order < rows / 3:
+            break
+    basis = vectors[:, : min(max(order, 1), capacity(signal) * images, rows - 1)]
+    poles = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0]).astype(complex)
+    # A line that dies within a step is none, and a mirror image is no line of its own.
+    poles = poles[(np.abs(poles) > 0.2) & ((poles.imag <= 0) | (images == 1))]
+    return at_rates(signal, -np.log(poles)[: capacity(signal)], level)
+
+
+def longest_run(signal: Signal) -> int:
+    """Returns the greatest length of which there are as many runs of consecutive depths."""
+    lengths = range(1, min(len(signal.depths), _PENCIL_ROWS[-1]) + 1)
+    return bisect.bisect(lengths, False, key=lambda rows: len(_run_starts(signal, rows)) < rows)
+
+
+def _run_starts(signal: Signal, length: int) -> np.ndarray:
+    spans = signal.depths[length - 1 :] - signal.depths[: len(signal.depths) - length + 1]
+    return np.flatnonzero((spans < length - 0.5) & np.isfinite(signal.period))
+
+
+def additions(fit: Fit, least_gain: float) -> list[Fit]:
+    """Returns fits with one more line, where it should lower chi-square by `least_gain` or more."""
+    return _new_lines(fit, least_gain) + (_splits(fit, least_gain) if fit.count else [])
+
+
+def _peaks(fit: Fit, damping: float, variance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the energies and heights at which a line with this envelope fits the residuals."""
+    decay = np.maximum([damping, variance], 0) @ fit.signal.terms[2:4].real
+    return fit.signal.peaks(fit.noise.weighted(fit.misses) * np.exp(decay))
+
+
+def _new_lines(fit: Fit, least_gain: float) -> list[Fit]:
+    """Returns a line like the others at the best peak, and any line if that gains much more."""
+    signal, shared = fit.signal, fit.table[:, SHARED]
+    usual, variance = max(shared[DAMPING], 0), shared[VARIANCE]
+    trials = [(energy, usual) for energy in _peaks(fit, usual, variance)[0]]
+    for damping in np.array(_TRIAL_DAMPINGS) / signal.span:
+        if damping < 0.5:
+            trials += [(energy, damping) for energy in _peaks(fit, damping, variance)[0][:2]]
+    lines = np.repeat(shared[:, None], len(trials), axis=1)
+    lines[[ENERGY, DAMPING]] = np.transpose(trials)
+    curves = model.waves(signal, lines)
+    (real, imaginary), errors = np.reshape(fit.probe(np.vstack([curves, 1j * curves])), (2, 2, -1))
+    gains = (np.array([real, imaginary]) / errors) ** 2
+    own = lines - shared[:, None]
+    own[[AMPLITUDE, PHASE]] = refine.polar(real.clip(-1, 1) + 1j * imaginary.clip(-1, 1))
+    # A neighbor must give way first, which the estimate of the weight presumes.
+    is_crowded = (signal.distances(own[ENERGY], fit.energies) * signal.span < np.pi).any(axis=1)
+    own[AMPLITUDE] /= np.where(is_crowded, 4, 1)
+    is_usual = np.abs(own[[PHASE, DAMPING]]) <= 2 * fit.widths[[PHASE, DAMPING], OWN, None]
+    alike = (gains[0] + gains[1] * is_usual[0]) * (is_usual[1] | (lines[DAMPING] == usual))
+    starts = []
+    if alike.max() >= least_gain:
+        line = own[:, alike.argmax()].copy()
+        line[PHASE] *= is_usual[0, alike.argmax()]
+        starts.append(fit.replace(table=np.column_stack([fit.table, line])))
+    if gains.sum(axis=0).max() > max(1.5 * least_gain, 1.3 * alike.max()):
+        starts.append(_with_room_for(fit, fit.table, own[:, [gains.sum(axis=0).argmax()]]))
+    return starts
+
+
+def _with_room_for(fit: Fit, table: np.ndarray, lines: np.ndarray) -> Fit:
+    """Returns the fit with these lines after `table`, and with priors that are wide enough."""
+    widths = loosened(fit).widths
+    widths[:, OWN] = np.maximum(widths[:, OWN], np.abs(lines).max(axis=1))
+    widths[AMPLITUDE] = fit.widths[AMPLITUDE]
+    return fit.replace(widths=widths, table=np.column_stack([table, lines]))
+
+
+def loosened(fit: Fit) -> Fit:
+    """Returns the same lines, free to have any phases and dampings."""
+    loose = fit.signal.priors.loose.copy()
+    fastest = np.abs(fit.lines[DAMPING]).max(initial=0)
+    loose[DAMPING, OWN], loose[priors.OFFSET :] = max(3 / fit.signal.span, 2 * fastest), 0
+    return fit.replace(widths=np.maximum(fit.widths, loose))
+
+
+def _splits(fit: Fit, least_gain: float) -> list[Fit]:
+    """Returns the fit with its broadest line split. Lines at +-s have the variance s^2."""
+    real, error = fit.unconstrained(VARIANCE)
+    imaginary = fit.unconstrained(CHIRP)[0]
+    variances = real + 1j * imaginary if fit.widths[DAMPING, OWN] else np.maximum(real, 0) + 0j
+    gains = np.abs(variances / error) ** 2
+    if gains[index := gains.argmax()] <= least_gain:
+        return []
+    apart = np.sqrt(variances[index])
+    # The expansion holds only for lines within a fraction of a Fourier bin.
+    apart *= min(1, 2 / (fit.durations[index] * abs(apart)))
+    halves = np.repeat(fit.table[:, [1 + index]], 2, axis=1)
+    halves[AMPLITUDE] /= 2
+    halves[[VARIANCE, CHIRP]] = 0
+    halves[[ENERGY, DAMPING]] += np.outer([apart.real, -apart.imag], [-1, 1])
+    return [fit.replace(table=np.column_stack([np.delete(fit.table, 1 + index, axis=1), halves]))]
+
+
+def removal(fit: Fit, index: int) -> Fit:
+    """Returns the fit with a line dropped or joined to its neighbor, whichever fits better."""
+    rest = np.delete(fit.table, 1 + index, axis=1)
+    options = [rest]
+    if fit.count > 1:
+        others = np.delete(np.arange(fit.count), index)
+        nearest = np.abs(fit.energies[others] - fit.energies[index]).argmin()
+        pair = fit.weights[[index, others[nearest]]]
+        share = np.clip((pair[0] / (pair.sum() or 1)).real, -1, 2)
+        joined, rates = rest.copy(), [ENERGY, DAMPING]
+        joined[rates, 1 + nearest] += share * (
+            fit.table[rates, 1 + index] - rest[rates, 1 + nearest]
+        )
+        options.append(joined)
+    fits = [refine.weights(fit.replace(table=table)) for table in options]
+    return min(fits, key=lambda option: option.cost)
+
+
+def aliases(fit: Fit, index: int) -> list[Fit]:
+    """Returns fits with one line at each other peak that gaps between the depths give it."""
+    rest = fit.replace(table=np.delete(fit.table, 1 + index, axis=1))
+    energies, heights = _peaks(rest, *fit.lines[[DAMPING, VARIANCE], index])
+    distances = fit.signal.distances(energies, fit.energies[[index]])[:, 0]
+    is_alias = (distances * fit.durations[index] > np.pi) & (heights > ALIAS_HEIGHT * heights[0])
+    return [refine.weights(with_energy(fit, index, energy)) for energy in energies[is_alias]]
+
+
+def with_energy(fit: Fit, index: int, energy: float) -> Fit:
+    """Returns the fit with one line at another energy."""
+    table = fit.table.copy()
+    table[ENERGY, 1 + index] = energy
+    return fit.replace(table=table)
+
+
+def without_slow_lines(fit: Fit) -> Fit:
+    """Returns the fit with the widest offset in place of its slow lines."""
+    widths = fit.widths.copy()
+    widths[priors.OFFSET :] = fit.signal.priors.loose[priors.OFFSET :]
+    table = fit.table[:, np.append(True, ~fit.is_slow)]
+    return refine.weights(fit.replace(widths=widths, table=table))
+
+
+def alike(fit: Fit) -> Fit:
+    """Returns the lines with one phase and one envelope, and with one new line for the slow ones.
+
+    Free phases and dampings can mimic a close pair of lines. They also let a slow line slide far
+    along the valley in which the offset makes up for it.
+    """
+    signal, is_fast = fit.signal, ~fit.is_slow
+    table, widths = fit.table[:, np.append(True, is_fast)], fit.widths.copy()
+    widths[priors.SHAPE, OWN] = 0
+    if is_fast.any():
+        table[[DAMPING, VARIANCE], SHARED] = np.median(
+            fit.lines[[DAMPING, VARIANCE]][:, is_fast], 1
+        )
+        table[PHASE, SHARED] = np.angle(np.sum(fit.weights[is_fast] ** 2)) / 2
+    else:
+        table[DAMPING, SHARED], widths[VARIANCE] = 0.5 / signal.span, 0
+    widths[PHASE, SHARED] = signal.priors.loose[PHASE, SHARED]
+    if fit.is_slow.any():
+        slow = np.zeros(priors.ROWS)
+        # In one quadrature, zero is a saddle point between a line and its mirror image.
+        slow[ENERGY] = (len(signal.signs) - 1) * 1.5 / signal.span
+        table = np.column_stack([table, slow])
+    return refine.weights(fit.replace(widths=widths, table=table))
+
+
+def clusters(fit: Fit, reach: float = ONE_PEAK) -> list[np.ndarray]:
+    """Returns the indices of each run of lines that are too close to show as separate peaks."""
+    labels = np.arange(fit.count)
+    for first, second in np.argwhere(np.triu(fit.separations < reach, 1)):
+        labels[labels == labels[second]] = labels[first]
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def gathered(fit: Fit, cluster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the parts and the parameters of a cluster, with its images brought together."""
+    signal, lines = fit.signal, fit.lines[:, cluster]
+    offsets = signal.wrapped(np.outer(lines[ENERGY], signal.signs) - abs(lines[ENERGY, 0]))
+    if len(signal.signs) == 1:
+        offsets = signal.wrapped(lines[ENERGY] - lines[ENERGY, 0])[:, None]
+    signs = signal.signs[np.abs(offsets).argmin(axis=1)]
+    lines[[PHASE, ENERGY, CHIRP]] *= signs
+    lines[ENERGY] = lines[ENERGY, 0] + signal.wrapped(lines[ENERGY] - lines[ENERGY, 0])
+    return np.where(signs[:, None] < 0, fit.parts[cluster].conj(), fit.parts[cluster]), lines
+
+
+def as_single_lines(fit: Fit, clusters: list[np.ndarray]) -> Fit:
+    """Returns the fit with each cluster replaced by a line with a Gaussian envelope and a chirp."""
+    lines = np.column_stack([_as_one_line(fit, cluster) for cluster in clusters])
+    rest = np.delete(fit.table, 1 + np.concatenate(clusters), axis=1)
+    return refine.weights(_with_room_for(fit, rest, lines))
+
+
+def _as_one_line(fit: Fit, cluster: np.ndarray) -> np.ndarray:
+    """Returns the column of the table for the line that is most like the sum z of a cluster.
+
+    One line has -z'/z = (damping + i energy) + (variance + i chirp) d. A regression with the
+    weights |z|^2 finds these without unwrapping any phase.
+    """
+    depths, (parts, lines) = fit.signal.depths, gathered(fit, cluster)
+    bends = np.outer(lines[VARIANCE] + 1j * lines[CHIRP], depths)
+    rates = (lines[DAMPING] + 1j * lines[ENERGY])[:, None] + bends
+    total = parts.sum(axis=0)
+    design = np.column_stack([total, total * depths])
+    rate, bend = np.linalg.lstsq(design, np.sum(rates * parts, axis=0))[0]
+    line, shape = np.zeros(priors.ROWS), [ENERGY, DAMPING, VARIANCE, CHIRP]
+    line[shape] = [rate.imag, rate.real, bend.real, bend.imag] - fit.table[shape, SHARED]
+    return line

@@ -1,0 +1,284 @@
+"""Step 3: selecting the lines that the data support, among those that are proposed.
+
+`evidence.gain` makes every decision. The constants here only say what is worth trying, so a
+change to them costs time or misses a better fit, and lets no worse fit win.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cirq_floquet_ring.estimation.lines import (
+    diagnose,
+    evidence,
+    priors,
+    propose,
+    refine,
+    significance,
+)
+from cirq_floquet_ring.estimation.lines.evidence import best, gain, line_cost
+from cirq_floquet_ring.estimation.lines.model import Fit
+from cirq_floquet_ring.estimation.lines.noise import Noise
+from cirq_floquet_ring.estimation.lines.priors import AMPLITUDE, CHIRP, OWN, PHASE
+from cirq_floquet_ring.estimation.lines.signal import MIN_DEPTH_COUNT, Signal
+
+# A move costs about (data points) x (lines)^2 operations. This many take about a second.
+_WORK = 2e7
+_MOST_ROUNDS = 8
+# A noise level that is within this share of another leads to the same decisions.
+_SAME_LEVEL = 0.03
+# How many lines the greedy search adds past its best fit, where many could hide each other.
+_LOOK_AHEAD = 16
+# The gain of a linearized model can be off by this factor.
+_LINEAR_ERROR = 2.5
+# Lines are taken to be all there is once they leave this share of their power unexplained.
+_UNEXPLAINED = 0.1
+# Moving other lines repairs the move of one to an alias only among so few lines, and only if it
+# costs less than so many penalties.
+_FEW_LINES, _REPAIRABLE = 4, 12
+
+
+class Selection(NamedTuple):
+    """The best fit, and each fit with other aliases with how much less the data support it."""
+
+    fit: Fit
+    others: list[tuple[Fit, float]]
+
+
+def best_lines(signal: Signal) -> Selection:
+    """Returns the best fit from each start in turn, until one leaves nothing to explain."""
+    fits: list[Fit] = []
+    for start in _starts(signal):
+        fits.append(_improved(start))
+        needs_second_start = len(fits) == 1 and _may_hide_outlier(fits[0])
+        if not needs_second_start and _is_complete(best(fits)):
+            break
+    if not signal.alias_spacing:
+        return Selection(refine.finished(best(fits)), [])
+    fits = [_at_best_aliases(fit) for fit in fits]
+    fits = [refine.full_noise(fit) for fit in fits + _rearrangements(best(fits))]
+    found = best(fits)
+    return Selection(refine.finished(found), [(fit, gain(found, fit)) for fit in fits])
+
+
+def _starts(signal: Signal) -> Iterator[Fit]:
+    """Yields first guesses, the likeliest first."""
+    if propose.longest_run(signal) > 2:
+        yield refine.noise_level(refine.parameters(propose.by_matrix_pencil(signal), steps=8))
+    empty = refine.noise_level(propose.no_lines(signal))
+    yield _greedy(empty)
+    if not signal.alias_spacing:
+        return
+    # The depths before the longest gap have fewer aliases, so their lines point to the right ones.
+    count = int(np.diff(signal.depths).argmax()) + 1
+    if count >= MIN_DEPTH_COUNT:
+        shallow = _improved(next(_starts(signal.first(count))))
+        whole = shallow.replace(signal=signal, noise=Noise(signal.variances, shallow.noise.level))
+        yield _at_best_aliases(refine.parameters(whole))
+    # The highest peak may be an alias that two lines share.
+    for energy in signal.peaks(empty.noise.weighted(empty.misses))[0][1:]:
+        rates = np.array([1 / signal.span + 1j * energy])
+        yield _greedy(refine.noise_level(propose.at_rates(signal, rates, empty.noise.level)))
+
+
+def _may_hide_outlier(fit: Fit) -> bool:
+    """Returns whether damped lines pass through several values, whatever those are."""
+    return bool(np.sum(fit.leverages > 0.9) > 2)
+
+
+def _is_complete(fit: Fit) -> bool:
+    """Returns whether the fit explains the signal so well that no other start could do better."""
+    is_white = fit.signal.priors.known_noise and evidence.is_white_noise_known(fit)
+    return (is_white or _stands_out(fit)) and not diagnose.unsteady(fit)
+
+
+def _stands_out(fit: Fit) -> bool:
+    total = fit.parts.sum(axis=0)
+    return _UNEXPLAINED * fit.noise.power(total - total.mean()) > fit.chi_square
+
+
+def _most_moves(fit: Fit) -> int:
+    """Returns how many lines one pass may try to add or remove, which bounds a fit's time."""
+    return 3 + int(_WORK / (fit.signal.size * (1 + fit.count) ** 2))
+
+
+def _greedy(fit: Fit) -> Fit:
+    """Returns the best fit on the way, as the strongest remaining line is added again and again.
+
+    It goes on past the need, since among many lines the first few explain too little to stay.
+    """
+    signal, found, moves = fit.signal, fit, 0
+    # Among so many data, each of that many lines would gain its penalty by itself.
+    is_long = signal.size > _LOOK_AHEAD * signal.line_penalty
+    while fit.count < propose.capacity(signal) and moves < _most_moves(fit):
+        may_hide_lines = not is_long and (signal.priors.known_noise or not _stands_out(found))
+        if fit.count >= found.count + (_LOOK_AHEAD if may_hide_lines else 1):
+            break
+        last, steps = fit, 12 if fit is found else 3
+        starts = propose.additions(propose.loosened(fit), 0)
+        trials = [refine.parameters(start, tolerance=0.5, steps=steps) for start in starts]
+        fit = refine.noise_level(min(trials, key=lambda trial: trial.cost))
+        fall = 2 * last.degrees_of_freedom * np.log(last.noise.level / fit.noise.level)
+        # The highest of the peaks of noise gains 2 log(their number).
+        if not signal.priors.known_noise and fall < 2 * np.log(signal.span):
+            break
+        if signal.alias_spacing and (last is found or gain(fit, found) > 0):
+            fit = refine.noise_level(_at_best_aliases(fit))
+        is_at_floor = fit.noise.level < (1 + _SAME_LEVEL) * signal.least_level
+        if is_at_floor or evidence.agrees_with_shots(fit):
+            return fit
+        found, moves = best([found, fit]), moves + 1
+    return found
+
+
+def _improved(fit: Fit) -> Fit:
+    """Returns the best fit that changes of one line, or of one cluster, lead to from this one."""
+    # A strong chirp takes very many steady lines, which would be slow to settle.
+    for reach in propose.ONE_PEAK / 2, propose.ONE_PEAK:
+        fit = _collapsed(fit, [found for found in propose.clusters(fit, reach) if len(found) > 1])
+    fit = _settled(fit)
+    if fit.is_slow.any():
+        fit = best([fit, refine.prior_widths(refine.parameters(propose.without_slow_lines(fit)))])
+    room = _room_for_lines(fit)
+    is_suspect = fit.is_slow.any() or diagnose.cancellation(fit)
+    if room or is_suspect:
+        alike = refine.parameters(propose.alike(fit), steps=20)
+        alike = _grown(alike, most=alike.count + room)
+        if alike.count > fit.count or is_suspect:
+            fit = best([fit, _settled(alike)])
+    fewer = _collapsed_in_turn(fit)
+    return fit if fewer is fit else _settled(fewer)
+
+
+def _settled(fit: Fit) -> Fit:
+    """Returns the fit once its priors, its lines and its noise no longer change each other."""
+    for _ in range(_MOST_ROUNDS):
+        before = refine.prior_widths(fit)
+        fit = refine.full_noise(_grown(_pruned(before)))
+        change = fit.noise.mean_log_deviation - before.noise.mean_log_deviation
+        if fit.count == before.count and abs(change) < _SAME_LEVEL:
+            break
+        fit = refine.parameters(fit)
+    return fit
+
+
+def _challenged(fit: Fit, starts: list[Fit]) -> Fit:
+    """Returns the best of the starts once refined, if that is better than the fit; else the fit."""
+    if not starts:
+        return fit
+    # A trial is given up once it cannot come within half a penalty of paying for its lines.
+    goal = fit.cost - (starts[0].count - fit.count - 0.5) * line_cost(fit)
+    trial = best(refine.parameters(start, goal=goal) for start in starts)
+    # A near miss may only lack the priors that suit it.
+    if trial.count < fit.count and -fit.signal.line_penalty < gain(trial, fit) <= 0:
+        trial = refine.prior_widths(trial)
+    return best([fit, trial])
+
+
+def _pruned(fit: Fit) -> Fit:
+    """Returns the fit without the lines that gain less than their penalty."""
+    signal, needed = fit.signal, np.zeros(0)
+    for _ in range(_most_moves(fit) + fit.count // 4):
+        amplitudes = np.abs(fit.lines[AMPLITUDE])
+        strengths = (amplitudes / fit.stderr(AMPLITUDE)) ** 2 / line_cost(fit)
+        strengths[amplitudes < signal.rounding] = 0
+        # A line that has hardly moved since it proved to be needed is not tried again.
+        was_tried = (signal.distances(fit.energies, needed) * signal.span < 0.2).any(axis=1)
+        strengths[was_tried] = np.inf
+        if strengths.min(initial=np.inf) > _LINEAR_ERROR:
+            break
+        index = int(strengths.argmin())
+        smaller = _challenged(fit, [propose.removal(fit, index)])
+        if smaller is fit:
+            needed = np.append(needed, fit.energies[index])
+        fit = smaller
+    return fit
+
+
+def _grown(fit: Fit, most: int = propose.MAX_LINES) -> Fit:
+    """Returns the fit with each further line that gains its penalty, up to `most` lines."""
+    moves = 0
+    while fit.count < min(most, propose.capacity(fit.signal)) and moves < _most_moves(fit):
+        larger = _challenged(fit, propose.additions(fit, line_cost(fit) / 2))
+        if larger is fit:
+            break
+        fit, moves = larger, moves + 1
+    return fit
+
+
+def _room_for_lines(fit: Fit) -> int:
+    """Returns how many more lines that are alike could be paid for by the priors and the misfit."""
+    is_alike = not fit.widths[priors.SHAPE, OWN].any()
+    has_any_phases = fit.widths[PHASE, OWN] >= priors.ANY_PHASE
+    if fit.count < 2 or is_alike or has_any_phases:
+        return 0
+    least_misfit = fit.degrees_of_freedom - np.sqrt(2 * fit.degrees_of_freedom)
+    spare = fit.chi_square - least_misfit + evidence.prior_penalty(fit)
+    return int(np.clip(spare / fit.signal.line_penalty + 0.3, 0, fit.count + 1))
+
+
+def _collapsed(fit: Fit, clusters: list[np.ndarray]) -> Fit:
+    """Returns the fit with one line in place of each of these clusters, if that is better."""
+    if not clusters:
+        return fit
+    start = propose.as_single_lines(fit, clusters)
+    power = sum(fit.noise.power(fit.parts[cluster].sum(axis=0)) for cluster in clusters)
+    # Refining cannot mend lines that are so far from the clusters.
+    if start.cost - fit.cost > _UNEXPLAINED * power + 4 * line_cost(fit):
+        return fit
+    goal = fit.cost + 2 * sum(map(len, clusters)) * line_cost(fit)
+    trial = refine.parameters(start, goal=goal)
+    if trial.cost >= goal:
+        return fit
+    return best([fit, refine.noise_level(refine.prior_widths(trial))])
+
+
+def _collapsed_in_turn(fit: Fit) -> Fit:
+    """Returns the fit with one chirped or Gaussian line for each cluster that this explains."""
+    chirps, errors = fit.unconstrained(CHIRP)
+    chirp_cost = significance.TIE * line_cost(fit) / fit.signal.line_penalty
+    may_chirp = (chirps / errors) ** 2 > chirp_cost
+    clusters = [found for found in propose.clusters(fit) if len(found) > 1 or may_chirp[found]]
+    if len(clusters) > 1 and (fewer := _collapsed(fit, clusters)) is not fit:
+        return fewer
+    # Each collapse renumbers the lines, so the clusters are found again by their energies.
+    for energies in [fit.energies[cluster] for cluster in clusters]:
+        cluster = np.unique(fit.signal.distances(energies, fit.energies).argmin(axis=1))
+        fit = _collapsed(fit, [cluster])
+    return fit
+
+
+def _aliases(fit: Fit, index: int) -> list[Fit]:
+    goal = fit.cost + line_cost(fit)
+    return [refine.parameters(start, goal=goal) for start in propose.aliases(fit, index)]
+
+
+def _movable(fit: Fit) -> range:
+    """Returns the lines whose aliases there is time to try. Each takes about eight moves."""
+    return range(min(fit.count, _most_moves(fit) // 8))
+
+
+def _at_best_aliases(fit: Fit, keep: int | None = None) -> Fit:
+    """Returns the fit with its lines, but for the one to `keep`, moved to their best aliases."""
+    for _ in range(3):
+        before = fit
+        for index in _movable(fit):
+            trials = [] if index == keep else _aliases(fit, index)
+            trial = min(trials, key=lambda each: each.cost, default=fit)
+            if trial.cost < fit.cost - line_cost(fit) / fit.signal.line_penalty:
+                fit = trial
+        if fit is before:
+            break
+    return fit
+
+
+def _rearrangements(fit: Fit) -> list[Fit]:
+    """Returns the fits with one line at an alias. If the lines are few, the others may follow."""
+    found = []
+    for index in _movable(fit):
+        for moved in _aliases(fit, index):
+            is_repairable = moved.cost - fit.cost < _REPAIRABLE * line_cost(fit)
+            may_follow = is_repairable and fit.count <= _FEW_LINES
+            found.append(_at_best_aliases(moved, index) if may_follow else moved)
+    return found

@@ -1,0 +1,37 @@
+"""The false-alarm rates of the line fit, and the thresholds that follow from them."""
+
+
+import numpy as np
+import scipy.special
+
+# The chance that noise alone gives a line.
+FALSE_LINE = 5e-4
+# The chance that one test reports a problem with a sound fit.
+FALSE_PROBLEM = 1e-4
+# The chance that a sound value is left out. Real noise has heavier tails than its model.
+FALSE_OUTLIER = 1e-6
+
+
+def chi_square_limit(false_alarm: float, degrees_of_freedom: float = 1) -> float:
+    """Returns the chi-square that noise exceeds with this probability."""
+    return float(scipy.special.chdtri(degrees_of_freedom, false_alarm))
+
+
+def sigma_limit(false_alarm: float, degrees_of_freedom: float) -> float:
+    """Returns the like in standard errors, for a noise level that the residuals set."""
+    return float(-scipy.special.stdtrit(degrees_of_freedom, false_alarm / 2))
+
+
+def line_penalty(span: float) -> float:
+    """Returns the fall in chi-square that a line must bring, over a span of this many steps.
+
+    At one energy, noise lowers chi-square by more than x with the probability exp(-x / 2). The
+    search has about two independent tries in each Fourier bin. For 80 steps that gives 25.
+    """
+    return float(2 * np.log(2 * span / FALSE_LINE))
+
+
+# Two fits are tied if the data would prefer the wrong one by this much once in 1 / FALSE_PROBLEM.
+TIE = chi_square_limit(FALSE_PROBLEM)
+# A line near zero is sought in one place only, where it adds a slope to X and one to Y.
+SLOW_LINE_PENALTY = chi_square_limit(FALSE_LINE, 2)

@@ -1,0 +1,102 @@
+"""Signals that hardware gives, and that are easy to fit wrongly with a small error."""
+
+import numpy as np
+import pytest
+from helpers import rms
+
+import cirq_floquet_ring as cfr
+from cirq_floquet_ring import theory
+
+D = np.arange(81)
+
+
+def noise(rng, size, count):
+    return rng.normal(0, size, (count, 2)) @ [1, 1j]
+
+
+@pytest.mark.parametrize("repetitions", [10_000, None])
+@pytest.mark.parametrize("depth", [0, 3, 40, 80])
+@pytest.mark.parametrize("direction", [1, 1j], ids=["in size", "in phase"])
+def test_a_corrupt_point_is_named_and_moves_nothing(direction, depth, repetitions):
+    rng = np.random.default_rng(depth)
+    signal = 0.5 * np.exp(-(0.01 + 1.3j) * D) + noise(rng, 0.009, 81)
+    signal[depth] += 0.25 * direction * np.exp(-1.3j * depth)
+    fit = cfr.fit_spectrum(D, signal, repetitions=repetitions)
+    assert f"the value at {depth} is" in fit.problem
+    assert fit.energies == pytest.approx([1.3], abs=4 * fit.stderr[0])
+    assert fit.stderr[0] < 3e-4
+
+
+def test_a_strong_slow_line_is_found_at_six_depths_that_scatter_more_than_their_shots():
+    depths = 2 ** np.arange(6)
+    for seed in range(12):
+        signal = 0.95 * np.exp(0.2j + (0.03j - 0.015) * depths)
+        signal += noise(np.random.default_rng(seed), 0.06, 6)
+        fit = cfr.fit_spectrum(depths, signal, repetitions=900)
+        assert fit.energies == pytest.approx([-0.03], abs=4 * fit.stderr[0])
+
+
+def test_a_third_of_a_period_is_a_line_with_a_wide_error():
+    depths, energy, found = np.arange(30), 2 * np.pi / 3 / 29, 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        cosine = np.cos(energy * depths + rng.uniform(0, 2 * np.pi))
+        fit = cfr.fit_spectrum(depths, (5 + cosine) * np.exp(0.7j) + noise(rng, 0.03, 30))
+        assert abs(fit.energies[-1] - energy) < 4 * fit.stderr[-1]
+        found += fit.problem is None
+    assert found >= 8
+
+
+@pytest.mark.parametrize(
+    "volts",
+    [
+        lambda drive: np.cos(4.44 * drive * (1 + 0.1 * drive**2)),
+        lambda drive: np.cos(4.44 * drive) * (1 + 0.5 * drive**2),
+        lambda drive: np.tanh(0.8 * np.cos(4.44 * drive)),
+    ],
+    ids=["a nonlinear drive", "a changing contrast", "a saturating readout"],
+)
+def test_a_distorted_cosine_in_raw_i_and_q_is_right_or_has_a_problem(volts):
+    drives = np.linspace(-0.8, 0.8, 40)
+    for seed in range(4):
+        signal = (3 + volts(drives)) * np.exp(2j) + noise(np.random.default_rng(seed), 0.01, 40)
+        fit = cfr.fit_spectrum(drives, signal)
+        strongest = np.abs(fit.weights).argmax()
+        assert fit.problem or abs(abs(fit.energies[strongest]) - 4.44) < 4 * fit.stderr[strongest]
+
+
+@pytest.mark.parametrize("length", [10, 20, 60])
+def test_two_opposite_lines_that_are_unequal_are_not_one_quadrature(length):
+    depths = np.arange(length)
+    signal = np.exp(0.9j * depths) + 0.85 * np.exp(-0.9j * depths)
+    fit = cfr.fit_spectrum(depths, signal + noise(np.random.default_rng(0), 0.02, length))
+    assert np.abs(fit.weights) == pytest.approx([1, 0.85], abs=0.05)
+
+
+def ring_with_detunings(size, flux, spread):
+    """Returns the signal of a ring averaged over Gaussian detunings, by brute force."""
+    cycle = theory.cycle_unitary([np.pi / 4] * size, chi=flux / size)
+    draws = np.random.default_rng(0).normal(0, spread, (4000, size))
+    phases = np.exp(-1j * np.vstack([draws, -draws]))
+    states, signal = np.eye(size, dtype=complex)[[0] * len(phases)], []
+    for _ in D:
+        signal.append(states[:, 0].mean())
+        states = states @ cycle.T * phases
+    return 0.94 * np.array(signal) * np.exp(-0.0064 * D) + 0.04 + 0.04j
+
+
+@pytest.mark.parametrize(
+    ("size", "flux", "t2_star"),
+    [(18, np.pi / 2, 1.5), (6, 0, 1.5), (6, 0, 5)],
+    ids=["close levels", "a blurred doublet", "a doublet with two humps"],
+)
+def test_slow_noise_neither_merges_close_levels_nor_splits_a_doublet(size, flux, t2_star):
+    spread = np.sqrt(2) * 0.128 / t2_star
+    signal = ring_with_detunings(size, flux, spread)
+    levels, _ = theory.uniform_lines(size, flux=flux)
+    for seed in range(3):
+        measured = signal + noise(np.random.default_rng(seed), 0.003, 81)
+        fit = cfr.fit_spectrum(D, measured, repetitions=100_000)
+        assert len(fit.energies) == len(levels)
+        # Detunings push the levels apart at second order.
+        assert rms(fit.energies - levels) < spread**2
