@@ -73,6 +73,43 @@ def test_two_opposite_lines_that_are_unequal_are_not_one_quadrature(length):
     assert np.abs(fit.weights) == pytest.approx([1, 0.85], abs=0.05)
 
 
+def test_two_lines_that_are_nearly_opposite_are_not_one_quadrature():
+    depths = np.arange(20)
+    signal = 0.4 * np.exp(-0.03 * depths) * (np.exp(0.9j * depths) + np.exp(-0.86j * depths))
+    for seed in range(5):
+        fit = cfr.fit_spectrum(depths, signal + noise(np.random.default_rng(seed), 0.04, 20))
+        assert (np.abs(fit.energies - [-0.9, 0.86]) < 4 * fit.stderr).all()
+
+
+@pytest.mark.parametrize("first", [0, 24])
+def test_an_offset_is_a_line_at_zero_only_with_a_note_and_if_the_signal_starts_at_1(first):
+    steps = np.arange(20)
+    lines = np.exp(-1j * np.outer(first + steps, [-0.6, 1.3])) @ [0.45, 0.35]
+    for seed in range(5):
+        signal = lines * np.exp(-0.05 * steps) + 0.08 + noise(np.random.default_rng(seed), 0.01, 20)
+        fit = cfr.fit_spectrum(first + steps, signal, repetitions=10_000)
+        assert len(fit.energies) == 2 or (not first and "may be an offset" in str(fit))
+
+
+@pytest.mark.parametrize("offset", [0.9 * (D[:40] > 20), D[:40] / 45], ids=["jump", "ramp"])
+def test_an_offset_that_changes_is_a_problem(offset):
+    for seed in range(6):
+        signal = offset + noise(np.random.default_rng(seed), 0.01, 40).real
+        assert cfr.fit_spectrum(D[:40], signal, repetitions=10_000).problem
+
+
+def test_six_real_values_without_shots_are_too_few():
+    assert "too few values" in cfr.fit_spectrum(range(6), np.cos(0.7 * np.arange(6))).problem
+
+
+@pytest.mark.parametrize("depths", [np.r_[0, 60:100], np.r_[0:20, 100_001]])
+def test_one_depth_far_from_the_rest_does_no_harm(depths):
+    signal = 0.9 * np.exp(-(0.04 + 0.7j) * depths)
+    fit = cfr.fit_spectrum(depths, signal + noise(np.random.default_rng(0), 0.003, len(depths)))
+    assert fit.energies == pytest.approx([0.7], abs=0.01)
+    assert fit.problem is None
+
+
 def ring_with_detunings(size, flux, spread):
     """Returns the signal of a ring averaged over Gaussian detunings, by brute force."""
     cycle = theory.cycle_unitary([np.pi / 4] * size, chi=flux / size)

@@ -289,8 +289,9 @@ def test_resynthesis_allows_for_the_layers_that_it_makes():
 
 def test_a_merge_keeps_the_gates_of_each_layer():
     alone = cirq.Circuit.from_moments(*[RIGHT] * 10)
+    older = with_parts()
     newer = cfr.calibrate_circuit(CrowdedChip(**SHIFTING), alone)
-    merged = cfr.merge_calibrations(with_parts(), newer)
+    merged = cfr.merge_calibrations(older, newer)
     assert "keeps older angles" in str(merged.diagnostics.notes)
     whole = cirq.Circuit.from_moments(*[WHOLE] * 10)
     for correct, circuit in itertools.product((cfr.compensate, cfr.resynthesize), (whole, alone)):

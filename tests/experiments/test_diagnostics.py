@@ -1,5 +1,7 @@
 """What results say of themselves."""
 
+import functools
+
 import attrs
 import cirq
 import numpy as np
@@ -9,7 +11,7 @@ from helpers import PAIR, REFERENCE, Spy, broken, line_ring, rewrite_moments, si
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import estimation
-from cirq_floquet_ring.estimation.lines import search
+from cirq_floquet_ring.estimation.lines import priors, refine
 from cirq_floquet_ring.estimation.statistics import likelihood
 
 RING = line_ring(4)
@@ -140,15 +142,15 @@ def test_a_likelihood_that_stops_short_of_its_maximum_is_a_problem(run, monkeypa
 
 
 def test_lines_that_stop_short_of_their_optimum_are_a_problem(monkeypatch):
-    find_lines = search.find_lines
+    finished = refine.finished
 
-    def stopping_early(signal):
-        fit, doubts = find_lines(signal)
-        lines = fit.lines.copy()
-        lines[0] += 2 * np.sqrt(fit.covariance[0, 0])
-        return fit.changed(lines=lines), doubts
+    def stopping_early(fit):
+        fit = finished(fit)
+        table = fit.table.copy()
+        table[priors.ENERGY, 1:] += 2 * fit.stderr(priors.ENERGY)
+        return fit.replace(table=table)
 
-    monkeypatch.setattr(search, "find_lines", stopping_early)
+    monkeypatch.setattr(refine, "finished", stopping_early)
     noise = np.random.default_rng(0).normal(0, 0.01, 120).view(complex)
     assert_did_not_converge(
         cfr.fit_spectrum(range(60), 0.8 * np.exp(-0.7j * np.arange(60)) + noise, repetitions=10_000)
@@ -163,9 +165,10 @@ def test_least_squares_that_run_out_of_steps_are_a_problem(monkeypatch):
         "least_squares",
         lambda *given, **more: least_squares(*given, **more, max_nfev=1),
     )
-    assert_did_not_converge(band.reanalyze())
     assert_did_not_converge(sweep.crossing(1))
     assert_did_not_converge(sweep)
+    monkeypatch.setattr(refine, "parameters", functools.partial(refine.parameters, steps=0))
+    assert_did_not_converge(band.reanalyze())
 
 
 def test_drift_and_unfinished_runs_are_problems():

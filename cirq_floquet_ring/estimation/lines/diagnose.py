@@ -24,9 +24,15 @@ _LEAST_POWER = 0.3
 _LARGEST_BEATS = 0.05
 # In radians: the spread of phases that disorder and a wrong start give a ring's levels.
 _SAME_PHASE = 0.5
+# A line with less than this share of its power after the first two values has died at once.
+_LEAST_LATER_POWER = 0.01
+# In radians. A random phase of this size already damps a line by an eighth.
+_LARGEST_WANDER_PHASE = 0.5
 _MOST_LAGS = 12
 # No line of a passive system grows, but a drifting contrast can make it seem to by this factor.
 _LARGEST_GROWTH = 1.25
+# Only a faint line without damping can seem to grow so much by chance, here once in 700 times.
+_GROWTH_SIGMAS = 3.0
 # Rounding to two digits leaves lines of up to this share of the signal.
 _ROUNDING_LINES = 0.05
 # Repeats on real processors scatter this much more in variance than their shots say.
@@ -35,10 +41,11 @@ _USUAL_SCATTER = 1.2
 
 def unsteady(fit: Fit) -> str | None:
     """Returns why the lines should not be taken at face value, or None."""
-    checks = _outlier, _chirp, _modulation, cancellation, _growth, _drift, _spike, _structure
-    if found := next(filter(None, (check(fit) for check in checks)), None):
-        return f"steady lines do not describe the data: {found}"
-    return _unfinished(fit) or _hidden_rounding(fit)
+    of_lines = _chirp, _modulation, cancellation, _growth, _drift, _spike
+    for check in _outlier, *of_lines, _large_wander, _structure:
+        if found := check(fit):
+            return f"steady lines do not describe the data: {found}"
+    return _too_few_values(fit) or _unfinished(fit) or _hidden_rounding(fit)
 
 
 def has_converged(fit: Fit) -> bool:
@@ -71,7 +78,8 @@ def is_drift(fit: Fit) -> np.ndarray:
     """
     found = (fit.turns < 0.5) & _grows(fit)
     for index in np.flatnonzero(fit.is_slow):
-        widths = fit.all_widths.copy()
+        # Its weight is judged with the shape of the other lines, or with any if there are none.
+        widths = (propose.loosened(fit) if fit.is_slow.all() else fit).all_widths.copy()
         widths[[PHASE, DAMPING, VARIANCE], 1 + index] = 0
         error = fit.replace(widths=widths).stderr(AMPLITUDE)[index]
         part, depths = fit.parts[index], fit.signal.depths
@@ -106,9 +114,27 @@ def _outlier(fit: Fit) -> str | None:
 
 
 def _spike(fit: Fit) -> str | None:
-    if (np.abs(fit.waves[:, 1]) < 0.1).any():
-        return "the first value stands alone, as if a line had died within one step"
+    """Returns a problem if a line lives for only two values, and so could fit any."""
+    power = np.abs(fit.waves) ** 2
+    if (power[:, 2:].sum(axis=1) < _LEAST_LATER_POWER * power.sum(axis=1)).any():
+        return "the first values stand alone, as if a line had died at once"
     return None
+
+
+def _large_wander(fit: Fit) -> str | None:
+    """Returns a problem if wander turns a line too far for its linear model to hold."""
+    wander = np.sqrt(fit.noise.wander) * fit.noise.level
+    if wander * fit.middles.max(initial=0) > _LARGEST_WANDER_PHASE:
+        return "the values scatter as if the phase were random"
+    return None
+
+
+def _too_few_values(fit: Fit) -> str | None:
+    """Returns a problem if a line and the offset would leave one value to measure the noise by."""
+    signal = fit.signal
+    if signal.size > 6 or signal.priors.has_shots or fit.count or fit.is_exact:
+        return None
+    return "there are too few values to tell a line from noise"
 
 
 def _chirp(fit: Fit) -> str | None:
@@ -179,7 +205,7 @@ def _grows(fit: Fit) -> np.ndarray:
             VARIANCE
         )
         variance = sensitivity[index] @ fit.covariance @ sensitivity[index]
-        found[index] = rises[index, high] ** 2 > TIE * variance
+        found[index] = rises[index, high] ** 2 > _GROWTH_SIGMAS**2 * variance
     return found
 
 
@@ -240,7 +266,7 @@ def _hidden_rounding(fit: Fit) -> str | None:
     signal, sizes = fit.signal, np.abs(fit.lines[AMPLITUDE])
     faint = np.flatnonzero(sizes < _ROUNDING_LINES * sizes.max(initial=0))
     repeats = len(np.unique(np.round(signal.values, 9))) <= 0.75 * len(signal.values)
-    if signal.priors.known_noise or not (repeats and len(faint) and fit.is_exact):
+    if signal.priors.has_shots or not (repeats and len(faint) and fit.is_exact):
         return None
     near = _strongest(fit, faint)
     return f"the values repeat exactly, so faint lines like that near {near} may be from rounding"

@@ -39,16 +39,15 @@ def gain(fit: Fit, other: Fit) -> float:
 
 def agrees_with_shots(fit: Fit) -> bool:
     """Returns whether shot noise alone explains the residuals."""
-    if not fit.signal.priors.known_noise or fit.noise.wander or fit.noise.outliers:
+    if not fit.signal.priors.has_shots or fit.noise.wander or fit.noise.outliers:
         return False
-    # Lines that use up half of the data can fit away noise of any size.
-    return fit.degrees_of_freedom > fit.signal.size / 2 and is_white_noise_known(fit)
+    return not (fit.is_crowded or exceeds_shot_noise(fit))
 
 
-def is_white_noise_known(fit: Fit) -> bool:
-    """Returns whether the white noise in the residuals is no more than the given variances."""
+def exceeds_shot_noise(fit: Fit) -> bool:
+    """Returns whether shots are given, and the white noise of the residuals is surely larger."""
     limit = significance.chi_square_limit(significance.FALSE_PROBLEM, fit.degrees_of_freedom)
-    return fit.white_variance * fit.degrees_of_freedom < limit
+    return fit.signal.priors.has_shots and fit.white_variance * fit.degrees_of_freedom > limit
 
 
 def line_cost(fit: Fit) -> float:
@@ -57,13 +56,19 @@ def line_cost(fit: Fit) -> float:
     return fit.signal.line_penalty * variance / fit.noise.level**2
 
 
+def least_fall(fit: Fit) -> float:
+    """Returns the fall in `fit.cost` that pays for a line, if the noise level may fall with it."""
+    ratio = fit.signal.line_penalty / fit.degrees_of_freedom
+    return line_cost(fit) * -np.expm1(-ratio) / ratio
+
+
 def prior_penalty(fit: Fit) -> float:
     """Returns the priors' share of -2 log(evidence): their cost, and the Occam factor."""
     # The penalty of a line stands for the prior of its amplitude.
     has_prior = (fit.precisions > 0) & (np.nonzero(fit.free)[0] != priors.AMPLITUDE)
     roots = np.sqrt(fit.precisions[has_prior])
     narrowing = fit.covariance[has_prior][:, has_prior] * np.outer(roots, roots)
-    choices = (*fit.signal.priors.choices, priors.CHIRPS)
+    choices = fit.signal.priors.choices
     chosen = sum(choice.penalty for choice in choices if fit.widths[choice.row, choice.column])
     return float(fit.cost - fit.chi_square - np.linalg.slogdet(narrowing)[1] + chosen)
 
@@ -80,11 +85,15 @@ def _misfit(fit: Fit, points: float, variance: float | None) -> float:
 
 
 def _penalty(fit: Fit) -> float:
-    """Returns the sum of the penalties for the lines, the noise, and a line that grows."""
+    """Returns the sum of the penalties for the lines, their chirps and growth, and the noise."""
     signal = fit.signal
     total = signal.line_penalty * fit.count
     if fit.is_slow.any():
         total += significance.SLOW_LINE_PENALTY - signal.line_penalty
+    if fit.widths[priors.CHIRP, priors.OWN]:
+        # Two unequal levels in one line look like a chirp, so each chirp must be sure by itself.
+        chirps = (fit.lines[priors.CHIRP] / fit.stderr(priors.CHIRP)) ** 2
+        total += signal.line_penalty * max(np.sum(chirps > significance.TIE), 1)
     # No line of a passive system grows. One that surely does is reported, and pays no more.
     growth = np.minimum(fit.lines[priors.DAMPING], 0) / fit.stderr(priors.DAMPING)
     return total + fit.noise.penalty + min(np.max(growth**2, initial=0), significance.TIE)

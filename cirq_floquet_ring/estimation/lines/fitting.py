@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
@@ -23,7 +24,7 @@ from cirq_floquet_ring.estimation.lines import (
 )
 from cirq_floquet_ring.estimation.lines.model import Fit
 from cirq_floquet_ring.estimation.lines.samples import CYCLE, UNNAMED
-from cirq_floquet_ring.estimation.lines.signal import Signal
+from cirq_floquet_ring.estimation.lines.signal import Frame, Signal
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 
@@ -31,6 +32,10 @@ from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 _FAINTEST_LEVEL = 1 / 8
 # In radians: the phase that a miscalibrated gate can give a ring's lines.
 _LARGEST_PHASE = 0.3
+_ASSUMED_RING = (
+    "The signal looks like a ring's, so what X's offset has over Y's is listed as a line at zero. "
+    "If it is no ring's, that line may be an offset."
+)
 
 
 def fit_spectrum(
@@ -73,7 +78,10 @@ def fit_spectrum(
     scaled = samples.normalized(rows, unit == CYCLE)
     if rows.has_shots:
         selection = select.best_lines(scaled)
-        selection = _as_ring(selection.fit) or selection
+        if ring := _as_ring(selection.fit):
+            result = _result(rows, ring, unit, columns)
+            is_assumed = ring.fit.count > selection.fit.count
+            return attrs.evolve(result, notes=result.notes + (_ASSUMED_RING,) * is_assumed)
     else:
         selection = _as_one_quadrature(scaled) or select.best_lines(scaled)
     return _result(rows, selection, unit, columns)
@@ -101,7 +109,7 @@ def _as_ring(fit: Fit) -> select.Selection | None:
     weights = fit.weights[~fit.is_slow]
     if len(weights) < 2:
         return None
-    start = (fit.weights.sum() + fit.offset) * abs(fit.signal.frame.factor)
+    start = (fit.weights_at_zero.sum() + fit.offset) * abs(fit.signal.frame.factor)
     looks_like_ring = (
         fit.table[priors.IMBALANCE, priors.SHARED] >= _FAINTEST_LEVEL * np.abs(weights).min()
         and abs(start - 1) <= 2 * priors.READOUT_OFFSET
@@ -112,7 +120,7 @@ def _as_ring(fit: Fit) -> select.Selection | None:
         return None
     ring = select.best_lines(_of_ring(fit.signal))
     # The data cannot pay for the level at zero, so its penalty is waived.
-    loss = evidence.gain(fit, ring.fit) - fit.signal.line_penalty
+    loss = evidence.gain(fit, ring.fit) - significance.SLOW_LINE_PENALTY
     return ring if loss < significance.TIE else None
 
 
@@ -139,8 +147,13 @@ def _as_one_quadrature(signal: Signal) -> select.Selection | None:
     fit = selection.fit
     if fit.count != 1 or across.noise.level > limit * fit.noise.level:
         return None
-    swings, errors = across.replace(noise=fit.noise).probe(np.vstack([fit.waves, 1j * fit.waves]))
-    return selection if np.sum((swings / errors) ** 2) < signal.line_penalty else None
+    # Two opposite lines of unequal weights swing across; of unequal energies, they turn the axis.
+    waves = fit.waves * [np.ones(len(signal.depths)), signal.depths - fit.middles]
+    columns = fit.noise.whitened(np.vstack([waves, 1j * waves, np.ones_like(fit.waves)])).T
+    target = fit.noise.whitened(across.misses)
+    swing = np.sum((columns @ np.linalg.lstsq(columns, target)[0]) ** 2)
+    is_one_axis = swing < significance.chi_square_limit(significance.FALSE_PROBLEM, 4)
+    return selection if is_one_axis else None
 
 
 def _main_direction(values: np.ndarray) -> complex:
@@ -166,7 +179,7 @@ def _result(
         or _misfit(goodness)
         or diagnose.alias(fit, alias_errors)
     )
-    weights, origin = _weights_at_zero(lines, frame.origin / frame.step)
+    weights, origin = _weights_and_origin(lines, frame)
     wander = float(np.sqrt(fit.noise.wander) * fit.noise.level / frame.step)
 
     def as_measured(values: Any) -> Any:
@@ -187,9 +200,9 @@ def _result(
         widths=lines.widths / frame.step,
         wander=wander,
         unit=unit,
-        origin=frame.origin * origin,
+        origin=origin,
         problem=problem,
-        notes=_notes(rows, fit, unit, frame.origin * origin, wander),
+        notes=_notes(rows, fit, unit, origin, wander),
     )
 
 
@@ -212,13 +225,14 @@ def _checked_labels(labels: Mapping[str, ArrayLike], count: int) -> dict[str, np
     return columns
 
 
-def _weights_at_zero(lines: report.Resolved, back: float) -> tuple[np.ndarray, bool]:
-    """Returns the weights traced `back` to depth 0 if they can be, and whether they could not."""
+def _weights_and_origin(lines: report.Resolved, frame: Frame) -> tuple[np.ndarray, float]:
+    """Returns the weights and the depth that they refer to: 0, if they can be traced so far."""
+    back = frame.origin / frame.step
     exponents = (lines.dampings + 1j * lines.energies) * back
     blurs = np.hypot(np.sqrt(lines.covariance.diagonal()), lines.widths) * abs(back)
     if (np.abs(exponents.real) > 20).any() or (blurs > 1).any():
-        return lines.weights, True
-    return lines.weights * np.exp(exponents), False
+        return lines.weights, frame.origin
+    return lines.weights * np.exp(exponents), 0.0
 
 
 def _notes(rows: samples.Rows, fit: Fit, unit: str, origin: float, wander: float) -> list[str]:

@@ -79,13 +79,20 @@ class Fit:
 
     @property
     def energies(self) -> np.ndarray:
-        """Of each line."""
+        """The energy of each line."""
         return self.lines[priors.ENERGY]
 
     @property
     def weights(self) -> np.ndarray:
         """The complex size of each line: its amplitude at the first depth, and its phase at 0."""
         return self.lines[AMPLITUDE] * np.exp(1j * self.lines[priors.PHASE])
+
+    @property
+    def weights_at_zero(self) -> np.ndarray:
+        """The value of each line at depth 0."""
+        first = self.signal.depths[0]
+        decays = self.lines[priors.DAMPING] * first + self.lines[priors.VARIANCE] * first**2 / 2
+        return self.weights * np.exp(np.minimum(decays, 200))
 
     @property
     def offset(self) -> complex:
@@ -119,11 +126,11 @@ class Fit:
 
     @functools.cached_property
     def cost(self) -> float:
-        """Chi-square, plus the like for the priors."""
+        """Chi-square, plus the squares of the parameters in units of their priors."""
         return self.chi_square + float(self.table[self.free] ** 2 @ self.precisions)
 
     def derivatives(self, chosen: np.ndarray) -> np.ndarray:
-        """Returns those of the whitened curve by the `chosen` entries, with shape (chosen, 2 n)."""
+        """Returns the whitened curve's derivatives by the `chosen` entries: (chosen, 2 n)."""
         rows, columns = np.nonzero(chosen)
         ones = np.ones((1, len(self.signal.depths)))
         # Each derivative is a factor that depends on the row, times a curve.
@@ -139,12 +146,12 @@ class Fit:
 
     @functools.cached_property
     def gradient(self) -> np.ndarray:
-        """That of -cost / 2."""
+        """The gradient of -cost / 2."""
         return self.jacobian @ self.residuals - self.table[self.free] * self.precisions
 
     @functools.cached_property
     def hessian(self) -> np.ndarray:
-        """That of cost / 2, in the Gauss-Newton approximation."""
+        """The Hessian of cost / 2, in the Gauss-Newton approximation."""
         return with_priors(self.jacobian @ self.jacobian.T, self.precisions)
 
     @functools.cached_property
@@ -223,6 +230,11 @@ class Fit:
         """Which lines change so little that the offset can take much of their weight."""
         decays = self.lines[priors.DAMPING] * self.signal.span / (2 * np.pi)
         return np.hypot(self.turns, decays) < 0.5
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the lines use up half of the data, and so could fit away noise of any size."""
+        return self.degrees_of_freedom <= self.signal.size / 2
 
     @property
     def white_variance(self) -> float:

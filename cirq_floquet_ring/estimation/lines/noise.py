@@ -57,7 +57,7 @@ class Noise:
 
     @functools.cached_property
     def log_determinant(self) -> float:
-        """That of the covariance at a level of 1."""
+        """The log determinant of the covariance at a level of 1."""
         scales = self._factors[0] * self.level
         return float(-2 * np.log(scales[scales > 0]).sum())
 
@@ -68,7 +68,7 @@ class Noise:
 
     @property
     def penalty(self) -> float:
-        """That of the wander and the outliers, in -2 log(odds)."""
+        """The penalty of the wander and the outliers, in -2 log(odds)."""
         for_outlier = significance.chi_square_limit(significance.FALSE_OUTLIER / self._size)
         return for_outlier * len(self.outliers) + WANDER_PENALTY * bool(self.wander)
 

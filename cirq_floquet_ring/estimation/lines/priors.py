@@ -61,6 +61,11 @@ class Priors(NamedTuple):
     readout_offset: float = 0.0
     known_noise: float = 0.0
 
+    @property
+    def has_shots(self) -> bool:
+        """Whether the signal holds expectation values with a known shot noise."""
+        return self.known_noise > 0
+
     def without(self, row: int, width: float = 0.0) -> "Priors":
         """Returns the priors with a shared entry out of the choices, and at this width."""
         loose = self.loose.copy()

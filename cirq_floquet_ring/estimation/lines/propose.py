@@ -1,4 +1,4 @@
-"""Step 1: proposing lines. Each function returns starting points, and judges none of them."""
+"""Step 1: proposing lines. Each function returns starting points for `refine`."""
 
 import bisect
 
@@ -24,6 +24,8 @@ MAX_LINES = 300
 _PENCIL_ROWS = (128, 320, 700)
 # A new line's trial dampings, times the span. Each peak is four times as broad as the last.
 _TRIAL_DAMPINGS = (0.0, 5.0, 20.0, 80.0, 320.0)
+# A new line is not sought with a greater damping than this, per step.
+_FASTEST_TRIAL = 0.5
 # Lines within this many Fourier bins of each other show as one peak.
 ONE_PEAK = 1.5
 
@@ -74,7 +76,7 @@ def by_matrix_pencil(signal: Signal) -> Fit:
         quartile = edge * (1 - 0.8 * (rows / hankel.shape[1]) ** 0.3)
         shown = np.quantile(singular, 0.25) / quartile
         # A crowded spectrum raises the quartile too, so known noise is believed within reason.
-        is_known = signal.priors.known_noise and (shown < 3 or rows != _PENCIL_ROWS[0])
+        is_known = signal.priors.has_shots and (shown < 3 or rows != _PENCIL_ROWS[0])
         level = signal.least_level if is_known else max(shown, signal.least_level)
         order = int(np.sum(singular > 1.1 * edge * level))
         if order < rows / 3:
@@ -110,32 +112,47 @@ def _peaks(fit: Fit, damping: float, variance: float) -> tuple[np.ndarray, np.nd
 
 def _new_lines(fit: Fit, least_gain: float) -> list[Fit]:
     """Returns a line like the others at the best peak, and any line if that gains much more."""
+    lines, in_phase, in_quadrature = _trial_lines(fit)
+    has_usual_phase = np.abs(lines[PHASE]) <= 2 * fit.widths[PHASE, OWN]
+    usual = max(-fit.table[DAMPING, SHARED], 0)
+    has_usual_damping = np.abs(lines[DAMPING] - usual) <= 2 * fit.widths[DAMPING, OWN]
+    if_alike = np.where(has_usual_damping, in_phase + has_usual_phase * in_quadrature, 0)
+    if_free = in_phase + in_quadrature
+    starts = []
+    if if_alike.max() >= least_gain:
+        line = lines[:, if_alike.argmax()].copy()
+        line[PHASE] *= has_usual_phase[if_alike.argmax()]
+        starts.append(fit.replace(table=np.column_stack([fit.table, line])))
+    # A line of its own shape must also pay for wider priors.
+    if if_free.max() > max(1.5 * least_gain, 1.3 * if_alike.max()):
+        starts.append(_with_room_for(fit, fit.table, lines[:, [if_free.argmax()]]))
+    return starts
+
+
+def _trial_lines(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns columns of the table for new lines at the peaks of the residuals.
+
+    With them come the falls in chi-square by the part of each weight that is in phase with the
+    other lines, and by the part in quadrature.
+    """
     signal, shared = fit.signal, fit.table[:, SHARED]
     usual, variance = max(shared[DAMPING], 0), shared[VARIANCE]
     trials = [(energy, usual) for energy in _peaks(fit, usual, variance)[0]]
     for damping in np.array(_TRIAL_DAMPINGS) / signal.span:
-        if damping < 0.5:
+        if damping < _FASTEST_TRIAL:
             trials += [(energy, damping) for energy in _peaks(fit, damping, variance)[0][:2]]
     lines = np.repeat(shared[:, None], len(trials), axis=1)
     lines[[ENERGY, DAMPING]] = np.transpose(trials)
     curves = model.waves(signal, lines)
-    (real, imaginary), errors = np.reshape(fit.probe(np.vstack([curves, 1j * curves])), (2, 2, -1))
-    gains = (np.array([real, imaginary]) / errors) ** 2
+    weights, errors = fit.probe(np.vstack([curves, 1j * curves]))
+    in_phase, in_quadrature = np.split((weights / errors) ** 2, 2)
+    real, imaginary = np.split(weights.clip(-1, 1), 2)
     own = lines - shared[:, None]
-    own[[AMPLITUDE, PHASE]] = refine.polar(real.clip(-1, 1) + 1j * imaginary.clip(-1, 1))
+    own[[AMPLITUDE, PHASE]] = refine.polar(real + 1j * imaginary)
     # A neighbor must give way first, which the estimate of the weight presumes.
     is_crowded = (signal.distances(own[ENERGY], fit.energies) * signal.span < np.pi).any(axis=1)
     own[AMPLITUDE] /= np.where(is_crowded, 4, 1)
-    is_usual = np.abs(own[[PHASE, DAMPING]]) <= 2 * fit.widths[[PHASE, DAMPING], OWN, None]
-    alike = (gains[0] + gains[1] * is_usual[0]) * (is_usual[1] | (lines[DAMPING] == usual))
-    starts = []
-    if alike.max() >= least_gain:
-        line = own[:, alike.argmax()].copy()
-        line[PHASE] *= is_usual[0, alike.argmax()]
-        starts.append(fit.replace(table=np.column_stack([fit.table, line])))
-    if gains.sum(axis=0).max() > max(1.5 * least_gain, 1.3 * alike.max()):
-        starts.append(_with_room_for(fit, fit.table, own[:, [gains.sum(axis=0).argmax()]]))
-    return starts
+    return own, in_phase, in_quadrature
 
 
 def _with_room_for(fit: Fit, table: np.ndarray, lines: np.ndarray) -> Fit:
@@ -251,8 +268,6 @@ def gathered(fit: Fit, cluster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Returns the parts and the parameters of a cluster, with its images brought together."""
     signal, lines = fit.signal, fit.lines[:, cluster]
     offsets = signal.wrapped(np.outer(lines[ENERGY], signal.signs) - abs(lines[ENERGY, 0]))
-    if len(signal.signs) == 1:
-        offsets = signal.wrapped(lines[ENERGY] - lines[ENERGY, 0])[:, None]
     signs = signal.signs[np.abs(offsets).argmin(axis=1)]
     lines[[PHASE, ENERGY, CHIRP]] *= signs
     lines[ENERGY] = lines[ENERGY, 0] + signal.wrapped(lines[ENERGY] - lines[ENERGY, 0])

@@ -31,18 +31,19 @@ def parameters(
     """
     chosen = fit.free if held is None else fit.free & ~held
     moving = chosen[fit.free]
-    damping = 1e-7
+    ridge = 1e-7
     for step in range(steps):
         hessian = fit.hessian if held is None else fit.hessian[moving][:, moving]
-        while damping < 1e6:
-            damped = hessian + damping * np.diag(hessian.diagonal())
-            trial = fit.moved(np.linalg.solve(damped, fit.gradient[moving]), chosen)
+        while ridge < 1e6:
+            steadied = hessian + ridge * np.diag(hessian.diagonal())
+            trial = fit.moved(np.linalg.solve(steadied, fit.gradient[moving]), chosen)
             if trial.cost <= fit.cost:
                 break
-            damping = max(10 * damping, 1e-5)
+            ridge = max(10 * ridge, 1e-5)
         else:
             break
-        fall, fit, damping = fit.cost - trial.cost, trial, damping / 8
+        fall, fit, ridge = fit.cost - trial.cost, trial, ridge / 8
+        # Steps that each gain at most 7/8 of the last add up to eight times the first.
         is_hopeless = step > 1 and fit.cost - 8 * fall > goal
         if is_hopeless or fall < tolerance * max(1, fit.cost / fit.signal.size):
             break

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.lines import diagnose, priors, propose, refine, select
+from cirq_floquet_ring.estimation.lines import diagnose, evidence, priors, propose, refine, select
 from cirq_floquet_ring.estimation.lines.model import Fit
 from cirq_floquet_ring.estimation.lines.priors import (
     AMPLITUDE,
@@ -116,7 +116,7 @@ def resolved_lines(fit: Fit, errors: np.ndarray) -> Resolved:
 def is_baseline(fit: Fit) -> np.ndarray:
     """Returns which lines count as a drift of the offset beside other lines, and are not listed."""
     found = diagnose.is_drift(fit)
-    is_raw = not fit.signal.priors.readout_offset
+    is_raw = not fit.signal.priors.has_shots
     # Likeness to lines that are themselves in question cannot part a line from a raw offset.
     if is_raw and fit.is_slow.any() and not fit.is_slow.all() and diagnose.unsteady(fit):
         found |= fit.is_slow
@@ -129,9 +129,9 @@ def _images(fit: Fit, listed: np.ndarray) -> _Images:
     lines = fit.lines[:, source]
     unwrapped = signs * (lines[ENERGY] + fit.middles[source] * lines[CHIRP])
     groups, energies = _groups(fit, source, signs, signal.wrapped(unwrapped))
-    phases = signs * lines[PHASE] + (energies - unwrapped) * first
-    decays = np.minimum(lines[DAMPING] * first + lines[VARIANCE] * first**2 / 2, 200)
-    weights = lines[AMPLITUDE] * np.exp(decays + 1j * phases) / len(signal.signs)
+    at_zero = fit.weights_at_zero[source] / len(signal.signs)
+    weights = np.where(signs < 0, at_zero.conj(), at_zero)
+    weights *= np.exp(1j * (energies - unwrapped) * first)
     return _Images(source, signs, energies, weights, groups)
 
 
@@ -223,6 +223,9 @@ def alias_errors(selection: select.Selection) -> np.ndarray:
             moves = fit.signal.distances(fit.energies, other.energies).min(axis=1, initial=np.pi)
             is_elsewhere = moves * fit.durations > np.pi
             errors = np.maximum(errors, is_elsewhere * moves / np.sqrt(max(loss, 1)))
+    # Among many lines, the search cannot try all aliases, and one misplaced line moves others.
+    if fit.count > select.FEW_LINES and (errors.any() or evidence.exceeds_shot_noise(fit)):
+        return np.maximum(errors, fit.signal.alias_spacing)
     return errors
 
 

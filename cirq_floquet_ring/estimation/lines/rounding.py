@@ -52,7 +52,7 @@ def _lattice_step(values: np.ndarray, precision: float) -> float:
 
 
 def _denominator(ratio: complex, tolerance: float) -> complex:
-    """Returns that of the first continued fraction of `ratio` that is within `tolerance`."""
+    """Returns the denominator of the first convergent of `ratio` that is within `tolerance`."""
     rest, earlier, denominator = ratio, 0j, 1 + 0j
     while abs(ratio - np.rint(ratio * denominator) / denominator) > tolerance:
         rest = 1 / (rest - np.rint(rest))

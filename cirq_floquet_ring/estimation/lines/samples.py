@@ -164,7 +164,7 @@ def _plane(rows: Rows) -> tuple[complex, complex, bool]:
     """The center and the complex unit of the signal, and whether it lies on one straight line."""
     means = rows.means
     if rows.has_shots:
-        scale = float(np.abs(means).max()) or 1.0
+        scale = max(float(np.abs(means).max()), rounding.LEAST_NOISE)
         is_y = not means.real.any() and means.imag.any()
         return 0j, scale * (1j if is_y else 1 + 0j), bool(is_y or not means.imag.any())
     center = complex(means.mean())

@@ -1,7 +1,7 @@
 """Step 3: selecting the lines that the data support, among those that are proposed.
 
-`evidence.gain` makes every decision. The constants here only say what is worth trying, so a
-change to them costs time or misses a better fit, and lets no worse fit win.
+`evidence.gain` decides which lines stay. The constants here say what is worth trying, so a change
+to them costs time or misses a better fit, but does not change what a line must gain.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from cirq_floquet_ring.estimation.lines import (
     refine,
     significance,
 )
-from cirq_floquet_ring.estimation.lines.evidence import best, gain, line_cost
+from cirq_floquet_ring.estimation.lines.evidence import best, gain, least_fall, line_cost
 from cirq_floquet_ring.estimation.lines.model import Fit
 from cirq_floquet_ring.estimation.lines.noise import Noise
 from cirq_floquet_ring.estimation.lines.priors import AMPLITUDE, CHIRP, OWN, PHASE
@@ -30,13 +30,15 @@ _MOST_ROUNDS = 8
 _SAME_LEVEL = 0.03
 # How many lines the greedy search adds past its best fit, where many could hide each other.
 _LOOK_AHEAD = 16
+# At this leverage, a fit follows a value almost wherever it lies.
+_FULL_LEVERAGE = 0.9
 # The gain of a linearized model can be off by this factor.
 _LINEAR_ERROR = 2.5
 # Lines are taken to be all there is once they leave this share of their power unexplained.
 _UNEXPLAINED = 0.1
 # Moving other lines repairs the move of one to an alias only among so few lines, and only if it
 # costs less than so many penalties.
-_FEW_LINES, _REPAIRABLE = 4, 12
+FEW_LINES, _REPAIRABLE = 4, 12
 
 
 class Selection(NamedTuple):
@@ -84,13 +86,15 @@ def _starts(signal: Signal) -> Iterator[Fit]:
 
 def _may_hide_outlier(fit: Fit) -> bool:
     """Returns whether damped lines pass through several values, whatever those are."""
-    return bool(np.sum(fit.leverages > 0.9) > 2)
+    return bool(np.sum(fit.leverages > _FULL_LEVERAGE) > 2)
 
 
 def _is_complete(fit: Fit) -> bool:
     """Returns whether the fit explains the signal so well that no other start could do better."""
-    is_white = fit.signal.priors.known_noise and evidence.is_white_noise_known(fit)
-    return (is_white or _stands_out(fit)) and not diagnose.unsteady(fit)
+    if fit.signal.alias_spacing and evidence.exceeds_shot_noise(fit):
+        return False
+    is_at_shot_noise = fit.signal.priors.has_shots and not evidence.exceeds_shot_noise(fit)
+    return (is_at_shot_noise or _stands_out(fit)) and not diagnose.unsteady(fit)
 
 
 def _stands_out(fit: Fit) -> bool:
@@ -103,33 +107,41 @@ def _most_moves(fit: Fit) -> int:
     return 3 + int(_WORK / (fit.signal.size * (1 + fit.count) ** 2))
 
 
-def _greedy(fit: Fit) -> Fit:
+def _greedy(start: Fit) -> Fit:
     """Returns the best fit on the way, as the strongest remaining line is added again and again.
 
     It goes on past the need, since among many lines the first few explain too little to stay.
     """
-    signal, found, moves = fit.signal, fit, 0
+    signal, found = start.signal, start
     # Among so many data, each of that many lines would gain its penalty by itself.
     is_long = signal.size > _LOOK_AHEAD * signal.line_penalty
-    while fit.count < propose.capacity(signal) and moves < _most_moves(fit):
-        may_hide_lines = not is_long and (signal.priors.known_noise or not _stands_out(found))
-        if fit.count >= found.count + (_LOOK_AHEAD if may_hide_lines else 1):
+    fit = start
+    while fit.count < min(propose.capacity(signal), start.count + _most_moves(fit)):
+        larger = _with_strongest_line(fit, steps=12 if fit.count == found.count else 3)
+        if _is_noise_peak(fit, larger):
             break
-        last, steps = fit, 12 if fit is found else 3
-        starts = propose.additions(propose.loosened(fit), 0)
-        trials = [refine.parameters(start, tolerance=0.5, steps=steps) for start in starts]
-        fit = refine.noise_level(min(trials, key=lambda trial: trial.cost))
-        fall = 2 * last.degrees_of_freedom * np.log(last.noise.level / fit.noise.level)
-        # The highest of the peaks of noise gains 2 log(their number).
-        if not signal.priors.known_noise and fall < 2 * np.log(signal.span):
-            break
-        if signal.alias_spacing and (last is found or gain(fit, found) > 0):
-            fit = refine.noise_level(_at_best_aliases(fit))
+        if signal.alias_spacing and (fit.count == found.count or gain(larger, found) > 0):
+            larger = refine.noise_level(_at_best_aliases(larger))
+        fit, found = larger, best([found, larger])
         is_at_floor = fit.noise.level < (1 + _SAME_LEVEL) * signal.least_level
         if is_at_floor or evidence.agrees_with_shots(fit):
             return fit
-        found, moves = best([found, fit]), moves + 1
+        may_hide_lines = not is_long and (signal.priors.has_shots or not _stands_out(found))
+        if fit.count >= found.count + (_LOOK_AHEAD if may_hide_lines else 1):
+            break
     return found
+
+
+def _with_strongest_line(fit: Fit, steps: int) -> Fit:
+    starts = propose.additions(propose.loosened(fit), 0)
+    trials = [refine.parameters(start, tolerance=0.5, steps=steps) for start in starts]
+    return refine.noise_level(min(trials, key=lambda trial: trial.cost))
+
+
+def _is_noise_peak(fit: Fit, larger: Fit) -> bool:
+    """Returns whether a new line gains no more than the highest peak of an unknown noise would."""
+    fall = 2 * fit.degrees_of_freedom * np.log(fit.noise.level / larger.noise.level)
+    return not fit.signal.priors.has_shots and fall < 2 * np.log(fit.signal.span)
 
 
 def _improved(fit: Fit) -> Fit:
@@ -168,10 +180,11 @@ def _challenged(fit: Fit, starts: list[Fit]) -> Fit:
     if not starts:
         return fit
     # A trial is given up once it cannot come within half a penalty of paying for its lines.
-    goal = fit.cost - (starts[0].count - fit.count - 0.5) * line_cost(fit)
+    is_larger = starts[0].count > fit.count
+    goal = fit.cost + (-least_fall(fit) / 2 if is_larger else 1.5 * line_cost(fit))
     trial = best(refine.parameters(start, goal=goal) for start in starts)
     # A near miss may only lack the priors that suit it.
-    if trial.count < fit.count and -fit.signal.line_penalty < gain(trial, fit) <= 0:
+    if not is_larger and -fit.signal.line_penalty < gain(trial, fit) <= 0:
         trial = refine.prior_widths(trial)
     return best([fit, trial])
 
@@ -200,7 +213,7 @@ def _grown(fit: Fit, most: int = propose.MAX_LINES) -> Fit:
     """Returns the fit with each further line that gains its penalty, up to `most` lines."""
     moves = 0
     while fit.count < min(most, propose.capacity(fit.signal)) and moves < _most_moves(fit):
-        larger = _challenged(fit, propose.additions(fit, line_cost(fit) / 2))
+        larger = _challenged(fit, propose.additions(fit, least_fall(fit) / 2))
         if larger is fit:
             break
         fit, moves = larger, moves + 1
@@ -279,6 +292,6 @@ def _rearrangements(fit: Fit) -> list[Fit]:
     for index in _movable(fit):
         for moved in _aliases(fit, index):
             is_repairable = moved.cost - fit.cost < _REPAIRABLE * line_cost(fit)
-            may_follow = is_repairable and fit.count <= _FEW_LINES
+            may_follow = is_repairable and fit.count <= FEW_LINES
             found.append(_at_best_aliases(moved, index) if may_follow else moved)
     return found

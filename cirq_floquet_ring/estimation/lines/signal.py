@@ -124,7 +124,7 @@ class Signal:
         # Depths off a grid are rounded to quarter steps, which turns no phase by over pi / 8.
         division = 1 if np.isfinite(self.period) else 4
         slots = np.rint((self.depths - self.depths[0]) * division).astype(int)
-        wanted = _OVERSAMPLING * slots[-1]
+        wanted = _OVERSAMPLING * max(slots[-1], 1)
         length = scipy.fft.next_fast_len(max(min(wanted, _LONG_PERIODOGRAM), wanted // 3))
         padded = np.zeros(length, dtype=complex)
         np.add.at(padded, slots, values)

@@ -1,6 +1,5 @@
 """The false-alarm rates of the line fit, and the thresholds that follow from them."""
 
-
 import numpy as np
 import scipy.special
 
@@ -8,7 +7,7 @@ import scipy.special
 FALSE_LINE = 5e-4
 # The chance that one test reports a problem with a sound fit.
 FALSE_PROBLEM = 1e-4
-# The chance that a sound value is left out. Real noise has heavier tails than its model.
+# The chance that a fit leaves out any sound value. Real noise has heavier tails than its model.
 FALSE_OUTLIER = 1e-6
 
 
@@ -18,7 +17,7 @@ def chi_square_limit(false_alarm: float, degrees_of_freedom: float = 1) -> float
 
 
 def sigma_limit(false_alarm: float, degrees_of_freedom: float) -> float:
-    """Returns the like in standard errors, for a noise level that the residuals set."""
+    """Returns the standard errors that Student's t exceeds in size with this probability."""
     return float(-scipy.special.stdtrit(degrees_of_freedom, false_alarm / 2))
 
 

@@ -106,7 +106,8 @@ def _assign_ascending(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarra
     crowding = _crowding(fit, lines[~unseen], expected[~unseen])
     line_stderr = np.hypot(fit.stderr, crowding)
     hidden = np.where(shared, np.clip(inside, offsets, np.pi), 0)
-    doubt = _doubt(fit, lines, expected, unseen) if len(fit.energies) != size else np.zeros(size)
+    is_in_order = len(fit.energies) == size and not fit.problem
+    doubt = np.zeros(size) if is_in_order else _doubt(fit, lines, expected, unseen)
     doubt = np.maximum(doubt, _misses_of_strays(fit, lines, expected))
     stderr = np.linalg.norm([line_stderr[lines], hidden, doubt], axis=0)
     resolved = ~shared & (crowding < fit.stderr)[lines] & (doubt == 0)
