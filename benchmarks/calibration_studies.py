@@ -27,8 +27,8 @@ def noise_for(angles, **changes):
     return cfr.ProcessorNoiseModel(gates={PAIR: gate}, **(REFERENCE | changes))
 
 
-def random_angles(seed, centre=SQRT_ISWAP, errors=WORST_ERRORS):
-    return centre + errors * np.random.default_rng(seed).uniform(-1, 1, 5)
+def random_angles(seed, center=SQRT_ISWAP, errors=WORST_ERRORS):
+    return center + errors * np.random.default_rng(seed).uniform(-1, 1, 5)
 
 
 def errors_of(result, truth):
@@ -36,12 +36,12 @@ def errors_of(result, truth):
     return np.angle(np.exp(1j * (np.array(measured) - truth)))
 
 
-def calibrate_many(seeds, experiment=None, centre=SQRT_ISWAP, **changes):
+def calibrate_many(seeds, experiment=None, center=SQRT_ISWAP, **changes):
     """Errors, standard errors and verdicts over random gates."""
     experiment = experiment or cfr.FloquetCalibration([PAIR])
     rows = []
     for seed in seeds:
-        truth = random_angles(seed, centre)
+        truth = random_angles(seed, center)
         sampler = cfr.SubspaceSimulator(noise=noise_for(truth, **changes), seed=seed)
         result = experiment.run(sampler, limits=LONG_CIRCUITS)
         rows.append((errors_of(result, truth), result.stderr(A, B), result.is_reliable(A, B)))
@@ -76,9 +76,9 @@ def cramer_rao(angles):
         return np.ravel([simulator.probabilities(j.circuit, p) for j in jobs for p in j.sweep])
 
     x = np.append(angles, [1, 1, 1, 1, 0.01, 0.05, 0.01, 0.05])
-    centre = probabilities(x)
-    slopes = np.array([probabilities(x + step) - centre for step in 1e-6 * np.eye(13)]) / 1e-6
-    return np.sqrt(np.diag(np.linalg.inv(jobs[0].repetitions * (slopes / centre) @ slopes.T)))[:5]
+    center = probabilities(x)
+    slopes = np.array([probabilities(x + step) - center for step in 1e-6 * np.eye(13)]) / 1e-6
+    return np.sqrt(np.diag(np.linalg.inv(jobs[0].repetitions * (slopes / center) @ slopes.T)))[:5]
 
 
 def reference(trials):
@@ -126,12 +126,12 @@ def robustness(trials):
 
 def other_gates(trials):
     """100 random gates of each other kind. A hidden angle shows as nan."""
-    for gate, centre in (
+    for gate, center in (
         (cirq.SQRT_ISWAP, -SQRT_ISWAP),
         (cirq_google.SYC, np.array([np.pi / 2, 0, 0, 0, np.pi / 6])),
     ):
         row(str(gate), ANGLES, "{:>10}")
-        summarise(*calibrate_many(trials(100), cfr.FloquetCalibration([PAIR], gate=gate), centre))
+        summarise(*calibrate_many(trials(100), cfr.FloquetCalibration([PAIR], gate=gate), center))
 
 
 def depth_scaling(trials):

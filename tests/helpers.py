@@ -30,8 +30,8 @@ def gate_from(angles):
     return cfr.PhasedSqrtISwap(**dict(zip(ANGLES, angles)))
 
 
-def random_gate(rng, centre=(np.pi / 4, 0, 0, 0, 0), errors=(0.15, 0.3, 0.3, 0.3, 0.3)):
-    return gate_from(np.add(centre, np.multiply(errors, rng.uniform(-1, 1, 5))))
+def random_gate(rng, center=(np.pi / 4, 0, 0, 0, 0), errors=(0.15, 0.3, 0.3, 0.3, 0.3)):
+    return gate_from(np.add(center, np.multiply(errors, rng.uniform(-1, 1, 5))))
 
 
 def rms(values, axis=None):

@@ -188,7 +188,7 @@ def grown_rings(graph: nx.Graph, size: int) -> Iterator[list[cirq.Qid]]:
 
 
 def canonical_order(ring: list[cirq.Qid], start: cirq.Qid | None = None) -> list[cirq.Qid]:
-    """The ring from `start` (by default its least qubit), toward the lesser neighbour."""
+    """The ring from `start` (by default its least qubit), toward the lesser neighbor."""
     index = ring.index(min(ring) if start is None else start)
     turned = ring[index:] + ring[:index]
     return turned if turned[1] < turned[-1] else [turned[0], *turned[:0:-1]]

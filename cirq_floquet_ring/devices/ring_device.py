@@ -48,7 +48,7 @@ def check_path(qubits: tuple[cirq.Qid, ...]) -> None:
     """Checks that, on a grid, each qubit is next to the one before."""
     for pair in nx.utils.pairwise(qubits):
         if not _are_neighbours(*sorted_pair(pair)):
-            raise ValueError(f"{pair[0]} and {pair[1]} follow each other but are not neighbours.")
+            raise ValueError(f"{pair[0]} and {pair[1]} follow each other but are not neighbors.")
 
 
 def _are_neighbours(a: cirq.Qid, b: cirq.Qid) -> bool:
@@ -66,7 +66,7 @@ class RingDevice(_records.Record, cirq.Device):
     """An even number of qubits, each coupled to the next and the last to the first.
 
     Attributes:
-        qubits: In ring order. Grid qubits must be neighbours; other qubits may be anything.
+        qubits: In ring order. Grid qubits must be neighbors; other qubits may be anything.
         two_qubit_gates: The native gates of the couplers; any spelling of them is accepted.
             By default both signs of sqrt-iSWAP, SYC and CZ.
         durations: What `metadata` lists, and what times the circuits of experiments on this

@@ -38,7 +38,7 @@ def compensate(
     A gate that only Z gates set apart from a calibrated one, as `cirq.givens(pi / 4)` from
     sqrt-iSWAP, is rewritten as that one. One warning names every other entangling gate, and why
     it was left, and any that was calibrated in a spelling which needed `lower_to_native` first.
-    Every moment stays; the new Z gates take no time, and merge with neighbouring Z layers. The
+    Every moment stays; the new Z gates take no time, and merge with neighboring Z layers. The
     result holds up to a global phase.
 
     If the calibration found a Z gain, every Z gate is rescaled for it, the circuit's own too. With

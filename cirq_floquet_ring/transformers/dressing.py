@@ -28,7 +28,7 @@ class Dresser(rewriting.Rewriter[Dressing]):
     """Replaces two-qubit gates by others between Z gates, up to a global phase.
 
     Every moment stays. New Z gates get moments of their own, which take no time, or join a
-    neighbouring moment of untagged Z gates. They share their gate's classical controls.
+    neighboring moment of untagged Z gates. They share their gate's classical controls.
     """
 
     def assemble(self, moments: list[rewriting.Rewritten[Dressing]]) -> list[cirq.Moment]:

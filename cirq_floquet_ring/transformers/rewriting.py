@@ -236,7 +236,7 @@ class Rewriter(abc.ABC, Generic[R]):
 
 
 def _reads_own_moment(op: cirq.Operation, moment: cirq.Moment) -> bool:
-    """Whether gates in a neighbouring moment would see another value of its control key."""
+    """Whether gates in a neighboring moment would see another value of its control key."""
     keys = {key for condition in op.classical_controls for key in condition.keys}
     return bool(keys) and not keys.isdisjoint(cirq.measurement_key_objs(moment))
 

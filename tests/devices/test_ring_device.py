@@ -80,7 +80,7 @@ def test_a_search_that_runs_out_says_so(monkeypatch):
         (lambda: cfr.RingDevice.on_processor("webber", 18), "Unknown processor"),
         (lambda: cfr.RingDevice.on_processor("weber", 8, avoid_qubits=[G(0, 0)]), "not on weber"),
         (lambda: cfr.RingDevice(G.rect(1, 4)), "not closed"),
-        (lambda: cfr.RingDevice(G.rect(2, 2)), "not neighbours"),
+        (lambda: cfr.RingDevice(G.rect(2, 2)), "not neighbors"),
         (lambda: cfr.RingDevice([G(0, 0), G(0, 1)] * 2), "more than once"),
     ],
 )

@@ -34,7 +34,7 @@ def test_chain_model(options):
     rng, qubits = np.random.default_rng(0), cirq.LineQubit.range(4)
     experiment = cfr.ChainCalibration(qubits, depths=[1, 2, 9], source=1, **options)
     model = ChainModel(experiment._design)
-    assert_derivatives(model, model.parameters.centre + 0.01)
+    assert_derivatives(model, model.parameters.center + 0.01)
     if options:
         return
     gates = {link: random_gate(rng) for link in experiment.links}

@@ -11,7 +11,7 @@ from cirq_floquet_ring.estimation.neighbors import ramsey
 DEPTHS, PATTERNS, SETTINGS = np.array(
     list(itertools.product([0, 1, 3, 7, 17, 41, 100, 100, 100], range(3), range(4)))
 ).T
-ROWS = ramsey.Rows(DEPTHS, PATTERNS, SETTINGS, np.arange(len(DEPTHS)), len(DEPTHS))
+ROWS = ramsey.RamseyCircuits(DEPTHS, PATTERNS, SETTINGS, np.arange(len(DEPTHS)), len(DEPTHS))
 SITE = ramsey.Site(np.eye(1), [(0, 1), (0, 2)])
 
 

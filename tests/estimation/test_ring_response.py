@@ -7,7 +7,7 @@ import pytest
 from helpers import brute_cycle
 
 from cirq_floquet_ring import theory
-from cirq_floquet_ring.estimation.chain import blur
+from cirq_floquet_ring.estimation.chain import detuning_average
 from cirq_floquet_ring.estimation.ring import flux, response
 
 
@@ -62,6 +62,8 @@ def test_a_chains_average_is_that_of_a_quadrature():
         for i in itertools.product(range(7), repeat=3)
     ).diagonal(axis1=1, axis2=2)
     plain = states(np.zeros(3))
-    averaged = blur.averaged_populations(layers, plain, spreads**2, np.zeros(()), depths, 0)
+    averaged = detuning_average.averaged_populations(
+        layers, plain, spreads**2, np.zeros(()), depths, 0
+    )
     assert np.abs(plain.diagonal(axis1=1, axis2=2) - exact).max() > 0.1
     np.testing.assert_allclose(averaged, exact.real, atol=1.5e-3)

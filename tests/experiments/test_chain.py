@@ -131,7 +131,7 @@ def test_readout_correction_at_30_qubits():
     ("options", "message"),
     [
         ({"qubits": cirq.LineQubit.range(17)}, "between 3 and 16"),
-        ({"qubits": cirq.GridQubit.rect(2, 2)}, "not neighbours"),
+        ({"qubits": cirq.GridQubit.rect(2, 2)}, "not neighbors"),
         ({"biases": [[0, 0.1]]}, "needs 4 values"),
         ({"biases": [[0] * 4] * 2}, "all the same"),
     ],

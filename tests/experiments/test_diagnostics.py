@@ -132,12 +132,12 @@ def off_the_maximum(estimate, model, counts):
 
 @pytest.mark.parametrize("run", [PAIRS.run, CHAIN.run, calibrated_ring])
 def test_a_likelihood_that_stops_short_of_its_maximum_is_a_problem(run, monkeypatch):
-    result, maximise = run(simulator(**REFERENCE)), likelihood.maximise
+    result, maximize = run(simulator(**REFERENCE)), likelihood.maximize
 
     def stopping_early(model, counts, *arguments, **options):
-        return off_the_maximum(maximise(model, counts, *arguments, **options), model, counts)
+        return off_the_maximum(maximize(model, counts, *arguments, **options), model, counts)
 
-    monkeypatch.setattr(likelihood, "maximise", stopping_early)
+    monkeypatch.setattr(likelihood, "maximize", stopping_early)
     assert_did_not_converge(result.reanalyze())
 
 

@@ -23,7 +23,7 @@ _UNDETERMINED = 0.3
 _GAUSSIAN_GAIN = 6.0
 _WANDER_ODDS = 5.0
 # The terms that the average over detunings leaves out move angles by this times their variance.
-_BLUR_ERROR = 0.2
+_AVERAGING_ERROR = 0.2
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -103,8 +103,8 @@ def fit_chain(design: ChainDesign, chunked_counts: np.ndarray, times: np.ndarray
     stderr[from_loose > 0.2 * stderr] = np.inf
 
     apart = np.abs(_quantities(model, mirror.values[None])[0] - jet[0])
-    is_rival = mirror.cost < estimate.cost + _NEAR_TIE and (apart > 3 * stderr).any()
-    if is_rival or np.ptp(np.diff(design.biases), axis=0).max() < 1e-9:
+    is_mirror_tied = mirror.cost < estimate.cost + _NEAR_TIE and (apart > 3 * stderr).any()
+    if is_mirror_tied or np.ptp(np.diff(design.biases), axis=0).max() < 1e-9:
         undetermined.append("the sign of the potentials, which takes biases that differ more")
         stderr = np.hypot(stderr, apart)
         split_quantities(stderr)["potentials"][:] = np.inf
@@ -127,16 +127,16 @@ def fit_chain(design: ChainDesign, chunked_counts: np.ndarray, times: np.ndarray
 
 
 def _with_gaussian_dephasing(
-    model: ChainModel, rivals: list[likelihood.Estimate], counts: np.ndarray
+    model: ChainModel, candidates: list[likelihood.Estimate], counts: np.ndarray
 ) -> tuple[ChainModel, likelihood.Estimate, likelihood.Estimate]:
-    """The model that the data call for, and in it the better and the worse of two fits."""
+    """Returns the model that the data call for, and in it the better and the worse of two fits."""
     richer = ChainModel(model.design, is_gaussian=True)
 
     def carried_over(estimate: likelihood.Estimate) -> likelihood.Estimate:
         start = np.insert(estimate.values, model.dynamics, np.zeros(model.size))
-        return likelihood.maximise(richer, counts, start, tolerance=_GAUSSIAN_GAIN)
+        return likelihood.maximize(richer, counts, start, tolerance=_GAUSSIAN_GAIN)
 
-    best, other = sorted(rivals, key=lambda option: option.cost)
+    best, other = sorted(candidates, key=lambda option: option.cost)
     if best.cost - (better := carried_over(best)).cost < _GAUSSIAN_GAIN + model.size:
         return model, best, other
     best, other = sorted([better, carried_over(other)], key=lambda option: option.cost)
@@ -151,7 +151,7 @@ def _with_gaussian_dephasing(
 def _with_wander(
     model: ChainModel, estimate: likelihood.Estimate, counts: np.ndarray, times: np.ndarray
 ) -> tuple[likelihood.Estimate, float, np.ndarray]:
-    """The fit with wander as a random effect, its size, and the covariance that it adds.
+    """Returns the fit with wander as a random effect, its size, and the covariance that it adds.
 
     That includes the wander's mean over the run, which is no lasting part of the potentials,
     and the error of the average over detunings.
@@ -175,7 +175,7 @@ def _with_wander(
         added * np.outer(width, width)
         + square * wander.correlations(times).mean() * by_site.T @ by_site
     )
-    added[model.amplified, model.amplified] += (_BLUR_ERROR * variance) ** 2
+    added[model.amplified, model.amplified] += (_AVERAGING_ERROR * variance) ** 2
     values = np.clip(estimate.values + shift * width, lower, upper)
     return estimate._replace(values=values, goodness=posterior.goodness), square**0.5, added
 
@@ -189,7 +189,7 @@ def bootstrap_stderr(
     seed: int | None,
     executor: concurrent.futures.Executor | None,
 ) -> np.ndarray:
-    """The spread of every quantity over resampled shots, readout references included."""
+    """Returns the spread of every quantity over resampled shots, readout references included."""
     model = ChainModel(design, fit.is_gaussian)
     resampled = likelihood.bootstrap(
         model, model.used(counts), fit.parameters, samples=samples, seed=seed, executor=executor
@@ -201,7 +201,7 @@ def bootstrap_stderr(
 
 
 def _on_nearest_branch(model: ChainModel, estimate: likelihood.Estimate) -> likelihood.Estimate:
-    """Each potential is known modulo 2 pi; this takes the set that lies closest together."""
+    """Returns the fit with its potentials, each known modulo 2 pi, as close together as can be."""
     potentials = model.all_potentials(estimate.values)
     branches = (potentials - potentials[:, None]) % (2 * np.pi)
     nearest = branches[branches.var(axis=1).argmin()]
@@ -225,7 +225,7 @@ def _starts(model: ChainModel) -> Iterator[np.ndarray]:
     rng = np.random.default_rng(0)
     # Exactly zero potentials are a saddle point if no bias breaks their symmetry.
     for width in (0.01, *[0.4] * _RESTARTS):
-        start = model.parameters.centre.copy()
+        start = model.parameters.center.copy()
         start[model.potentials] = rng.normal(0, width, model.size - 1)
         yield start
 

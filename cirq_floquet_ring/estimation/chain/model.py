@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.chain import blur
+from cirq_floquet_ring.estimation.chain import detuning_average
 from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 from cirq_floquet_ring.theory import cycle, open_system
@@ -67,19 +67,19 @@ class ChainModel:
         )
 
     def used(self, counts: np.ndarray) -> np.ndarray:
-        """The counts, or any array over rows and outcomes, with discarded outcomes zeroed."""
+        """Returns an array over rows and outcomes, with the discarded outcomes set to zero."""
         kept = counts.copy()
         if self.design.post_select:
             kept[..., self.reference_rows :, [0, -1]] = 0
         return kept
 
     def all_potentials(self, values: np.ndarray) -> np.ndarray:
-        """The N potentials, along the last axis."""
+        """Returns the N potentials, along the last axis."""
         first = values[..., self.potentials]
         return np.concatenate([first, -first.sum(axis=-1, keepdims=True)], axis=-1)
 
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
-        """The jet of the probabilities of the outcome classes."""
+        """Returns the jet of the probabilities of the outcome classes."""
         populations = self.populations(values, rows, derivatives)
         readout = propagation.jet(self._readout, values[self.dynamics :], derivatives)
         jet = np.concatenate([populations @ readout[0], populations[0] @ readout[1:]])
@@ -91,7 +91,7 @@ class ChainModel:
         return jet
 
     def populations(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
-        """The jet, over the dynamical parameters, of the vacuum's and the sites' populations."""
+        """Returns the jet of the vacuum's and the sites' populations, over the dynamics alone."""
         size, design = self.size, self.design
         maps = propagation.jet(self._cycle_maps, values[: self.dynamics], derivatives)
         start = np.zeros((1, 1, len(maps), size**2))
@@ -110,14 +110,14 @@ class ChainModel:
         return jet
 
     def _averaged(self, values: np.ndarray, states: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        """The jet of the populations from that of the states, each (jet, biases, depths, ...)."""
+        """Returns the populations' jet from the states', each as (jet, biases, depths, ...)."""
         center = values[: self.dynamics]
 
         def populations(rows: np.ndarray) -> np.ndarray:
             shifts = (rows - center)[:, : len(states) - 1]
             moved = states[0] + np.tensordot(shifts, states[1:], 1)
             rates = rows[:, self.decay] + 2 * (1 - 1 / self.size) * rows[:, self.dephasing]
-            return blur.averaged_populations(
+            return detuning_average.averaged_populations(
                 self._layers(rows),
                 self._density(moved),
                 rows[:, None, self.variances],
@@ -134,7 +134,7 @@ class ChainModel:
         return (real * (1 + 1j) + real.mT * (1 - 1j)) / 2
 
     def _layers(self, values: np.ndarray) -> np.ndarray:
-        """The even and the odd one, with shape (2, rows of values, biases, N, N)."""
+        """Returns the even and the odd layer, with shape (2, rows of values, biases, N, N)."""
         potentials = self.all_potentials(values)[:, None] + self.design.biases
         layers = cycle.hopping_layers(cycle.gate_block(values[:, None, self.theta]), potentials)
         return np.array([layer.matrix() for layer in layers])
@@ -147,7 +147,7 @@ class ChainModel:
         return (images.real + images.imag).reshape(*images.shape[:3], -1).mT
 
     def _readout(self, values: np.ndarray) -> np.ndarray:
-        """Row m is the distribution of outcomes for the vacuum or for one excited site."""
+        """Returns the distribution of outcomes for the vacuum and each excited site, as rows."""
         size = self.size
         correct = np.eye(size + 1, size + 2, dtype=bool)
         if self.design.has_references:

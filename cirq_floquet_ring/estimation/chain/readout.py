@@ -20,7 +20,7 @@ def outcome_counts(bits: ArrayLike) -> np.ndarray:
 
 @_checks.on_numbers
 def correct_readout(references: ArrayLike, counts: ArrayLike) -> Measured:
-    """The populations v >= 0, summing to 1, that minimise |A v - y|^2.
+    """Returns the populations v >= 0, summing to 1, that minimize |A v - y|^2.
 
     Nothing is assumed about how errors on different qubits are related.
 
@@ -51,8 +51,8 @@ def correct_readout(references: ArrayLike, counts: ArrayLike) -> Measured:
     scaled = scipy.optimize.nnls(system, np.eye(len(system))[-1])[0]
     populations = scaled / scaled.sum()
 
-    centring = np.eye(len(table)) - 1 / len(table)
-    response = np.linalg.pinv(matrix @ centring, rtol=1e-12)
+    centering = np.eye(len(table)) - 1 / len(table)
+    response = np.linalg.pinv(matrix @ centering, rtol=1e-12)
     # Half a count keeps outcomes that were never seen from claiming no error.
     chances = (rows + 0.5) / (shots + 0.5 * rows.shape[1])[:, None]
     variances = chances @ (response**2).T - (chances @ response.T) ** 2

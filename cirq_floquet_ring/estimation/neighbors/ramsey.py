@@ -24,7 +24,7 @@ _OFFSET, _RATE = (0, 0.2, -np.inf, np.inf), (0.003, 0.1, 0, 3)
 _OWN_OFFSET = 0, 0.7, -np.inf, np.inf
 _VARIANCE, _BIAS, _CONTRAST = (0, 0.002, 0, 0.03), (0, 0.2, -1, 1), (0.9, 0.5, 0, 1)
 _LEAST_CONTRAST = 0.1
-# X and Y are both read, so the next fringe is pi away: 4.5 times an error of this many rad.
+# X and Y are both read, so the nearest alias is pi away: 4.5 times an error of this many rad.
 _AMBIGUOUS_PHASE = 0.7
 # In chi-square for each shot. The probabilities are then off by about 10%.
 _LARGEST_MISFIT = 0.04
@@ -48,7 +48,7 @@ class Site(NamedTuple):
     turn: np.ndarray | float = 0.0
 
 
-class Rows(NamedTuple):
+class RamseyCircuits(NamedTuple):
     """The circuits. Each array has one entry for each.
 
     Attributes:
@@ -83,10 +83,10 @@ class _Model:
     damping of the two qubits' correlation.
     """
 
-    # A phase and its offset may be hard to tell apart while their sum, the fringe, is well known.
+    # A phase and its offset may be hard to tell apart while their sum is well known.
     lag, largest_inflation, outlier_limit = 0, 1.0, np.inf
 
-    def __init__(self, site: Site, rows: Rows) -> None:
+    def __init__(self, site: Site, rows: RamseyCircuits) -> None:
         self._site, self._rows, self.row_depths = site, rows, rows.depths
         self.size = size = len(site.cycle)
         # A gate's own phases are known already, up to small errors.
@@ -108,7 +108,7 @@ class _Model:
         return np.moveaxis(own.reshape(*own.shape[:-1], 4, self.size), -2, 0)
 
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
-        """See `CountModel`."""
+        """Returns the jet of the first rows' probabilities, as `CountModel` asks."""
         return propagation.jet(lambda v: self._probabilities(v, rows), values, derivatives)
 
     def _probabilities(self, values: np.ndarray, rows: int) -> np.ndarray:
@@ -144,21 +144,19 @@ class _Model:
         return columns * np.exp(-1j * depths[:, None] * self._site.turn)
 
 
-def fit_site(site: Site, rows: Rows, counts: np.ndarray) -> RamseyFit:
+def fit_site(site: Site, rows: RamseyCircuits, counts: np.ndarray) -> RamseyFit:
     """Fits counts with shape (rows, outcomes of the site), and allows for wander."""
     order = np.argsort(rows.depths, kind="stable")
-    rows, counts = (
-        Rows._make([*(column[order] for column in rows[:-1]), rows.length]),
-        counts[order],
-    )
+    rows = RamseyCircuits._make([*(column[order] for column in rows[:-1]), rows.length])
+    counts = counts[order]
     model = _Model(site, rows)
-    own = np.arange(len(model.parameters.centre)) < model.size
+    own = np.arange(len(model.parameters.center)) < model.size
     starts = (
-        model.parameters.centre + own * phase for phase in (0, 0.9, -0.9, 1.8, -1.8, 2.7, -2.7)
+        model.parameters.center + own * phase for phase in (0, 0.9, -0.9, 1.8, -1.8, 2.7, -2.7)
     )
     estimate = likelihood.fit_outward(model, counts, starts, ambiguous_phase=_AMBIGUOUS_PHASE)
     if not likelihood.has_converged(model, counts, estimate):
-        estimate = likelihood.maximise(model, counts, estimate.values).following(estimate)
+        estimate = likelihood.maximize(model, counts, estimate.values).following(estimate)
     problem, scale = effects.linearized(model.parameters, estimate.values, estimate.jet, counts)
     modes = wander.modes(rows.times, rows.length)[..., None]
     patterns = np.vstack([modes * column for column in estimate.jet[1 : 1 + model.size]])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cirq_floquet_ring.estimation.pair import variation
-from cirq_floquet_ring.estimation.pair.circuits import Run
+from cirq_floquet_ring.estimation.pair.circuits import PairRun
 from cirq_floquet_ring.estimation.pair.fit import angle_covariance
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.solution import first_model
@@ -11,9 +11,9 @@ from cirq_floquet_ring.estimation.statistics import likelihood
 
 
 class Bound:
-    """For one gate, and the noise that `values` holds. `wander` is in rad per gate."""
+    """The bound for one gate, and the noise that `values` holds. `wander` is in rad per gate."""
 
-    def __init__(self, run: Run, angles: np.ndarray, values: np.ndarray, wander: float) -> None:
+    def __init__(self, run: PairRun, angles: np.ndarray, values: np.ndarray, wander: float) -> None:
         self._model = model = first_model(run)
         self._hidden = np.isin(p.ANGLES, run.undetermined)
         self._values = np.append(model.chart.coordinates(angles), values[5:])
@@ -25,7 +25,7 @@ class Bound:
         self._width = np.append(model.parameters.width, np.full(len(modes), wander))
 
     def stderr(self, repetitions: float) -> np.ndarray:
-        """Of the five angles. Infinite for an undetermined one."""
+        """Returns the bound on each of the five angles. It is infinite for an undetermined one."""
         table = self._model.parameters._replace(width=self._width)
         covariance = likelihood.covariance(table, self._jet, np.array(repetitions))
         spread = angle_covariance(self._model.chart, self._values, covariance, self._hidden)

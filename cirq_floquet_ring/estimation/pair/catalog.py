@@ -25,7 +25,7 @@ _COMMON_PROBE = 0.75
 
 
 def named_design(ideal: Sequence[float], undetermined: str | None) -> PairDesign:
-    """The design without echo for sqrt-iSWAP, SYC and CZ, whose chi is `undetermined`."""
+    """Returns the design without echo for sqrt-iSWAP, SYC and CZ, whose chi is `undetermined`."""
     # On CZ, a probe of 0 keeps a small swap near resonance, where it is amplified.
     probes, settings = (
         ((0.0, 0.5), _BOTH_PHASES) if undetermined == "chi" else ((0.25, -0.25), _ONE_PHASE)
@@ -35,7 +35,7 @@ def named_design(ideal: Sequence[float], undetermined: str | None) -> PairDesign
 
 
 def general_design(ideal: Sequence[float], protocol: Protocol) -> PairDesign:
-    """The design for any gate, from its five angles.
+    """Returns the design for any gate, from its five angles.
 
     A probe alpha shows cos(theta) cos(zeta + alpha), and an echo whose axes differ by beta shows
     sin(theta) cos(chi - beta). Each comes twice, a quarter turn apart. As theta falls from
@@ -93,15 +93,18 @@ def _nearest(*shares: float) -> tuple[tuple[float, float], ...]:
 
 
 def _probed(probe: float) -> Cycle:
-    """Z**probe on a and Z**-probe on b after each gate."""
+    """Returns the cycle with Z**probe on a and Z**-probe on b after each gate."""
     return (((0.0, 0.0, _tidy(probe)), (0.0, 0.0, _tidy(-probe))),)
 
 
 def _echoed(axis: float) -> Cycle:
-    """A pi pulse on each qubit after each gate. Alternate signs cancel over-rotation."""
+    """Returns the cycle with a pi pulse on each qubit after each gate.
+
+    The pulses alternate in sign, which cancels over-rotation.
+    """
     return tuple(((1.0, sign, 0.0), (1.0, _tidy(axis + sign), 0.0)) for sign in (0.0, 1.0))
 
 
 def _tidy(half_turns: float) -> float:
-    """Within one half turn, and rounded so that every machine stores the same number."""
+    """Returns the angle within one half turn, rounded so that every machine stores the same."""
     return round(math.remainder(half_turns, 2), 9)

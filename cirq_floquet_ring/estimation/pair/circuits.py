@@ -17,7 +17,7 @@ _LONGEST_CYCLE = 64
 _FEW_STEPS = 9
 
 
-class Kind(enum.IntEnum):
+class StepKind(enum.IntEnum):
     """What a step does."""
 
     GATE = 0
@@ -35,14 +35,14 @@ class Step(NamedTuple):
         axes: Of a pulse, in half turns from X.
     """
 
-    kind: Kind
+    kind: StepKind
     sizes: tuple[float, float] = (0.0, 0.0)
     axes: tuple[float, float] = (0.0, 0.0)
 
     @property
     def is_local(self) -> bool:
         """Whether it is a layer of pulses or of Z gates."""
-        return self.kind in (Kind.PULSE, Kind.Z)
+        return self.kind in (StepKind.PULSE, StepKind.Z)
 
 
 Steps = tuple[Step, ...]
@@ -84,18 +84,20 @@ class PairCircuit(NamedTuple):
 
     @property
     def repetitions(self) -> int:
-        """Of the last cycle."""
+        """How often the last cycle runs."""
         return self.body[-1].times if self.body else 0
 
-    def total(self, kind: Kind) -> int:
+    def total(self, kind: StepKind) -> int:
         """Returns how many steps of this kind the body has."""
         return sum(times * sum(step.kind == kind for step in cycle) for cycle, times in self.body)
 
     @property
     def depth(self) -> int:
         """How often an error adds up: once for each gate or pulse, or else for each unit waited."""
-        waited = sum(t * s.sizes[0] for cycle, t in self.body for s in cycle if s.kind == Kind.WAIT)
-        return max(self.total(Kind.GATE) or math.ceil(waited), self.total(Kind.PULSE))
+        waited = sum(
+            t * s.sizes[0] for cycle, t in self.body for s in cycle if s.kind == StepKind.WAIT
+        )
+        return max(self.total(StepKind.GATE) or math.ceil(waited), self.total(StepKind.PULSE))
 
 
 def numbered(items: Iterable[T]) -> dict[T, int]:
@@ -128,7 +130,7 @@ def _repeats(steps: Steps) -> Iterator[Repeat]:
 
 
 def _best_repeat(codes: np.ndarray, is_timed: np.ndarray) -> tuple[int, int, int]:
-    """Returns its start, period and count; or all the steps, once, if nothing repeats."""
+    """Returns the start, period and count of the best repeat; or all the steps, once."""
     best, most_saved = (0, len(codes), 1), 0
     timed_before = np.append(0, is_timed.cumsum())
     for period in range(1, min(len(codes) // 2, _LONGEST_CYCLE) + 1):
@@ -143,7 +145,7 @@ def _best_repeat(codes: np.ndarray, is_timed: np.ndarray) -> tuple[int, int, int
     return best
 
 
-class Run(NamedTuple):
+class PairRun(NamedTuple):
     """What ran on one pair, and when. The arrays have one entry for each row of the counts.
 
     Attributes:
@@ -169,7 +171,7 @@ class Run(NamedTuple):
     measures_tools: bool = False
 
     @classmethod
-    def of(cls, ideal: Sequence[float], circuits: Sequence[PairCircuit]) -> "Run":
+    def of(cls, ideal: Sequence[float], circuits: Sequence[PairCircuit]) -> "PairRun":
         """Returns the run of one circuit after another, each in a job of its own."""
         distinct = sorted(dict.fromkeys(circuits), key=lambda c: (c.depth, c.repetitions))
         positions = numbered(distinct)
@@ -177,7 +179,7 @@ class Run(NamedTuple):
         return cls(tuple(ideal), tuple(distinct), rows, times, times, len(rows))
 
     def pooled(self, counts: np.ndarray) -> np.ndarray:
-        """From counts with shape (rows, 4) to those of each distinct circuit."""
+        """Returns the counts of each distinct circuit, from counts with shape (rows, 4)."""
         total = np.zeros((len(self.circuits), 4), dtype=counts.dtype)
         np.add.at(total, self.rows, counts)
         return total
@@ -193,7 +195,7 @@ class PairData(NamedTuple):
         leaked: For each row, the further shots in which a qubit was read as leaked.
     """
 
-    run: Run
+    run: PairRun
     counts: np.ndarray
     names: tuple[str, str]
     leaked: np.ndarray | int = 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
+from cirq_floquet_ring.estimation.pair.circuits import PairData, PairRun
 from cirq_floquet_ring.estimation.pair.design import PairDesign
 from cirq_floquet_ring.estimation.pair.fit import PairFit
 from cirq_floquet_ring.estimation.pair.model import parameters as p
@@ -28,7 +28,7 @@ class Curve(NamedTuple):
 def panels(
     design: PairDesign, depths: Sequence[int], data: PairData, fit: PairFit
 ) -> dict[str, list[Curve]]:
-    """The curves of each setting, under its title. The errors hold shot noise and wander."""
+    """Returns the curves of each setting by title. Their errors hold shot noise and wander."""
     run, values = data.run, p.vector(fit.parameters)
     model = model_of(run)
     jet = model.predict(values, len(run.circuits), True)
@@ -40,7 +40,7 @@ def panels(
     for index, sweep in enumerate(design.sweeps):
         own = sorted({visit.depth for visit in design.visits(depths) if visit.sweep == index})
         dense = sweep.whole_cycles([*range(min(own[-1], _DENSE_DEPTHS)), *own])
-        drawn = Run.of(run.ideal, [sweep.circuit(*at, d) for at in sweep.points for d in dense])
+        drawn = PairRun.of(run.ideal, [sweep.circuit(*at, d) for at in sweep.points for d in dense])
         chances = model_of(drawn).jet(values, len(drawn.circuits), [])[0, drawn.rows]
         lines = chances[:, 2:].sum(axis=1).reshape(-1, len(dense))
         for (cycle, (state, bases)), line in zip(sweep.points, lines):

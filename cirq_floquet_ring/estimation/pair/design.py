@@ -11,11 +11,11 @@ import numpy as np
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.estimation.pair.circuits import (
     WAIT_NANOS,
-    Kind,
     PairCircuit,
+    PairRun,
     Repeat,
-    Run,
     Step,
+    StepKind,
 )
 from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
 
@@ -25,7 +25,7 @@ Pulse = tuple[float, float, float]
 # What follows each gate of a cycle, on qubits a and b: Z rotations, or else microwave pulses.
 Cycle = tuple[tuple[Pulse, Pulse], ...]
 # The states in which a and b are prepared, and the bases in which they are read: ("+0", "XX").
-Setting = tuple[str, str]
+StateAndBases = tuple[str, str]
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -44,7 +44,7 @@ class Sweep(_records.Record):
     _upgrades = {3: _records.adding(has_gates=True, wait_nanos=0.0)}
 
     cycles: tuple[Cycle, ...]
-    settings: tuple[Setting, ...]
+    settings: tuple[StateAndBases, ...]
     passes: tuple[tuple[float, float], ...] = ((0.0, 1.0),)
     has_gates: bool = True
     wait_nanos: float = 0.0
@@ -55,23 +55,23 @@ class Sweep(_records.Record):
         return len(self.cycles[0])
 
     @functools.cached_property
-    def layer(self) -> Kind | None:
+    def layer(self) -> StepKind | None:
         """Whether pulses or Z gates follow the gates, or neither."""
         pulses, _, turns = np.any(self.cycles, axis=(0, 1, 2))
-        return Kind.PULSE if pulses else Kind.Z if turns else None
+        return StepKind.PULSE if pulses else StepKind.Z if turns else None
 
     @property
     def is_echoed(self) -> bool:
         """Whether pulses flip the qubits between the gates."""
-        return self.has_gates and self.layer == Kind.PULSE
+        return self.has_gates and self.layer == StepKind.PULSE
 
     @functools.cached_property
-    def points(self) -> list[tuple[Cycle, Setting]]:
-        """Cycles run slowest."""
+    def points(self) -> list[tuple[Cycle, StateAndBases]]:
+        """Each cycle with each setting. The cycles change slowest."""
         return [(cycle, setting) for cycle in self.cycles for setting in self.settings]
 
     def whole_cycles(self, depths: Sequence[int]) -> list[int]:
-        """The distinct depths, each rounded down to whole cycles, but not to none."""
+        """Returns the distinct depths, each rounded down to whole cycles, but not to none."""
         period = self.period
         return sorted({max(depth - depth % period, period * (depth > 0)) for depth in depths})
 
@@ -82,7 +82,7 @@ class Sweep(_records.Record):
             return [min(filter(None, own), key=lambda d: abs(math.log(d / own[-1] / least)))]
         return [depth for depth in own if least <= depth / own[-1] <= most]
 
-    def circuit(self, cycle: Cycle, setting: Setting, depth: int) -> PairCircuit:
+    def circuit(self, cycle: Cycle, setting: StateAndBases, depth: int) -> PairCircuit:
         """Returns one point's circuit, as the likelihood takes it."""
         opening, closing = _ends(setting)
         body = (Repeat(self._steps[cycle], depth // self.period),) if depth else ()
@@ -93,34 +93,34 @@ class Sweep(_records.Record):
         def steps(cycle: Cycle) -> Iterator[Step]:
             for (size_a, axis_a, turn_a), (size_b, axis_b, turn_b) in cycle:
                 if self.has_gates:
-                    yield Step(Kind.GATE)
-                if self.layer == Kind.PULSE:
-                    yield Step(Kind.PULSE, (size_a, size_b), (axis_a, axis_b))
-                if self.layer == Kind.Z:
-                    yield Step(Kind.Z, (turn_a, turn_b))
+                    yield Step(StepKind.GATE)
+                if self.layer == StepKind.PULSE:
+                    yield Step(StepKind.PULSE, (size_a, size_b), (axis_a, axis_b))
+                if self.layer == StepKind.Z:
+                    yield Step(StepKind.Z, (turn_a, turn_b))
                 if self.wait_nanos:
-                    yield Step(Kind.WAIT, (self.wait_nanos / WAIT_NANOS,) * 2)
+                    yield Step(StepKind.WAIT, (self.wait_nanos / WAIT_NANOS,) * 2)
 
         return {cycle: tuple(steps(cycle)) for cycle in self.cycles}
 
     def label(self, cycle: Cycle) -> str:
-        """A cycle in a few words."""
+        """Returns a few words that describe a cycle."""
         (size_a, axis_a, probe_a), (size_b, axis_b, probe_b) = cycle[0]
         if self.is_echoed:
             return f"echo {math.pi * (axis_b - axis_a):+.2f}"
-        if self.layer == Kind.PULSE:
+        if self.layer == StepKind.PULSE:
             return "pulses on " + " and ".join("a" * bool(size_a) + "b" * bool(size_b))
-        if self.layer == Kind.Z:
+        if self.layer == StepKind.Z:
             other = "" if probe_b == -probe_a else f", {math.pi * probe_b:+.2f}"
             return f"probe {math.pi * probe_a:+.2f}{other}"
         return "no probe" if self.has_gates else "waits alone"
 
 
 @functools.cache
-def _ends(setting: Setting) -> list[Step]:
+def _ends(setting: StateAndBases) -> list[Step]:
     """Returns the pulses that prepare the state, and those that choose the bases."""
     sides = zip((PREPARATIONS, BASES), setting)
-    return [Step(Kind.PULSE, *zip(table[names[0]], table[names[1]])) for table, names in sides]
+    return [Step(StepKind.PULSE, *zip(table[names[0]], table[names[1]])) for table, names in sides]
 
 
 class Visit(NamedTuple):
@@ -155,7 +155,7 @@ class PairDesign(_records.Record):
         return "echo" if any(sweep.is_echoed for sweep in self.sweeps) else "plain"
 
     def visits(self, depths: Sequence[int]) -> list[Visit]:
-        """The jobs, in the order of the counts: by sweep, then pass, then depth."""
+        """Returns the jobs, in the order of the counts: by sweep, then pass, then depth."""
         return [
             Visit(index, depth, stage)
             for index, sweep in enumerate(self.sweeps)
@@ -165,20 +165,20 @@ class PairDesign(_records.Record):
 
     def run(
         self, depths: Sequence[int], orders: Sequence[Sequence[int]], times: np.ndarray, length: int
-    ) -> Run:
+    ) -> PairRun:
         """Returns the design as one pair runs it.
 
         Args:
             depths: Ascending.
             orders: For each job, the points of its sweep in the order in which they ran.
-            times: As in `Run`.
-            length: As in `Run`.
+            times: As in `PairRun`.
+            length: As in `PairRun`.
         """
         circuits = []
         for (index, depth, _), order in zip(self.visits(depths), orders, strict=True):
             sweep = self.sweeps[index]
             circuits += [sweep.circuit(*sweep.points[point], depth) for point in order]
-        return Run.of(self.ideal, circuits)._replace(
+        return PairRun.of(self.ideal, circuits)._replace(
             jobs=np.repeat(np.arange(len(orders)), list(map(len, orders))),
             times=times,
             length=length,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cirq_floquet_ring.estimation.pair import faults
-from cirq_floquet_ring.estimation.pair.circuits import Run
+from cirq_floquet_ring.estimation.pair.circuits import PairRun
 from cirq_floquet_ring.estimation.pair.faults import Candidate, Fault
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
@@ -27,13 +27,13 @@ _FAULT_CHANCE = 0.1
 # these, about 1% of faultless runs get a note.
 _EVIDENCE, _DEPTH_EVIDENCE = 12.0, 40.0
 # A fault that explains the counts nearly as well as the best one cannot be ruled out.
-_RIVAL_EVIDENCE = 10.0
+_TIED_EVIDENCE = 10.0
 # To first order, a fault may show only this share of the log evidence of a freer variation.
 _FIRST_ORDER_SHARE = 0.8
 # The log probability below which the counts have all but ruled out the usual wander.
 _UNUSUAL = -4.0
 # Errors seen in a few parts say little of the next, so an admitted effect gets a generous size.
-_GENEROSITY = 1.3
+_SIZE_MARGIN = 1.3
 
 
 class SlowNoise(NamedTuple):
@@ -58,7 +58,7 @@ class Explanation(NamedTuple):
 
     Attributes:
         values: The parameters, for the mean gate over the run.
-        covariance: Theirs, widened by any misfit that remains.
+        covariance: Of the parameters, widened by any misfit that remains.
         goodness: With the effects counted as noise.
         misfit: Each row's share of the chi-square that remains.
         slow_noise: What the wander was.
@@ -67,7 +67,7 @@ class Explanation(NamedTuple):
         variations: Those that were found, each with its size.
         assumed: The faults that the model lacks, and that could bias an angle unseen.
         scatter: Patterns, with shape (count, rows, 4), that make up one draw of all effects.
-        patterns: What made them.
+        patterns: The source of those patterns.
     """
 
     values: np.ndarray
@@ -102,7 +102,7 @@ class _Trial(NamedTuple):
 def explain(
     model: PairModel,
     estimate: likelihood.Estimate,
-    run: Run,
+    run: PairRun,
     counts: np.ndarray,
     weights: np.ndarray,
 ) -> Explanation:
@@ -127,8 +127,8 @@ def explain(
     admitted: list[_Trial] = []
     while True:
         posterior = Posterior(problem, wanders)
-        accounts = _accounts_of_wander(posterior, wanders, detuning)
-        noisy = [(problem.allowing(own), log_chance) for own, log_chance in accounts]
+        hypotheses = _wander_hypotheses(posterior, wanders, detuning)
+        noisy = [(problem.allowing(own), log_chance) for own, log_chance in hypotheses]
         causes: list[tuple[Candidate | Variation, np.ndarray]]
         causes = [(candidate, candidate.jacobian[:, run.rows]) for candidate in candidates]
         causes += patterns.variations(posterior.goodness.p_value < 0.2, is_discounted=weights < 1)
@@ -149,11 +149,11 @@ def explain(
     if run.measures_tools:
         for own_shift, own_covariance in _faint_faults(noisy[0][0], absent, run):
             shift, added = shift + own_shift, added + own_covariance
-    sizes = [_SIZES * np.sqrt(spectrum.scales) for spectrum in posterior.spectra]
+    sizes = [_SIZES * np.sqrt(effect_fit.scales) for effect_fit in posterior.effect_fits]
     variations = {t.cause: t.size for t in admitted if isinstance(t.cause, Variation)}
     # Each qubit's wander moves zeta and gamma by half as much.
     moved = [s * patterns.spread(k) * len(k.qubits) ** 0.5 / 2 for s, k in zip(sizes, WANDERS)]
-    angles = [size / _GENEROSITY for found, size in variations.items() if found.is_unsteady]
+    angles = [size / _SIZE_MARGIN for found, size in variations.items() if found.is_unsteady]
     return Explanation(
         values=np.clip(estimate.values + shift @ scale, *model.parameters[2:]),
         covariance=estimate.covariance * posterior.goodness.widening**2 + scale.T @ added @ scale,
@@ -164,7 +164,7 @@ def explain(
         faults=[(t.cause, t.size) for t in admitted if isinstance(t.cause, Candidate)],
         variations=variations,
         assumed=() if run.measures_tools else _assumed(noisy[0][0], absent, run),
-        scatter=np.vstack([accounts[0][0], *(trial.size * trial.patterns for trial in admitted)]),
+        scatter=np.vstack([hypotheses[0][0], *(trial.size * trial.patterns for trial in admitted)]),
         patterns=patterns,
     )
 
@@ -173,7 +173,7 @@ def _name(cause: Candidate | Variation) -> str:
     return cause.fault.name if isinstance(cause, Candidate) else cause.finding
 
 
-def _accounts_of_wander(
+def _wander_hypotheses(
     posterior: Posterior, wanders: list[Effect], detuning: float
 ) -> list[tuple[np.ndarray, float]]:
     """Returns the patterns and the log probability of the likeliest wander, and of the usual one.
@@ -182,26 +182,26 @@ def _accounts_of_wander(
     """
     likeliest = int(np.argmax([weights.sum() for weights in posterior.weights]))
     weights, usual = posterior.weights[likeliest], wander.TYPICAL_SHARE * detuning
-    accounts = [(wanders[likeliest].patterns * np.sqrt(weights @ _SIZES**2 / weights.sum()), 0.0)]
+    hypotheses = [(wanders[likeliest].patterns * np.sqrt(weights @ _SIZES**2 / weights.sum()), 0.0)]
     log_chance = np.logaddexp.reduce(posterior.log_weights[0][np.abs(_SIZES - usual) < 0.4 * usual])
-    return accounts + [(wanders[0].patterns * usual, log_chance)] * int(log_chance < _UNUSUAL)
+    return hypotheses + [(wanders[0].patterns * usual, log_chance)] * int(log_chance < _UNUSUAL)
 
 
 def _trial(
     problems: list[tuple[Linearized, float]], cause: Candidate | Variation, patterns: np.ndarray
 ) -> _Trial:
-    """Weighs an effect under each account of the wander, given with its log probability."""
+    """Weighs an effect under each hypothesis of the wander, given with its log probability."""
     if isinstance(cause, Candidate):
         sizes, needed = cause.fault.typical * _FAULT_SIZES, cause.fault.evidence
     else:
         sizes, needed = _SIZES, _DEPTH_EVIDENCE if cause.between == "depths" else _EVIDENCE
     effect, factors = Effect(patterns, sizes, np.ones(len(sizes))), []
     for problem, log_chance in problems:
-        logs = effects.Spectrum(problem, effect).log_evidence
+        logs = effects.EffectFit(problem, effect).log_evidence
         factors.append(logs[1:] - logs[0] + log_chance)
     logs = np.logaddexp.reduce(factors)
     total = np.logaddexp.reduce(logs)
-    size = _GENEROSITY * np.exp(np.exp(logs - total) @ np.log(sizes[1:]))
+    size = _SIZE_MARGIN * np.exp(np.exp(logs - total) @ np.log(sizes[1:]))
     return _Trial(cause, patterns, total - np.log(needed * len(logs)), size)
 
 
@@ -213,13 +213,13 @@ def _best(trials: Sequence[_Trial]) -> list[_Trial]:
         return ranked[:1]
     best: dict[str, _Trial] = {}
     for trial in physical:
-        if trial.log_odds > physical[0].log_odds - np.log(_RIVAL_EVIDENCE):
+        if trial.log_odds > physical[0].log_odds - np.log(_TIED_EVIDENCE):
             best.setdefault(_name(trial.cause), trial)
     return list(best.values())
 
 
 def _faint_faults(
-    problem: Linearized, candidates: list[Candidate], run: Run
+    problem: Linearized, candidates: list[Candidate], run: PairRun
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yields the shift and the covariance that each fault adds, averaged over its sizes and none.
 
@@ -237,20 +237,20 @@ def _faint_faults(
         yield Posterior(problem, own).own_correction[:2]
 
 
-def _assumed(problem: Linearized, candidates: list[Candidate], run: Run) -> tuple[Fault, ...]:
+def _assumed(problem: Linearized, candidates: list[Candidate], run: PairRun) -> tuple[Fault, ...]:
     """Returns the faults that, at their typical size, would double the error of some angle."""
     found = {}
     angles = slice(len(p.ANGLES))
     for fault, jacobian, _ in candidates:
         effect = Effect(jacobian[:, run.rows], np.array([fault.typical]), np.ones(1))
-        shift, second, _ = effects.Spectrum(problem, effect).moments(np.ones(1))
+        shift, second, _ = effects.EffectFit(problem, effect).moments(np.ones(1))
         if (second.diagonal() - shift**2 > 3 * problem.inverse.diagonal())[angles].any():
             found[fault.name] = fault
     return tuple(found.values())
 
 
 def _slow_noise(
-    posterior: Posterior, sizes: list[np.ndarray], estimate: likelihood.Estimate, run: Run
+    posterior: Posterior, sizes: list[np.ndarray], estimate: likelihood.Estimate, run: PairRun
 ) -> SlowNoise:
     def moments(shares: Sequence[float]) -> list[float]:
         return [posterior.mean([(s * x) ** n for s, x in zip(sizes, shares)]) for n in (1, 2)]
@@ -262,7 +262,8 @@ def _slow_noise(
     # Without any sign of slow noise, its size would come from the prior alone.
     variance = estimate.values[p.VARIANCE].sum()
     is_seen = variance**2 > 9 * estimate.covariance[np.ix_(p.VARIANCE, p.VARIANCE)].sum() or any(
-        spectrum.log_evidence.max() > spectrum.log_evidence[0] + 4 for spectrum in posterior.spectra
+        effect_fit.log_evidence.max() > effect_fit.log_evidence[0] + 4
+        for effect_fit in posterior.effect_fits
     )
     chances = [(kind, weights[1:].sum()) for kind, weights in zip(WANDERS, posterior.weights)]
     lone = (kind.qubits[0] for kind, chance in chances if len(kind.qubits) == 1 and chance > 0.9)

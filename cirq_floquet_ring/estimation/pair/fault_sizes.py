@@ -67,7 +67,7 @@ def quantity_of(parameter: str) -> tuple[Quantity, int | None]:
 
 
 def sizes(solution: Solution) -> Sizes:
-    """Returns those of every fault that was fitted, unless the counts say nothing of it."""
+    """Returns the size of every fault that was fitted, unless the counts say nothing of it."""
     values, covariance = solution.explanation[:2]
     errors, width = np.sqrt(covariance.diagonal()), solution.swap.model.parameters.width
     felt = np.abs(solution.swap.estimate.jet[1:]).max(axis=(1, 2)) > 1e-6

@@ -15,7 +15,7 @@ from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 
 
 class Fault(NamedTuple):
-    """A row of the table.
+    """A fault of the calibration's own tools.
 
     Attributes:
         name: How results list it.
@@ -108,7 +108,7 @@ class Candidate(NamedTuple):
     """A fault that a fit does not have yet.
 
     Attributes:
-        fault: Which.
+        fault: The fault.
         jacobian: Of the probabilities by its parameters, with shape (parameters, circuits, 4).
         tail_gates: For a flux tail, its decay time.
     """

@@ -10,7 +10,7 @@ import numpy as np
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.estimation.pair import fault_sizes, identifiability, verdict
-from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
+from cirq_floquet_ring.estimation.pair.circuits import PairData, PairRun
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.solution import Solution, contradictions, first_model, solve
 from cirq_floquet_ring.estimation.statistics import effects, likelihood
@@ -79,7 +79,7 @@ class PairFit(_records.Record):
 
     @property
     def rates(self) -> Rates:
-        """Each qubit's. Where only their sum was measured, each has half of it."""
+        """Each qubit's rates. Where only their sum was measured, each has half of it."""
         own = p.vector(self.parameters)[_RATES]
         return Rates(*np.where(self._is_shared[:, None], own.mean(axis=1, keepdims=True), own))
 
@@ -90,7 +90,7 @@ class PairFit(_records.Record):
 
     @property
     def variance_stderr(self) -> np.ndarray:
-        """Of each qubit's variance in `rates`. For a shared one, it covers any split of the sum."""
+        """The error of each qubit's variance. For a shared one, it covers any split of the sum."""
         if self.slow_noise is None:
             return np.full(2, np.nan)
         if not self._is_shared[-1]:
@@ -99,10 +99,10 @@ class PairFit(_records.Record):
 
     @property
     def detuning(self) -> tuple[float, float]:
-        """Each qubit's, from shot to shot, in rad per gate. 0 unless the data call for some."""
+        """Each qubit's spread from shot to shot in rad per gate, or 0 if the data show none."""
         if self.slow_noise is None:
             return 0.0, 0.0
-        # Their sum is far better known than either, so one alone may be in doubt.
+        # Their sum is far better known than either, so one alone may be too unsure to count.
         stderr = min(
             self.slow_noise[0, 1].min(), self._rate_errors[-1, 0] if self._swaps else np.inf
         )
@@ -112,7 +112,7 @@ class PairFit(_records.Record):
 
     @property
     def wander(self) -> tuple[float, float]:
-        """Each qubit's, from circuit to circuit, in rad per gate."""
+        """Each qubit's wander from circuit to circuit, in rad per gate."""
         a, b = (0, 0) if self.slow_noise is None else self.slow_noise[1, 0]
         return float(a), float(b)
 
@@ -130,7 +130,7 @@ class PairFit(_records.Record):
 
     @property
     def _is_shared(self) -> np.ndarray:
-        """For each of `rates`. Near a full swap, a difference counts only if it is clearly seen."""
+        """Whether only the sum of each of `rates` is known. Near a full swap that is the rule."""
         a, b = p.vector(self.parameters)[_RATES].T
         return self._swaps & (np.abs(a - b) <= _SEEN_SIGMAS * self._rate_errors[:, 1])
 
@@ -143,12 +143,12 @@ def fit_pair(data: PairData) -> PairFit:
     """Fits gate, decoherence, slow noise, faults and readout together."""
     run, counts = data.run, data.counts.sum(axis=1)
     model = first_model(run)
-    expected = model.predict(model.parameters.centre, len(run.circuits), False)[0, run.rows]
+    expected = model.predict(model.parameters.center, len(run.circuits), False)[0, run.rows]
     if problem := verdict.before_fitting(data, model, expected):
         return PairFit(
             angles=model.chart.ideal,
             stderr=np.full(5, np.inf),
-            parameters=p.by_name(model.parameters.centre),
+            parameters=p.by_name(model.parameters.center),
             goodness_of_fit=likelihood.pearson(expected, counts, 0),
             problem=problem,
         )
@@ -188,30 +188,30 @@ def fit_pair(data: PairData) -> PairFit:
 def angle_covariance(
     chart: p.Chart, values: np.ndarray, covariance: np.ndarray, hidden: np.ndarray
 ) -> np.ndarray:
-    """That of the five angles, from that of the parameters."""
-    spread, slopes = covariance[p.GATE, p.GATE], np.eye(5)
-    slopes[p.THETA] *= chart.theta_sign(values)
+    """Returns the covariance of the five angles, from that of the parameters."""
+    spread, jacobian = covariance[p.GATE, p.GATE], np.eye(5)
+    jacobian[p.THETA] *= chart.theta_sign(values)
     if chart.polar is None:
-        return slopes @ spread @ slopes.T
+        return jacobian @ spread @ jacobian.T
     plane = [p.THETA, chart.polar]
-    (x, y), blur = values[plane], spread[np.ix_(plane, plane)]
+    (x, y), in_plane = values[plane], spread[np.ix_(plane, plane)]
     radius, phase = np.hypot(x, y), np.arctan2(y, x)
     along, across = np.array([[np.cos(phase), np.sin(phase)], [-np.sin(phase), np.cos(phase)]])
-    slopes[p.THETA, plane] = chart.theta_sign(values) * along
+    jacobian[p.THETA, plane] = chart.theta_sign(values) * along
     # A phase cannot be worse known than not at all.
-    least = np.sqrt(across @ blur @ across) / _UNIFORM_PHASE + 1e-300
-    slopes[chart.polar, plane] = across / max(radius, least)
-    result = slopes @ spread @ slopes.T
+    least = np.sqrt(across @ in_plane @ across) / _UNIFORM_PHASE + 1e-300
+    jacobian[chart.polar, plane] = across / max(radius, least)
+    result = jacobian @ spread @ jacobian.T
     # Theta's size is the radius. On the pole itself, its sign is that of the coordinate along
     # the ideal phase. Where either is within the noise, the error bar must reach across zero.
     ideal = np.array([np.cos(chart.ideal[chart.polar]), np.sin(chart.ideal[chart.polar])])
-    is_signed = hidden[chart.polar] and abs(ideal @ [x, y]) < 3 * np.sqrt(ideal @ blur @ ideal)
-    if is_signed or radius**2 < 4 * blur.trace():
-        result[p.THETA, p.THETA] = blur.trace() + is_signed * radius**2
+    is_signed = hidden[chart.polar] and abs(ideal @ [x, y]) < 3 * np.sqrt(ideal @ in_plane @ ideal)
+    if is_signed or radius**2 < 4 * in_plane.trace():
+        result[p.THETA, p.THETA] = in_plane.trace() + is_signed * radius**2
     return result
 
 
-def _undetermined(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
+def _undetermined(solution: Solution, run: PairRun, counts: np.ndarray) -> np.ndarray:
     (model, estimate, *_), (values, covariance, *_) = solution.swap, solution.explanation
     hidden = np.isin(p.ANGLES, run.undetermined)
     hidden[p.CHI] |= not solution.swap.has_chi
@@ -225,14 +225,14 @@ def _undetermined(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarra
     return hidden | identifiability.undetermined(model, estimate, pooled, stderr)
 
 
-def _systematic(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
+def _systematic(solution: Solution, run: PairRun, counts: np.ndarray) -> np.ndarray:
     """Returns the errors that more shots would not reduce, as a covariance of the angles.
 
     Where an angle varies with depth, no average over the depths need be the gate's own.
     """
     variances = np.full(len(p.NAMES), contradictions(solution, run, counts).max() ** 2)
     if solution.swap.estimate.is_ambiguous:
-        variances += solution.swap.estimate.before_leap**2
+        variances += solution.swap.estimate.alias_risk**2
     for variation, size in solution.explanation.variations.items():
         variances[list(variation.parameters)] += size**2 * (variation.between == "depths")
     return solution.swap.systematic + np.diag(variances[p.GATE])
@@ -241,7 +241,7 @@ def _systematic(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
 def bootstrap_stderr(
     data: PairData, *, samples: int, seed: int | None, executor: concurrent.futures.Executor | None
 ) -> np.ndarray:
-    """The spread of the five angles over runs that are drawn from the fit, wander and all."""
+    """Returns the spread of the five angles over runs drawn from the fit, with its wander."""
     seeds = likelihood.sample_seeds(samples, seed)
     counts = data.counts.sum(axis=1)
     solution = solve(first_model(data.run), data.run, counts)
@@ -257,18 +257,14 @@ def bootstrap_stderr(
 
 
 def _redrawn(
-    solution: Solution, run: Run, shots: np.ndarray, seed: np.random.SeedSequence
+    solution: Solution, run: PairRun, shots: np.ndarray, seed: np.random.SeedSequence
 ) -> np.ndarray:
-    rng, model, scatter = (
-        np.random.default_rng(seed),
-        solution.swap.model,
-        solution.explanation.scatter,
-    )
-    values = solution.explanation.values
+    rng, model = np.random.default_rng(seed), solution.swap.model
+    values, scatter = solution.explanation.values, solution.explanation.scatter
     chances = model.predict(values, len(model.row_depths), False)[0, run.rows]
     chances = np.maximum(chances + np.tensordot(rng.normal(size=len(scatter)), scatter, 1), 0)
     counts = rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
-    estimate = likelihood.maximise(model, run.pooled(counts), values, tolerance=0.1)
+    estimate = likelihood.maximize(model, run.pooled(counts), values, tolerance=0.1)
     problem, scale = effects.linearized(
         model.parameters, estimate.values, estimate.jet[:, run.rows], counts
     )

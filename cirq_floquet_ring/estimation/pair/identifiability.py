@@ -19,7 +19,7 @@ _USUAL_ERRORS = np.array([0.1, 0.3, 0.3, 0.3, 0.3])
 # With so few shots for each circuit, imperfect pulses and readout hardly show.
 _RANDOM_STARTS, _ROUGH_SHOTS = 16, 100
 # In chi-square, with the penalty for unusual errors: a fit within this cannot be ruled out.
-_RIVAL = 12.0
+_NEAR_TIE = 12.0
 # In a valley, an angle's error is over so many times that of the phase which the circuits show.
 _VALLEY = 10.0
 
@@ -46,7 +46,7 @@ def undetermined(
     """Returns, for each angle, whether the counts leave it open.
 
     Args:
-        model: That was fitted.
+        model: The one that was fitted.
         estimate: Its fit.
         counts: Of each distinct circuit.
         stderr: Of the five angles.
@@ -55,16 +55,19 @@ def undetermined(
     is_faint = ~np.isin(range(5), model.amplified)
     is_valley = stderr > _VALLEY * estimate.goodness.widening * estimate.phase_errors[p.GATE]
     hidden = (stderr > LARGEST_STDERR) & (is_faint | is_valley | estimate.goodness.is_acceptable)
-    has_rival = _has_rival(model, estimate, counts, stderr)
+    has_other_solution = _has_other_solution(model, estimate, counts, stderr)
     if model.chart.polar is not None:
         hidden[model.chart.polar] = stderr[model.chart.polar] > _LARGEST_PHASE_STDERR
-    return hidden | has_rival
+    return hidden | has_other_solution
 
 
-def _has_rival(
+def _has_other_solution(
     model: PairModel, estimate: likelihood.Estimate, counts: np.ndarray, stderr: np.ndarray
 ) -> np.ndarray:
-    """Fits again from mirror images and aliases of the gate, which no derivative could reveal."""
+    """Returns, for each angle, whether a mirror image or an alias of the gate fits as well.
+
+    No derivative could reveal those, so each is fitted in its turn.
+    """
     chart, scale = model.chart, estimate.goodness.widening**2
     angles, found = chart.nearest_angles(estimate.values), np.zeros(5, dtype=bool)
     errors, own = cycle.wrap(angles - chart.ideal), _shallow_fit(model, counts, estimate.values)
@@ -80,13 +83,13 @@ def _has_rival(
     for shift in filter(np.any, shifts):
         start = estimate.values.copy()
         start[p.GATE] = chart.coordinates(angles + shift)
-        rival = _shallow_fit(model, counts, start)
-        is_other = (np.abs(rival.values - own.values) > own.spread)[p.GATE].any()
-        if is_other and _score(model, rival, scale) < _score(model, own, scale) + _RIVAL:
-            rival = likelihood.extend(model, counts, rival, np.inf)
-            rival = likelihood.polished(model, counts, rival)
-            apart = np.abs(cycle.wrap(chart.nearest_angles(rival.values) - angles))
-            if _score(model, rival, scale) < _score(model, estimate, scale) + _RIVAL:
+        candidate = _shallow_fit(model, counts, start)
+        is_other = (np.abs(candidate.values - own.values) > own.spread)[p.GATE].any()
+        if is_other and _score(model, candidate, scale) < _score(model, own, scale) + _NEAR_TIE:
+            candidate = likelihood.extend(model, counts, candidate, np.inf)
+            candidate = likelihood.polished(model, counts, candidate)
+            apart = np.abs(cycle.wrap(chart.nearest_angles(candidate.values) - angles))
+            if _score(model, candidate, scale) < _score(model, estimate, scale) + _NEAR_TIE:
                 found |= (apart > 4 * stderr) & ~is_sign
     return found
 
@@ -94,7 +97,7 @@ def _has_rival(
 def _shallow_fit(model: PairModel, counts: np.ndarray, start: np.ndarray) -> likelihood.Estimate:
     depths = np.unique(model.row_depths[model.gate_counts > 0])
     rows = likelihood.rows_up_to(model, max(likelihood.SHALLOW, *depths[:2]))
-    return likelihood.maximise(model, counts[:rows], start, tolerance=0.1)
+    return likelihood.maximize(model, counts[:rows], start, tolerance=0.1)
 
 
 def _score(model: PairModel, fit: likelihood.Estimate, scale: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 from cirq_floquet_ring.estimation.pair import faults, identifiability, swap
-from cirq_floquet_ring.estimation.pair.circuits import Run
+from cirq_floquet_ring.estimation.pair.circuits import PairRun
 from cirq_floquet_ring.estimation.pair.explanation import Explanation, explain
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel, model_of
@@ -42,14 +42,14 @@ class Solution(NamedTuple):
     admitted: tuple[faults.Fault, ...] = ()
 
 
-def first_model(run: Run) -> PairModel:
+def first_model(run: PairRun) -> PairModel:
     """Returns the model before any fault has been admitted by its evidence."""
     model = model_of(run)
     tools = [index for fault in faults.TOOLS for index in fault.parameters] * run.measures_tools
     return model.with_parameters(p.freed(model.parameters, tools))
 
 
-def solve(model: PairModel, run: Run, counts: np.ndarray) -> Solution:
+def solve(model: PairModel, run: PairRun, counts: np.ndarray) -> Solution:
     """Fits counts with shape (rows, 4), and fits again while faults or gross misfit turn up."""
     admitted, reweightings = [], 0
     pooled = run.pooled(counts)
@@ -81,7 +81,7 @@ def _with_faults(model: PairModel, found: list[tuple[faults.Candidate, float]]) 
     return model
 
 
-def _fresh(model: PairModel, run: Run, counts: np.ndarray) -> swap.SwapFit:
+def _fresh(model: PairModel, run: PairRun, counts: np.ndarray) -> swap.SwapFit:
     fit = swap.fit_diagonal if model.chart.is_diagonal else swap.fit_swapping
     return fit(model, counts, _starts(model, run, counts))
 
@@ -89,7 +89,7 @@ def _fresh(model: PairModel, run: Run, counts: np.ndarray) -> swap.SwapFit:
 def _continued(fit: swap.SwapFit, counts: np.ndarray) -> swap.SwapFit:
     """Returns the fit, carried on to the maximum for other weights or more parameters."""
     is_new = fit.estimate.covariance.diagonal() == 0
-    start = np.where(is_new, fit.model.parameters.centre, fit.estimate.values)
+    start = np.where(is_new, fit.model.parameters.center, fit.estimate.values)
     tolerance = _TOLERANCE
     if fit.model.parameters.width[p.TAIL].any():
         # With a tail, each derivative goes gate by gate. The earlier fit's get most of the way.
@@ -97,23 +97,23 @@ def _continued(fit: swap.SwapFit, counts: np.ndarray) -> swap.SwapFit:
             fit.estimate.jet, set(np.flatnonzero(~is_new).tolist()) - _OF_TAIL
         )
         tolerance = _TOLERANCE_WITH_TAIL
-        start = likelihood.maximise(rough, counts, start, tolerance).values
-    estimate = likelihood.maximise(fit.model, counts, start, tolerance)
+        start = likelihood.maximize(rough, counts, start, tolerance).values
+    estimate = likelihood.maximize(fit.model, counts, start, tolerance)
     return fit._replace(estimate=estimate.following(fit.estimate))
 
 
 def _explained(
-    fit: swap.SwapFit, run: Run, counts: np.ndarray, weights: np.ndarray | float = 1.0
+    fit: swap.SwapFit, run: PairRun, counts: np.ndarray, weights: np.ndarray | float = 1.0
 ) -> Solution:
     total = weights * fit.estimate.weights[run.rows]
     return Solution(fit, explain(fit.model, fit.estimate, run, counts, total), total)
 
 
-def _starts(model: PairModel, run: Run, counts: np.ndarray) -> Iterator[np.ndarray]:
+def _starts(model: PairModel, run: PairRun, counts: np.ndarray) -> Iterator[np.ndarray]:
     """Yields the likeliest start, then some with any Z phases, then some with any phi too."""
     phases = [index for index in (p.ZETA, p.CHI, p.GAMMA) if index != model.chart.polar]
     if run.is_designed:
-        yield model.parameters.centre
+        yield model.parameters.center
         yield from _random_starts(model, phases, _RESTARTS // 2)
     else:
         yield identifiability.best_start(model, counts)
@@ -123,37 +123,39 @@ def _starts(model: PairModel, run: Run, counts: np.ndarray) -> Iterator[np.ndarr
 def _random_starts(model: PairModel, phases: list[int], count: int) -> Iterator[np.ndarray]:
     rng = np.random.default_rng(0)
     for _ in range(count):
-        start = model.parameters.centre.copy()
+        start = model.parameters.center.copy()
         start[phases] += rng.uniform(-np.pi, np.pi, len(phases))
         start[p.THETA] += rng.normal(0, 0.3)
         yield start
 
 
-def _cells(solution: Solution, run: Run, *kinds: str) -> np.ndarray:
+def _cells(solution: Solution, run: PairRun, *kinds: str) -> np.ndarray:
     """Returns the same number for rows of one depth that are alike in these ways."""
     groups = solution.explanation.patterns.groups
     keys = [solution.swap.model.row_depths[run.rows], *(groups[kind] for kind in kinds)]
     return np.unique(keys, axis=1, return_inverse=True)[1].ravel()
 
 
-def _weights(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
+def _weights(solution: Solution, run: PairRun, counts: np.ndarray) -> np.ndarray:
     """Returns weights that raise the noise of circuits which surely misfit to their misfit."""
     cell = _cells(solution, run, "sequences", "states")
     misfit = solution.explanation.misfit / solution.weights
     chi_square, shots = np.bincount(cell, misfit), np.bincount(cell, counts.sum(axis=1))
-    freedom = 3 * np.bincount(cell)
+    degrees_of_freedom = 3 * np.bincount(cell)
     # Misfit that the shallow circuits share is no reason to discount any.
     depths = solution.swap.model.row_depths[run.rows]
     usual = max(np.median(misfit[depths <= np.quantile(depths, 0.3)]) / _MEDIAN_MISFIT, 1)
-    is_sure = scipy.special.chdtrc(freedom, chi_square / usual) < drift.CERTAIN
-    is_gross = chi_square - usual * freedom > _LARGEST_EXCESS * shots
-    return np.where(is_sure & is_gross, usual * freedom / np.maximum(chi_square, 1), 1)[cell]
+    is_sure = scipy.special.chdtrc(degrees_of_freedom, chi_square / usual) < drift.CERTAIN
+    is_gross = chi_square - usual * degrees_of_freedom > _LARGEST_EXCESS * shots
+    return np.where(is_sure & is_gross, usual * degrees_of_freedom / np.maximum(chi_square, 1), 1)[
+        cell
+    ]
 
 
-def contradictions(solution: Solution, run: Run, counts: np.ndarray) -> np.ndarray:
+def contradictions(solution: Solution, run: PairRun, counts: np.ndarray) -> np.ndarray:
     """Returns, for each row, about the change of an angle that would cause its gross misfit.
 
-    A fringe of contrast C whose phase is off by x has a chi-square of (C x)^2 for each shot.
+    An oscillation of contrast C whose phase is off by x has a chi-square of (C x)^2 for each shot.
     """
     cell = _cells(solution, run, "sequences")
     misfit = solution.explanation.misfit * (1 / solution.weights - 1)

@@ -1,6 +1,6 @@
 """Ways in which a gate's angles may differ between circuits, as random effects.
 
-Wander is expected, and always allowed for. The others stand for whatever the model lacks.
+WanderModel is expected, and always allowed for. The others stand for whatever the model lacks.
 """
 
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.circuits import Kind, Run, numbered
+from cirq_floquet_ring.estimation.pair.circuits import PairRun, StepKind, numbered
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
 from cirq_floquet_ring.estimation.statistics import wander
@@ -17,11 +17,11 @@ from cirq_floquet_ring.estimation.statistics.wander import MEMORY
 _MOST_PATTERNS = 120
 _SLOW_MODES = 10
 # A sequence with gross misfit, as on a resonance, may be so many times further off than the others.
-_ASTRAY = 5.0
+_MISFIT_FACTOR = 5.0
 
 
-class Wander(NamedTuple):
-    """One account of how the qubits' frequencies move in the course of a run.
+class WanderModel(NamedTuple):
+    """One hypothesis of how the qubits' frequencies move in the course of a run.
 
     Attributes:
         memory: In circuits, of a drift from circuit to circuit; or None if there is none.
@@ -37,13 +37,13 @@ class Wander(NamedTuple):
 
 
 WANDERS = (
-    Wander(MEMORY, (0, 1), False, 0.38),
-    Wander(4.0, (0, 1), False, 0.1),
-    Wander(120.0, (0, 1), False, 0.1),
-    Wander(MEMORY, (0,), False, 0.045),
-    Wander(MEMORY, (1,), False, 0.045),
-    Wander(MEMORY, (0, 1), True, 0.08),
-    Wander(None, (0, 1), True, 0.25),
+    WanderModel(MEMORY, (0, 1), False, 0.38),
+    WanderModel(4.0, (0, 1), False, 0.1),
+    WanderModel(120.0, (0, 1), False, 0.1),
+    WanderModel(MEMORY, (0,), False, 0.045),
+    WanderModel(MEMORY, (1,), False, 0.045),
+    WanderModel(MEMORY, (0, 1), True, 0.08),
+    WanderModel(None, (0, 1), True, 0.25),
 )
 
 
@@ -97,14 +97,14 @@ class Patterns:
         groups: For each way to set rows apart, a number for each row.
     """
 
-    def __init__(self, model: PairModel, values: np.ndarray, jet: np.ndarray, run: Run) -> None:
+    def __init__(self, model: PairModel, values: np.ndarray, jet: np.ndarray, run: PairRun) -> None:
         self._values, self._run = values, run
         self.jet = jet[:, run.rows]
         self.angles = model.angle_jacobian(values, self.jet)
         self.detunings = model.detuning_jacobian(values, self.jet)
         self._is_echoed = model.is_echoed[run.rows]
         openings = numbered(circuit.opening for circuit in run.circuits)
-        pulses = ((s.sizes for s in c.opening if s.kind == Kind.PULSE) for c in run.circuits)
+        pulses = ((s.sizes for s in c.opening if s.kind == StepKind.PULSE) for c in run.circuits)
         turns = np.array([sum(map(np.array, sizes), np.zeros(2)) for sizes in pulses])
         self._filling = np.mean(np.sin(np.pi * turns / 2) ** 2, axis=1)[run.rows]
         self.groups = {
@@ -114,8 +114,8 @@ class Patterns:
             "circuits": np.arange(len(run.rows)),
         }
 
-    def wander(self, kind: Wander) -> np.ndarray:
-        """Returns those of frequencies that move about their mean over the run."""
+    def wander(self, kind: WanderModel) -> np.ndarray:
+        """Returns the patterns of frequencies that move about their mean over the run."""
         patterns, detunings = [], self.detunings[list(kind.qubits)]
         if kind.by_job:
             patterns.append(_grouped(self._run.jobs, detunings, self._run.length))
@@ -135,7 +135,10 @@ class Patterns:
     def variations(
         self, is_misfit: bool, is_discounted: np.ndarray
     ) -> Iterator[tuple[Variation, np.ndarray]]:
-        """Yields each with its patterns. Scatter has many, and is tried only if there is misfit."""
+        """Yields each variation with its patterns.
+
+        Scatter between circuits has many patterns, and is tried only if there is misfit.
+        """
         jacobian = np.vstack([self.angles, _VARIANCE_UNIT * self.jet[1:][len(self.angles) :]])
         has_repeats = len(self._run.rows) > len(self._run.circuits)
         for variation in VARIATIONS:
@@ -149,12 +152,12 @@ class Patterns:
                 yield variation, self._filling[:, None] * self.detunings
             elif variation.between == "sequences":
                 sequences = self.groups["sequences"]
-                scales = np.where(np.isin(sequences, sequences[is_discounted]), _ASTRAY, 1)
+                scales = np.where(np.isin(sequences, sequences[is_discounted]), _MISFIT_FACTOR, 1)
                 yield variation, _grouped(sequences, own * scales[:, None])
             elif is_misfit or variation.between != "circuits":
                 yield variation, _grouped(self.groups[variation.between], own)
 
-    def spread(self, kind: Wander) -> float:
+    def spread(self, kind: WanderModel) -> float:
         """Returns the rms change of each qubit's detuning within the run, at size 1."""
         drift = 0 if kind.memory is None else np.sum(self._modes(kind.memory) ** 2)
         return float(np.sqrt(drift / len(self._run.times) + kind.by_job))

@@ -6,7 +6,7 @@ import numpy as np
 
 from cirq_floquet_ring._diagnostics import NOT_CONVERGED
 from cirq_floquet_ring.estimation.pair import variation
-from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
+from cirq_floquet_ring.estimation.pair.circuits import PairData, PairRun
 from cirq_floquet_ring.estimation.pair.identifiability import LARGEST_STDERR
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import PairModel
@@ -26,9 +26,9 @@ _LARGEST_EXCESS = 0.15
 _MOST_LEAKED = 0.1
 # Drift leaves at least this share of its misfit between the passes of a circuit.
 _SHARE_IN_TIME = 0.25
-# Up to this depth, no gate within the usual errors is on another fringe.
+# Up to this depth, no gate within the usual errors has an alias.
 _ALIAS_FREE = 4
-# Up to this ratio of depths, a fringe in doubt only widens the errors.
+# Up to this ratio of depths, a risk of aliasing only widens the errors.
 _WIDE_STEP = 3.5
 # The chi-square that a row may owe to shot noise.
 _NOISE = 10
@@ -70,7 +70,7 @@ def failure(solution: Solution, data: PairData, hidden: np.ndarray) -> str | Non
     if drift.homogeneity(data.counts[shallow]).p_value < drift.CERTAIN:
         return drift.WITHIN_CIRCUITS
     change = _unsteadiness(solution, data.run, counts)
-    # Beyond that, the deepest circuits could be on any fringe.
+    # Beyond that, the deepest circuits could be on any alias.
     if is_misfit or change > max(np.pi / model.gate_counts.max(), _LARGEST_WANDER):
         if _shows_in_time(solution, data.run, counts):
             return f"drift: an angle changed by about {2 * change:.2g} rad in the course of the run"
@@ -81,7 +81,7 @@ def failure(solution: Solution, data: PairData, hidden: np.ndarray) -> str | Non
     if depths[0] > _ALIAS_FREE:
         return "even the shallowest circuit is so deep that the fit may be on an alias"
     if solution.swap.estimate.is_ambiguous and (depths[1:] > _WIDE_STEP * depths[:-1]).any():
-        # A wrong gate can hide an angle, which then looks like a leap in depth.
+        # A wrong gate can hide an angle, which then looks like too long a step in depth.
         return wrong_gate(model.chart, values) or likelihood.AMBIGUITY
     fitted = data.run.pooled(counts * solution.weights[:, None])
     ignored = np.flatnonzero(hidden).tolist()
@@ -89,7 +89,7 @@ def failure(solution: Solution, data: PairData, hidden: np.ndarray) -> str | Non
     return None if has_converged else NOT_CONVERGED
 
 
-def _unsteadiness(solution: Solution, run: Run, counts: np.ndarray) -> float:
+def _unsteadiness(solution: Solution, run: PairRun, counts: np.ndarray) -> float:
     """Returns the rms change of an angle between circuits.
 
     If a single sequence goes astray, as on a resonance, the others still determine the gate.
@@ -100,20 +100,19 @@ def _unsteadiness(solution: Solution, run: Run, counts: np.ndarray) -> float:
     return max(solution.explanation.unsteadiness, worst[-2:][0])
 
 
-def _shows_in_time(solution: Solution, run: Run, counts: np.ndarray) -> bool:
-    """Whether much of the misfit lies between runs of the same circuit, as only drift can."""
+def _shows_in_time(solution: Solution, run: PairRun, counts: np.ndarray) -> bool:
+    """Returns whether much of the misfit lies between runs of one circuit, as only drift can."""
     pooled = run.pooled(counts)
-    in_time = likelihood.pearson(
-        (pooled / np.maximum(pooled.sum(axis=1, keepdims=True), 1))[run.rows], counts, 0
-    )
-    in_time = GoodnessOfFit(in_time.chi_square, 3 * (len(counts) - len(pooled)))
+    frequencies = pooled / np.maximum(pooled.sum(axis=1, keepdims=True), 1)
+    between_runs = likelihood.pearson(frequencies[run.rows], counts, 0).chi_square
+    in_time = GoodnessOfFit(between_runs, 3 * (len(counts) - len(pooled)))
     total = likelihood.pearson(solution.explanation.patterns.jet[0], counts, 0)
     excess, whole = (fit.chi_square - fit.degrees_of_freedom for fit in (in_time, total))
     return in_time.p_value < drift.CERTAIN and excess > _SHARE_IN_TIME * whole
 
 
 def wrong_gate(chart: p.Chart, values: np.ndarray, hidden: np.ndarray | bool = False) -> str | None:
-    """Whether the coupler applies something else than was asked for."""
+    """Returns a problem if the coupler applies something else than was asked for, else None."""
     angles = np.where(hidden, chart.ideal, chart.nearest_angles(values))
     theta, zeta, chi, gamma, phi = np.abs(cycle.wrap(angles - chart.ideal))
     # A weak gate is within those errors of no gate at all.
@@ -127,7 +126,7 @@ def wrong_gate(chart: p.Chart, values: np.ndarray, hidden: np.ndarray | bool = F
 
 
 def too_vague(chart: p.Chart, covariance: np.ndarray, hidden: np.ndarray) -> str | None:
-    """Returns a problem if an angle is hardly known. The phase of a small element may be."""
+    """Returns a problem if an angle is hardly known, unless it is the phase of a small element."""
     if hidden.all():
         return "these circuits determine none of the angles"
     variances = np.delete(covariance.diagonal(), chart.polar or [])
@@ -156,10 +155,9 @@ def notes(solution: Solution, data: PairData) -> Iterator[str]:
 
 
 def _looks_like_leakage(patterns: variation.Patterns, misfits: np.ndarray) -> bool:
-    """Whether the rows that misfit all hold |11>, and belong to at most half of the sequences."""
+    """Returns whether the rows that misfit all hold |11>, and lie in at most half the sequences."""
     states, sequences = patterns.groups["states"], patterns.groups["sequences"]
     sensitivity = np.bincount(states, np.sum(patterns.angles[p.PHI] ** 2, axis=1))
     holds_two = sensitivity[states] > 0.01 * sensitivity.max()
-    return bool(holds_two[misfits].all()) and 2 * len(set(sequences[misfits])) <= len(
-        set(sequences)
-    )
+    is_confined = 2 * len(set(sequences[misfits])) <= len(set(sequences))
+    return bool(holds_two[misfits].all()) and is_confined

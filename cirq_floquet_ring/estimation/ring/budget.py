@@ -21,7 +21,7 @@ class LinkErrors(NamedTuple):
         flux_stderr: What is left of the flux's error after the ring has measured it, if it has.
         shared: Shape (links, K, 2, 2): errors that all links have in common.
         detuning: Shape (links, 2, 2, 2): of each end's frequency from shot to shot.
-        wander: Likewise, from circuit to circuit.
+        wander: Shape (links, 2, 2, 2): of each end's frequency from circuit to circuit.
     """
 
     angles: np.ndarray
@@ -32,13 +32,13 @@ class LinkErrors(NamedTuple):
     wander: np.ndarray
 
     def typical_errors(self) -> tuple[float, float]:
-        """The rms error of a link's theta and of a site's potential, wander since then included."""
+        """Returns the rms error of a link's theta and of a site's potential, with later wander."""
         drift = (2 * wander.RUN_SHARE) ** 0.5 * self.wander
         squares = np.sum(np.abs(np.hstack([self.angles, drift])) ** 2, axis=1).mean(axis=0)
         return float(np.sqrt(squares[0, 1])), float(np.sqrt(squares.trace()))
 
 
-class Seen(NamedTuple):
+class ObservedNoise(NamedTuple):
     """What the ring's own signal shows of the noise.
 
     Attributes:
@@ -54,7 +54,7 @@ class Seen(NamedTuple):
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class ErrorBudget(_records.Record):
-    """For each line, in rad per cycle.
+    """The shift and the errors of each line that its fit cannot see, in rad per cycle.
 
     Attributes:
         shift: The second-order shift that the calibration's T2* predicts. It is removed.
@@ -70,13 +70,13 @@ class ErrorBudget(_records.Record):
 
     @property
     def stderr(self) -> np.ndarray:
-        """The three together."""
+        """The three errors, added in quadrature."""
         return np.linalg.norm(
             [self.shift_stderr, self.calibration_stderr, self.wander_stderr], axis=0
         )
 
 
-class Effects(NamedTuple):
+class ErrorSources(NamedTuple):
     """An `ErrorBudget` that keeps correlations. Each row of shape (lines,) is one source."""
 
     shift: np.ndarray
@@ -98,13 +98,13 @@ class Effects(NamedTuple):
         )
 
 
-def effects(
+def error_sources(
     modes: response.Modes,
     lines: list[response.Line],
     errors: LinkErrors,
-    seen: Seen,
+    seen: ObservedNoise,
     span: float = np.inf,
-) -> Effects:
+) -> ErrorSources:
     """Predicts what it can from the calibration, and covers what else the signal shows.
 
     Args:
@@ -115,14 +115,14 @@ def effects(
         span: See `response.second_order`.
     """
     if not lines:
-        return Effects(np.zeros(0), *np.zeros((3, 0, 0)))
-    blur = response.Blur(*np.zeros((3, len(lines))))
+        return ErrorSources(np.zeros(0), *np.zeros((3, 0, 0)))
+    detuned = response.DetuningEffect(*np.zeros((3, len(lines))))
     if errors.detuning.any():
-        blur = response.second_order(modes, lines, errors.detuning, span)
-    unexplained = _unexplained_shift(modes, lines, seen.variances, blur.variances, span)
-    return Effects(
-        blur.shifts,
-        np.vstack([blur.doubts, unexplained, np.full(len(lines), seen.heating)]),
+        detuned = response.second_order(modes, lines, errors.detuning, span)
+    unexplained = _unexplained_shift(modes, lines, seen.variances, detuned.variances, span)
+    return ErrorSources(
+        detuned.shifts,
+        np.vstack([detuned.shift_errors, unexplained, np.full(len(lines), seen.heating)]),
         _of_calibration(modes, lines, errors),
         _of_wander(modes, lines, errors, seen),
     )
@@ -135,7 +135,7 @@ def _unexplained_shift(
     predicted: np.ndarray,
     span: float,
 ) -> np.ndarray:
-    """The shift from equal detunings that would make up the difference of the variances.
+    """Returns the shift from equal detunings that would explain the lines' excess variance.
 
     It is not removed, for a splitting hidden in the lines would widen them alike.
     """
@@ -148,11 +148,11 @@ def _unexplained_shift(
     # A detuning of the sites by s in each cycle gives a line a variance of about s^2 / N.
     scale = min(np.sqrt(size * seen.mean()), _LARGEST_DETUNING)
     on_site = np.broadcast_to(np.eye(2)[:, None] * np.eye(2)[..., None], (size, 2, 2, 2))
-    blur = response.second_order(modes, lines, scale / 2 * on_site, span)
-    excess = np.median((seen - spreads - predicted) / np.maximum(blur.variances, 1e-300))
+    detuned = response.second_order(modes, lines, scale / 2 * on_site, span)
+    excess = np.median((seen - spreads - predicted) / np.maximum(detuned.variances, 1e-300))
     if excess < 0 and not predicted.any():
         return np.zeros(len(lines))
-    return abs(excess) * np.copysign(np.hypot(blur.shifts, blur.doubts), blur.shifts)
+    return abs(excess) * np.copysign(np.hypot(detuned.shifts, detuned.shift_errors), detuned.shifts)
 
 
 def _of_calibration(
@@ -168,7 +168,7 @@ def _of_calibration(
 
 
 def _of_wander(
-    modes: response.Modes, lines: list[response.Line], errors: LinkErrors, seen: Seen
+    modes: response.Modes, lines: list[response.Line], errors: LinkErrors, seen: ObservedNoise
 ) -> np.ndarray:
     predicted = response.by_qubit(response.first_order(modes, lines, errors.wander))
     square = seen.wander**2 / (1 - wander.RUN_SHARE)

@@ -13,7 +13,7 @@ from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit, Meas
 
 MIN_FLUX_COUNT = 4
 OPEN_SIGMAS = 4
-_CENTRE_WIDTH = 0.3
+_CENTER_WIDTH = 0.3
 # This makes a finite-difference step 1e-4 standard errors long.
 _ERRORS_PER_UNIT = 1e3
 
@@ -24,7 +24,7 @@ class AvoidedCrossing(_diagnostics.Result):
 
     Attributes:
         parameters: (f, c, k, m, h, v, q). Noise can make h, the squared half gap, negative.
-        covariance: Theirs, widened by misfit.
+        covariance: Of the parameters, widened by misfit.
         window: The fluxes between which the fit holds. Beyond, results are NaN.
         goodness_of_fit: Of both levels at all fluxes.
     """
@@ -57,42 +57,42 @@ class AvoidedCrossing(_diagnostics.Result):
 
     @property
     def gap(self) -> Measured:
-        """Their least distance. If it is not `is_open`, the error bar reaches down to zero."""
+        """The least distance of the levels. If it is not `is_open`, its error bar reaches zero."""
         square, error = max(self.parameters[4], 0), np.sqrt(self.covariance[4, 4])
         stderr = error / np.sqrt(square) if self.is_open else 2 * np.sqrt(square + error)
         return Measured(float(2 * np.sqrt(square)), float(stderr))
 
     @_checks.on_numbers
     def energies(self, flux: ArrayLike) -> Measured:
-        """The lower and the upper level, with shape (2, ...)."""
+        """Returns the lower and the upper level, with shape (2, ...)."""
         return only_where(
             self._covers(flux), self._propagated(lambda values: _pair(values, np.asarray(flux)))
         )
 
     @_checks.on_numbers
     def currents(self, flux: ArrayLike) -> Measured:
-        """The persistent current d omega / d flux of the lower and the upper level.
+        """Returns the persistent current d omega / d flux of the lower and the upper level.
 
         Where the two are not told apart from each other, the error is infinite.
         """
 
-        def slopes(values: np.ndarray) -> np.ndarray:
-            centre, _, bend, quartic, _, linear, cubic = values
-            x = np.asarray(flux) - centre
-            parting = (linear * x + 2 * cubic * x**3) / np.sqrt(
+        def derivatives(values: np.ndarray) -> np.ndarray:
+            center, _, bend, quartic, _, linear, cubic = values
+            x = np.asarray(flux) - center
+            of_half_gap = (linear * x + 2 * cubic * x**3) / np.sqrt(
                 np.maximum(_square(values, x), 1e-12)
             )
             mean = bend * x + 4 * quartic * x**3
-            return np.array([mean - parting, mean + parting])
+            return np.array([mean - of_half_gap, mean + of_half_gap])
 
         square, error = self._propagated(lambda v: _square(v, np.asarray(flux) - v[0]))
         return only_where(
-            self._covers(flux) & (square > OPEN_SIGMAS * error), self._propagated(slopes)
+            self._covers(flux) & (square > OPEN_SIGMAS * error), self._propagated(derivatives)
         )
 
     @_checks.on_numbers
     def curvature(self, lower: float, upper: float) -> Measured:
-        """The weighted sum of the two curvatures at the crossing, k -+ v / sqrt(h).
+        """Returns the weighted sum of the two curvatures at the crossing, k -+ v / sqrt(h).
 
         Unless the two weights are equal, it diverges as the gap closes, and is NaN with an
         infinite error if the gap is not `is_open`.
@@ -165,7 +165,7 @@ def fit_avoided_crossing(
     x, half = points - near, np.diff(levels).ravel() / 2
     # Levels are periodic in flux, which bounds the x^4 terms by those of a cosine.
     slope = half.max() / np.abs(x).max()
-    priors = {0: (near, _CENTRE_WIDTH), 3: (0, slope / 30), 6: (0, slope**2 / 10)}
+    priors = {0: (near, _CENTER_WIDTH), 3: (0, slope / 30), 6: (0, slope**2 / 10)}
 
     def residuals(values: np.ndarray) -> np.ndarray:
         misses = np.einsum("fij,jf->fi", whiten, _pair(values, points) - levels.T)
@@ -179,10 +179,10 @@ def fit_avoided_crossing(
     solution = scipy.optimize.least_squares(residuals, start, x_scale=scale)
     goodness = GoodnessOfFit(2 * solution.cost, len(solution.fun) - len(start))
     inverse = np.linalg.pinv(solution.jac, rtol=1e-14)
-    pulls = inverse[:, : levels.size] @ np.concatenate(whiten @ shared.swapaxes(1, 2))
+    shared_shifts = inverse[:, : levels.size] @ np.concatenate(whiten @ shared.swapaxes(1, 2))
     return AvoidedCrossing(
         parameters=solution.x,
-        covariance=inverse @ inverse.T * goodness.widening**2 + pulls @ pulls.T,
+        covariance=inverse @ inverse.T * goodness.widening**2 + shared_shifts @ shared_shifts.T,
         window=(float(near - np.abs(x).max()), float(near + np.abs(x).max())),
         goodness_of_fit=goodness,
         has_converged=bool(solution.success),
@@ -192,7 +192,7 @@ def fit_avoided_crossing(
 def lone_curvature(
     offsets: np.ndarray, energies: np.ndarray, stderr: np.ndarray, shared_errors: np.ndarray
 ) -> Measured:
-    """omega'' at offset 0 of a level that crosses none nearby, from an even polynomial.
+    """Returns omega'' at offset 0 of a level that crosses none nearby, from an even polynomial.
 
     `shared_errors` has shape (offsets, sources), and means what it does for a crossing.
     """
@@ -209,8 +209,8 @@ def lone_curvature(
     inverse = np.linalg.pinv(design)
     solution = inverse @ target
     goodness = GoodnessOfFit(np.sum((design @ solution - target) ** 2), len(target) - 6)
-    pulls = inverse[1, : len(offsets)] / stderr @ shared_errors
-    error = np.linalg.norm([*inverse[1] * goodness.widening, *pulls])
+    shared_shifts = inverse[1, : len(offsets)] / stderr @ shared_errors
+    error = np.linalg.norm([*inverse[1] * goodness.widening, *shared_shifts])
     bend = 2 / reach**2 * np.array([solution[1], error])
     return Measured(*bend.tolist())
 

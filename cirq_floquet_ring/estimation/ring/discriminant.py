@@ -33,7 +33,7 @@ class LevelsAtFlux(NamedTuple):
     Attributes:
         flux: The applied one.
         levels: Their numbers.
-        energies: Theirs, in the branch of `cycle.in_level_order`.
+        energies: Of those levels, in the branch of `cycle.in_level_order`.
         covariance: Of the energies.
         shared_errors: Shape (sources, levels): the effect of one standard deviation of each error
             that all fluxes have in common.
@@ -54,7 +54,7 @@ class DiscriminantFit(NamedTuple):
         deviations: Shape (sources, parameters): one standard deviation of each independent error.
         is_measured: For each level, whether enough fluxes resolve it.
         goodness: Of all levels at all fluxes. Misfit has widened the errors.
-        has_converged: Whether the fit did.
+        has_converged: Whether the fit converged.
     """
 
     parameters: np.ndarray
@@ -98,7 +98,7 @@ def fit_discriminant(
     Args:
         spectra: At least one of them must resolve a level.
         ideal_levels: Those of perfect gates at flux pi / 2, which center the prior.
-        ideal_theta: The swap angles of perfect gates, likewise.
+        ideal_theta: The swap angles of perfect gates, which center the prior of A.
     """
     size, amplitude = len(ideal_levels), 2 * np.prod(np.sin(ideal_theta))
     center = np.append(ideal_levels, [amplitude, 0.0])

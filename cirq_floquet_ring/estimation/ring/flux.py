@@ -84,12 +84,10 @@ def fit_ring_flux(run: FluxRun) -> FluxFit:
     values = None
     for allowance, roughness in _ALLOWANCES if run.conserves else _ALLOWANCES_FOR_PULSES:
         shots = run.shots / (1 + roughness**2 * run.shots.min())
-        model, counts = (
-            _FluxModel(run, allowance),
-            np.repeat(shots, 2)[:, None] * _outcomes(means, 1),
-        )
+        model = _FluxModel(run, allowance)
+        counts = np.repeat(shots, 2)[:, None] * _outcomes(means, 1)
         start = _start(model, counts) if values is None or roughness else values
-        estimate = likelihood.maximise(model, counts, start, tolerance=0.02)
+        estimate = likelihood.maximize(model, counts, start, tolerance=0.02)
         flux, goodness = _with_wander(model, estimate, counts)
         values = estimate.values
         if goodness.p_value > 0.01:
@@ -103,7 +101,7 @@ def fit_ring_flux(run: FluxRun) -> FluxFit:
 
 
 def combined_residual(measured: Measured, links_stderr: float) -> Measured:
-    """The residual flux from the ring's own measurement and the links', which says it is 0.
+    """Returns the residual flux from the ring's own measurement and the links', which says it is 0.
 
     They are weighted by their inverse variances. If they disagree, the links' phases have an
     error that their fits cannot see, and the ring's own value stands alone.
@@ -120,7 +118,7 @@ def combined_residual(measured: Measured, links_stderr: float) -> Measured:
 def return_signals(
     theta: np.ndarray, flux: np.ndarray, potentials: np.ndarray, source: int, depths: np.ndarray
 ) -> np.ndarray:
-    """<r| U^d |r> of many rings at once, with shape (rings, depths).
+    """Returns <r| U^d |r> of many rings at once, with shape (rings, depths).
 
     Args:
         theta: Shape (rings, links).
@@ -170,7 +168,10 @@ class _FluxModel:
         self._shares = variances / variances.mean()
 
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
-        """The value is averaged over detunings. For the slopes, a Gaussian envelope will do."""
+        """Returns the jet of the probabilities, averaged over the detunings.
+
+        For the derivatives, a Gaussian envelope stands in for that average.
+        """
         depths = self.run.depths[: rows // 2]
         jet = propagation.jets_along(
             lambda moved: (np.array([self._averaged(row, depths) for row in moved]),),
@@ -187,7 +188,7 @@ class _FluxModel:
     def signals(
         self, rows: np.ndarray, depths: np.ndarray, envelope: np.ndarray | float = 1.0
     ) -> np.ndarray:
-        """For each row of parameter values. The `envelope` damps the coherence alone."""
+        """Returns the signal for each row of parameters. `envelope` damps the coherence alone."""
         potentials, scatter, theta = np.split(rows[:, SITES:], 3, axis=1)
         signals = return_signals(
             self.run.theta + theta + rows[:, [THETA]],
@@ -201,7 +202,7 @@ class _FluxModel:
         return gain * signals * envelope + mixed_in + rows[:, [X_OFFSET]] + 1j * rows[:, [Y_OFFSET]]
 
     def unequal_detunings(self, values: np.ndarray) -> np.ndarray:
-        """What an error in each site's variance does to the probabilities: (sites, rows, 2)."""
+        """Returns the effect of an error in each site's variance, with shape (sites, rows, 2)."""
         size = len(self._shares)
         factors = 1 + _VARIANCE_SCATTER * np.eye(min(size, _SELF_AVERAGING) + 1, size, -1)
         signals = np.array([self._averaged(values, self.run.depths, f) for f in factors])
@@ -210,7 +211,10 @@ class _FluxModel:
     def _averaged(
         self, values: np.ndarray, depths: np.ndarray, factors: np.ndarray | float = 1.0
     ) -> np.ndarray:
-        """The part of the detunings that all sites share is a pure phase, and averages exactly."""
+        """Returns the signal averaged over the detunings.
+
+        The part of them that all sites share is a pure phase, and is averaged exactly.
+        """
         shares = self._shares * factors
         draws = self._draws[: None if values[VARIANCE] else 1] * np.sqrt(values[VARIANCE] * shares)
         rows = np.tile(values, (len(draws), 1))
@@ -224,14 +228,14 @@ def _outcomes(means: np.ndarray, total: np.ndarray | float) -> np.ndarray:
 
 
 def _start(model: _FluxModel, counts: np.ndarray) -> np.ndarray:
-    """The best of a grid, refined on the depths at which the flux has just begun to show."""
+    """Returns the best of a grid, refined on the depths where the flux has just begun to show."""
     depths = model.run.depths
     early = depths[: max(np.searchsorted(depths, 2 * len(model.run.theta) + 8), len(depths) // 3)]
     grid = np.meshgrid(np.linspace(0.1, np.pi - 0.1, 31), [0.005, 0.02, 0.06])
-    rows = np.tile(model.parameters.centre, (grid[0].size, 1))
+    rows = np.tile(model.parameters.center, (grid[0].size, 1))
     rows[:, [FLUX, DAMPING]] = np.reshape(grid, (2, -1)).T
     misses = np.linalg.norm(model.signals(rows, early) - model.run.signal[: len(early)], axis=1)
-    return likelihood.maximise(model, counts[: 2 * len(early)], rows[misses.argmin()], 0.3).values
+    return likelihood.maximize(model, counts[: 2 * len(early)], rows[misses.argmin()], 0.3).values
 
 
 def _deviations(model: _FluxModel, estimate: likelihood.Estimate) -> Deviations:
@@ -246,18 +250,18 @@ def _deviations(model: _FluxModel, estimate: likelihood.Estimate) -> Deviations:
 def _with_wander(
     model: _FluxModel, estimate: likelihood.Estimate, counts: np.ndarray
 ) -> tuple[Measured, GoodnessOfFit]:
-    centre, width, *_ = model.parameters
+    center, width, *_ = model.parameters
     in_time = wander.correlations(np.ravel(model.run.times[:, None] + [0, 1]))
     # All sites' patterns together have the covariance (in time) x (through the ring).
-    slopes = estimate.jet[1:][model.potentials, :, 0]
-    powers, shapes = np.linalg.eigh(in_time * (slopes.T @ slopes))
+    jacobian = estimate.jet[1:][model.potentials, :, 0]
+    powers, shapes = np.linalg.eigh(in_time * (jacobian.T @ jacobian))
     patterns = _outcomes(2 * (shapes * np.sqrt(np.maximum(powers, 0))).T, 0)
     problem = effects.Linearized(counts, estimate.jet[0], estimate.jet[1:] * width[:, None, None])
     problem = problem.allowing(model.unequal_detunings(estimate.values))
     posterior = wander.posterior(problem, patterns, np.sqrt(estimate.values[VARIANCE]))
     shift, added, _ = posterior.correction
     # Sites that had to move far beyond their priors are a misfit too.
-    moved = ((estimate.values - centre) / width + shift)[SITES:]
+    moved = ((estimate.values - center) / width + shift)[SITES:]
     chi_square = posterior.goodness.chi_square + max(moved @ moved - len(moved), 0)
     goodness = GoodnessOfFit(chi_square, posterior.goodness.degrees_of_freedom)
     variance = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.estimation.lines.spectrum import SpectrumFit
-from cirq_floquet_ring.estimation.ring import cleaning, response
+from cirq_floquet_ring.estimation.ring import line_edits, response
 from cirq_floquet_ring.estimation.ring.budget import ErrorBudget
 from cirq_floquet_ring.theory import cycle
 
@@ -25,7 +25,7 @@ class Levels(NamedTuple):
         stderr: For a level that shares its line, this includes how far inside it could hide.
         resolved: Whether the level has a line to itself, and surely this one.
         line_energies: Of each line.
-        line_stderr: Of each line, with the pull of levels that hide in a line beside it.
+        line_stderr: Of each line, with the shift by levels that hide in a line beside it.
     """
 
     lines: np.ndarray
@@ -36,11 +36,11 @@ class Levels(NamedTuple):
     line_stderr: np.ndarray
 
     def frozen(self) -> "Levels":
-        """With read-only arrays, which a result may hand out."""
+        """Returns the levels with read-only arrays, which a result may hand out."""
         return Levels(*map(_records.frozen_array, self))
 
     def with_budget(self, budget: ErrorBudget) -> "Levels":
-        """With the budget's shift removed, and its errors added."""
+        """Returns the levels with the budget's shift removed, and its errors added."""
         if not len(self.line_energies):
             return self
         return self._replace(
@@ -55,7 +55,7 @@ def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -
     """Matches lines to `expected` levels, whose `weights` sum to 1, by their order on the circle.
 
     Of all order-preserving matches it takes the closest, after removing a common shift. The
-    expected levels only decide which neighbours share a line; they change no energy.
+    expected levels only decide which neighbors share a line; they change no energy.
     """
     size = len(expected)
     if not len(fit.energies):
@@ -71,7 +71,7 @@ def assign_levels(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarray) -
     unrolled = cycle.unwrap(expected, center)
     # Sorting by energy would let rounding errors swap levels that coincide.
     level_order = np.argsort(np.rint((unrolled - expected) / (2 * np.pi)), kind="stable")
-    turned, line_order = cleaning.centered_on(fit, center)
+    turned, line_order = line_edits.centered_on(fit, center)
     found = _assign_ascending(turned, unrolled[level_order], weights[level_order])
     places = np.argsort(level_order)
     return Levels(
@@ -106,18 +106,18 @@ def _assign_ascending(fit: SpectrumFit, expected: np.ndarray, weights: np.ndarra
     crowding = _crowding(fit, lines[~unseen], expected[~unseen])
     line_stderr = np.hypot(fit.stderr, crowding)
     hidden = np.where(shared, np.clip(inside, offsets, np.pi), 0)
-    is_in_order = len(fit.energies) == size and not fit.problem
-    doubt = np.zeros(size) if is_in_order else _doubt(fit, lines, expected, unseen)
-    doubt = np.maximum(doubt, _misses_of_strays(fit, lines, expected))
-    stderr = np.linalg.norm([line_stderr[lines], hidden, doubt], axis=0)
-    resolved = ~shared & (crowding < fit.stderr)[lines] & (doubt == 0)
+    misassigned = _misses_of_strays(fit, lines, expected)
+    if len(fit.energies) != size or fit.problem:
+        misassigned = np.maximum(misassigned, _assignment_errors(fit, lines, expected, unseen))
+    stderr = np.linalg.norm([line_stderr[lines], hidden, misassigned], axis=0)
+    resolved = ~shared & (crowding < fit.stderr)[lines] & (misassigned == 0)
     return Levels(lines, fit.energies[lines], stderr, resolved, fit.energies, line_stderr)
 
 
 def as_lines(
     fit: SpectrumFit, lines: np.ndarray, modes: response.Modes, source: int
 ) -> list[response.Line]:
-    """Each measured line as a set of modes, given the line of each level.
+    """Returns each measured line as a set of modes, given the line of each level.
 
     Distances are the measured ones. A line that holds no level responds like the nearest.
     """
@@ -139,19 +139,20 @@ def as_lines(
 
 
 def _crowding(fit: SpectrumFit, lines: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """How far each line may be pulled by distinct levels that share a line just beside it."""
+    """Returns how far each line may be moved by distinct levels that share a line beside it."""
     count = len(fit.energies)
     spreads = np.array([np.ptp(expected[lines == i]) if i in lines else 0 for i in range(count)])
     beside = np.abs(fit.energies[:, None] - fit.energies) * np.ptp(fit.depths) < 2 * np.pi
     return ((beside & ~np.eye(count, dtype=bool)) * spreads / 2).max(axis=1)
 
 
-def _doubt(
+def _assignment_errors(
     fit: SpectrumFit, lines: np.ndarray, expected: np.ndarray, unseen: np.ndarray
 ) -> np.ndarray:
-    """With lines missing or to spare, order alone does not settle which level is which.
+    """Returns the error of each level that may have been assigned to the wrong line.
 
-    A level far from its line may really be on another, and then its neighbours are out of step.
+    With lines missing or to spare, order alone does not settle which level is which. A level far
+    from its line may really be on another, and then its neighbors are out of step.
     """
     misses = fit.energies[lines] - expected
     aligned = np.abs(misses - np.clip(np.median(misses), -_LARGEST_SHIFT, _LARGEST_SHIFT))
@@ -168,7 +169,7 @@ def _misses_of_strays(fit: SpectrumFit, lines: np.ndarray, expected: np.ndarray)
     Noise can both hide a faint level and leave a faint line elsewhere. The strong lines show how
     far from their expected places levels really are.
     """
-    is_faint = cleaning.are_faint(fit, len(lines))[lines]
+    is_faint = line_edits.are_faint(fit, len(lines))[lines]
     if is_faint.all():
         return np.zeros(len(lines))
     misses = fit.energies[lines] - expected
@@ -178,7 +179,7 @@ def _misses_of_strays(fit: SpectrumFit, lines: np.ndarray, expected: np.ndarray)
 
 
 def _ordered_match(distances: np.ndarray, skip_costs: np.ndarray) -> tuple[float, np.ndarray]:
-    """The cheapest non-decreasing choice of one line (column) for each level (row)."""
+    """Returns the cheapest non-decreasing choice of one line (column) for each level (row)."""
     passed = np.append(0, skip_costs.cumsum())
     index = np.arange(len(skip_costs))
     moves = np.where(index[:, None] > index, passed[:-1, None] - passed[1:], np.inf)

@@ -50,22 +50,22 @@ class Line(NamedTuple):
         return part / np.linalg.norm(part)
 
 
-class Blur(NamedTuple):
+class DetuningEffect(NamedTuple):
     """What detunings that vary from shot to shot do to each line.
 
     Attributes:
         shifts: Of its mean energy.
-        doubts: The error of that prediction, with the sign of the shift.
+        shift_errors: The error of that prediction, with the sign of the shift.
         variances: Of its energy. The envelope is e^{-variance d^2 / 2}.
     """
 
     shifts: np.ndarray
-    doubts: np.ndarray
+    shift_errors: np.ndarray
     variances: np.ndarray
 
 
 def ring_modes(theta: np.ndarray, flux: float, potentials: np.ndarray) -> Modes:
-    """The modes of `theory.cycle_unitary`; in closed form if the ring is uniform."""
+    """Returns the modes of `theory.cycle_unitary`, in closed form if the ring is uniform."""
     return _ring_modes(tuple(theta.tolist()), flux, tuple(potentials.tolist()))
 
 
@@ -90,7 +90,7 @@ def _ring_modes(theta: tuple[float, ...], flux: float, potentials: tuple[float, 
 
 
 def first_order(modes: Modes, lines: list[Line], generators: np.ndarray) -> np.ndarray:
-    """The shift <psi| H |psi> of each line's centre, where psi is its `state`.
+    """Returns the shift <psi| H |psi> of each line's center, where psi is its `state`.
 
     Args:
         modes: Of the ring.
@@ -111,8 +111,8 @@ def by_qubit(by_link: np.ndarray) -> np.ndarray:
 
 def second_order(
     modes: Modes, lines: list[Line], generators: np.ndarray, span: float = np.inf
-) -> Blur:
-    """The effect of independent Gaussian detunings of the qubits, averaged over shots.
+) -> DetuningEffect:
+    """Returns the effect of independent Gaussian detunings of the qubits, averaged over shots.
 
     Qubit q acts as V = H0 + H1, through its even and its odd link. With D_b the distance to
     level b, c_b its amplitude and w the weight inside the line, summed over q:
@@ -135,7 +135,7 @@ def second_order(
     signs = (-1) ** np.arange(size)
 
     def elements(state: np.ndarray) -> np.ndarray:
-        """<b| H |state>, with shape (links, 2, levels)."""
+        """Returns <b| H |state>, with shape (links, 2, levels)."""
         return np.einsum("jkab,jb->jka", generators, modes.frames @ state) @ modes.frames.conj()
 
     rows = []
@@ -157,8 +157,8 @@ def second_order(
             terms += ((cotangents - 1j * outside) * line.amplitudes.conj() * twice).real / weight
         errors = np.minimum(_TERM_ERROR + _TERM_ERROR_SLOPE * np.sqrt(strengths) / softened, 1)
         shift = terms.sum() + ordering
-        doubt = np.hypot(
+        shift_error = np.hypot(
             max(errors @ (terms * (side * terms > 0)) * side for side in (1, -1)), ordering / 2
         )
-        rows.append((shift, np.copysign(doubt, shift), strengths[line.inside].sum()))
-    return Blur(*np.transpose(rows))
+        rows.append((shift, np.copysign(shift_error, shift), strengths[line.inside].sum()))
+    return DetuningEffect(*np.transpose(rows))

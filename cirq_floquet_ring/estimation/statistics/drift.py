@@ -48,9 +48,9 @@ def _first_differences(bits: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray
 
 
 def chunk_table(outcomes: ArrayLike, chunks: int) -> np.ndarray:
-    """Counts with shape (chunks, distinct outcomes in ascending order), from shots in time order.
+    """Returns counts with shape (chunks, distinct outcomes), from shots in time order.
 
-    A shot is a number, or a row of bits that ranks as a big-endian integer.
+    The outcomes ascend. A shot is a number, or a row of bits that ranks as a big-endian integer.
     """
     try:
         shots = np.asarray(outcomes)
@@ -71,7 +71,7 @@ def chunk_table(outcomes: ArrayLike, chunks: int) -> np.ndarray:
 
 @_checks.on_numbers
 def kruskal_wallis(table: ArrayLike) -> GoodnessOfFit:
-    """The Kruskal-Wallis statistic H of a `chunk_table`: it sees changes of the mean rank.
+    """Returns the Kruskal-Wallis statistic H of a `chunk_table`, which sees a changing mean rank.
 
     Constant outcomes, or a single chunk, give no degrees of freedom, and so a p-value of 1.
     """
@@ -89,9 +89,9 @@ def kruskal_wallis(table: ArrayLike) -> GoodnessOfFit:
 
 @_checks.on_numbers
 def chi_square(table: ArrayLike) -> GoodnessOfFit:
-    """Pearson's test of a `chunk_table`: it sees any change of the distribution.
+    """Returns Pearson's statistic for a `chunk_table`, which sees any change of the distribution.
 
-    Rare outcomes are pooled with their neighbours until each cell expects ten counts.
+    Rare outcomes are pooled with their neighbors until each cell expects ten counts.
     """
     counts = _checked_table(table)
     cumulative = counts.sum(axis=0).cumsum()
@@ -112,9 +112,9 @@ def _checked_table(table: ArrayLike) -> np.ndarray:
 
 
 def chi_square_p_value(table: np.ndarray, bits: np.ndarray | None) -> float:
-    """That of `chi_square`, joined by a test of each bit if outcomes had to be pooled.
+    """Returns the p-value of `chi_square`, with a test of each bit if outcomes had to be pooled.
 
-    Pooling neighbours erases the low bits, so drift in a later qubit would hide in it.
+    Pooling neighbors erases the low bits, so drift in a later qubit would hide in it.
     """
     joint = chi_square(table)
     pooled = joint.degrees_of_freedom < (len(table) - 1) * (table.shape[1] - 1)
@@ -130,18 +130,19 @@ def chi_square_p_value(table: np.ndarray, bits: np.ndarray | None) -> float:
 
 
 def homogeneity(tables: np.ndarray) -> GoodnessOfFit:
-    """Pearson's statistic for equal rows, summed over tables of shape (..., rows, outcomes)."""
+    """Returns Pearson's statistic for equal rows, summed over tables (..., rows, outcomes)."""
     rows, columns = tables.sum(axis=-1, keepdims=True), tables.sum(axis=-2, keepdims=True)
     total = np.maximum(rows.sum(axis=-2, keepdims=True), 1)
     expected = rows * (columns / total)
     terms = (tables - expected) ** 2 / np.where(expected > 0, expected, 1)
-    freedom = ((rows > 0).sum(axis=(-1, -2)) - 1) * ((columns > 0).sum(axis=(-1, -2)) - 1)
-    return GoodnessOfFit(np.sum(terms * (total - 1) / total), freedom.sum())
+    used_rows, used_columns = ((sums > 0).sum(axis=(-1, -2)) for sums in (rows, columns))
+    degrees_of_freedom = np.sum((used_rows - 1) * (used_columns - 1))
+    return GoodnessOfFit(np.sum(terms * (total - 1) / total), degrees_of_freedom)
 
 
 @_checks.on_numbers
 def combined_p_value(p_values: ArrayLike) -> float:
-    """The chance that the least of so many p-values is this small without drift (Sidak)."""
+    """Returns the chance that the least of so many p-values is this small, by Sidak's formula."""
     values = np.asarray(p_values, dtype=float)
     if not values.size:
         return 1.0

@@ -1,7 +1,7 @@
 """Random effects: faults that differ between circuits, and whose size the data choose.
 
 About a fit, the residuals are r = X b + s Z u + shot noise, in units of the shot noise. X holds
-the slopes of the parameters, Z the patterns of an effect, s its size, and u is a unit Gaussian.
+the Jacobian by the parameters, Z the patterns of an effect, s its size, and u is a unit Gaussian.
 With X projected out, let Z^T Z have the eigenvalues k, and Z^T r the components q. Then
 
     2 log(evidence) = sum(s^2 q^2 / (1 + s^2 k) - log(1 + s^2 k))
@@ -27,8 +27,8 @@ def evidence_terms(
     squares: np.ndarray, strengths: np.ndarray, components: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the fall in chi-square and the log determinant, for each s^2 given all k and q."""
-    stiffness = 1 + np.outer(squares, strengths)
-    return squares * np.sum(components**2 / stiffness, axis=1), np.log(stiffness).sum(axis=1)
+    shrinkage = 1 + np.outer(squares, strengths)
+    return squares * np.sum(components**2 / shrinkage, axis=1), np.log(shrinkage).sum(axis=1)
 
 
 class Effect(NamedTuple):
@@ -52,22 +52,22 @@ class Linearized:
     Args:
         counts: Shape (rows, outcomes).
         probabilities: The fitted ones.
-        slopes: Shape (parameters, rows, outcomes), each times its prior width.
+        jacobian: Shape (parameters, rows, outcomes), with each row times its prior width.
 
     Attributes:
         shift: What the effects allowed so far add to the parameters, in prior widths.
         covariance: What they add to the parameters' covariance.
     """
 
-    def __init__(self, counts: np.ndarray, probabilities: np.ndarray, slopes: np.ndarray) -> None:
+    def __init__(self, counts: np.ndarray, probabilities: np.ndarray, jacobian: np.ndarray) -> None:
         shots = counts.sum(axis=1, keepdims=True)
         expected = shots * np.clip(probabilities, 0, 1)
         self._weights = shots / np.sqrt(expected + 1)
         self._misses = ((counts - expected) / np.sqrt(expected + 1)).ravel()
-        self._solve(self.whitened(slopes))
-        fitted = len(slopes) - self.inverse.trace()
+        self._solve(self.whitened(jacobian))
+        fitted = len(jacobian) - self.inverse.trace()
         self.goodness = likelihood.pearson(probabilities, counts, fitted)
-        self.shift, self.covariance = np.zeros(len(slopes)), np.zeros((len(slopes),) * 2)
+        self.shift, self.covariance = np.zeros(len(jacobian)), np.zeros((len(jacobian),) * 2)
 
     def _solve(self, design: np.ndarray) -> None:
         hessian = design @ design.T + np.eye(len(design))
@@ -78,38 +78,42 @@ class Linearized:
         self.residuals = self._misses - self._solution @ design
 
     def allowing(self, patterns: np.ndarray) -> "Linearized":
-        """The problem with a further effect, whose patterns are at their known size."""
+        """Returns the problem with a further effect, whose patterns are at their known size."""
         wider, own = copy.copy(self), slice(len(self.shift))
         wider._solve(np.vstack([self.design, self.whitened(patterns)]))
         wider.shift = self.shift + wider._solution[own] - self._solution[own]
         wider.covariance = self.covariance + wider.inverse[own, own] - self.inverse[own, own]
         gain = self._misses @ (self.residuals - wider.residuals)
-        chi_square, freedom = attrs.astuple(self.goodness)
-        wider.goodness = GoodnessOfFit(max(chi_square - gain, 0), freedom)
+        chi_square, degrees_of_freedom = attrs.astuple(self.goodness)
+        wider.goodness = GoodnessOfFit(max(chi_square - gain, 0), degrees_of_freedom)
         return wider
 
-    def whitened(self, slopes: np.ndarray) -> np.ndarray:
-        return (slopes * self._weights).reshape(len(slopes), self._misses.size)
+    def whitened(self, jacobian: np.ndarray) -> np.ndarray:
+        """Returns changes of the probabilities as flat rows, in units of the shot noise."""
+        return (jacobian * self._weights).reshape(len(jacobian), self._misses.size)
 
 
 def linearized(
     parameters: likelihood.Parameters, values: np.ndarray, jet: np.ndarray, counts: np.ndarray
 ) -> tuple[Linearized, np.ndarray]:
-    """The problem, and the matrix that turns its shifts into parameters. Bounds hold theirs."""
+    """Returns the linear problem, and the matrix that turns its shifts into parameters.
+
+    A parameter that rests on a bound is held there.
+    """
     _, width, lower, upper = parameters
     scale = np.diag(width)[(width > 0) & (lower < values) & (values < upper)]
     return Linearized(counts, jet[0], np.tensordot(scale, jet[1:], 1)), scale
 
 
-class Spectrum:
+class EffectFit:
     """One effect in one linear problem, at each of its sizes."""
 
     def __init__(self, problem: Linearized, effect: Effect) -> None:
         self.effect, self._problem = effect, problem
         self._columns = problem.whitened(effect.patterns)
         overlap = problem.design @ self._columns.T
-        self._mimicry = problem.inverse @ overlap
-        gram = self._columns @ self._columns.T - overlap.T @ self._mimicry
+        self._absorbed = problem.inverse @ overlap
+        gram = self._columns @ self._columns.T - overlap.T @ self._absorbed
         strengths, self._modes = np.linalg.eigh(gram)
         strengths = np.maximum(strengths, 0)
         components = self._columns @ problem.residuals @ self._modes
@@ -125,8 +129,8 @@ class Spectrum:
         self.log_evidence = -(misfit + log_determinant) / 2
 
     def moments(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Weighted sums over the sizes: the shift, its second moment, and the residuals' fall."""
-        response = self._mimicry @ self._modes
+        """Returns the shift, its second moment and the fall of the residuals, summed over sizes."""
+        response = self._absorbed @ self._modes
         shifts = -self._means @ response.T
         spread = (response * ((weights * self.scales) @ self._variances)) @ response.T
         change = self._modes @ (weights @ self._means) @ self._columns
@@ -144,20 +148,20 @@ class Posterior:
 
     def __init__(self, problem: Linearized, effects: Sequence[Effect]) -> None:
         self._problem = problem
-        self.spectra = [Spectrum(problem, effect) for effect in effects]
-        logs = [s.log_evidence + np.log(s.effect.prior + 1e-300) for s in self.spectra]
+        self.effect_fits = [EffectFit(problem, effect) for effect in effects]
+        logs = [s.log_evidence + np.log(s.effect.prior + 1e-300) for s in self.effect_fits]
         total = scipy.special.logsumexp(np.concatenate(logs))
         self.log_weights = [log - total for log in logs]
         self.weights = list(map(np.exp, self.log_weights))
 
     def mean(self, values: Sequence[np.ndarray]) -> float:
-        """Of a quantity that is given for each size of each effect."""
+        """Returns the mean of a quantity that is given for each size of each effect."""
         return float(sum(weights @ own for weights, own in zip(self.weights, values)))
 
     @functools.cached_property
     def goodness(self) -> GoodnessOfFit:
-        """With the effects counted as noise."""
-        chi_square = self.mean([spectrum.chi_squares for spectrum in self.spectra])
+        """The goodness of fit, with the effects counted as noise."""
+        chi_square = self.mean([effect_fit.chi_squares for effect_fit in self.effect_fits])
         return GoodnessOfFit(chi_square, self._problem.goodness.degrees_of_freedom)
 
     @functools.cached_property
@@ -170,7 +174,7 @@ class Posterior:
     @property
     def own_correction(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Like `correction`, without the share of the effects that the problem already allows."""
-        parts = [spectrum.moments(w) for spectrum, w in zip(self.spectra, self.weights)]
+        parts = [effect_fit.moments(w) for effect_fit, w in zip(self.effect_fits, self.weights)]
         shift, second, change = (np.sum(part, axis=0) for part in zip(*parts))
         problem, own = self._problem, slice(len(self._problem.shift))
         added = (second - np.outer(shift, shift))[own, own]

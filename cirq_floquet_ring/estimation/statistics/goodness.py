@@ -54,7 +54,7 @@ class GoodnessOfFit(_records.Record):
 
 
 def pooled(fits: Iterable[GoodnessOfFit]) -> GoodnessOfFit:
-    """The goodness of independent fits taken together."""
+    """Returns the goodness of independent fits taken together."""
     listed = list(fits)
     return GoodnessOfFit(
         sum(fit.chi_square for fit in listed), sum(fit.degrees_of_freedom for fit in listed)

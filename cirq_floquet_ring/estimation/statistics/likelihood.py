@@ -19,7 +19,7 @@ AMBIGUITY = "the depths are too far apart for these shots, so the fit may be on 
 # A stage may go as deep as keeps the accumulated phase known to this many radians...
 _SAFE_PHASE = 0.08
 _LARGEST_STRIDE = 6
-# ...and past this many, a neighbouring fringe could fit as well.
+# ...and past this many, an alias could fit as well.
 _AMBIGUOUS_PHASE, _LARGEST_WIDENING = 0.4, 3.0
 # Up to this depth, restarts rather than small steps guard against aliases.
 SHALLOW = 8
@@ -37,7 +37,7 @@ _NO_OUTLIER = 30.0
 class Parameters(NamedTuple):
     """Arrays over a model's parameters. The weak Gaussian prior only steadies shallow fits."""
 
-    centre: np.ndarray
+    center: np.ndarray
     width: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -49,7 +49,7 @@ class Parameters(NamedTuple):
 
     @classmethod
     def from_rows(cls, rows: Iterable[Sequence[float]]) -> "Parameters":
-        """From one (centre, width, lower, upper) for each parameter. Width 0 fixes it."""
+        """Returns the table of one (center, width, lower, upper) each. Width 0 fixes one."""
         return cls(*np.array(list(rows), dtype=float).T)
 
 
@@ -67,7 +67,7 @@ class CountModel(Protocol):
     outlier_limit: float
 
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
-        """The jet of the first rows' probabilities: shape (jet, rows, outcomes)."""
+        """Returns the jet of the first rows' probabilities, with shape (jet, rows, outcomes)."""
 
 
 class Estimate(NamedTuple):
@@ -82,8 +82,8 @@ class Estimate(NamedTuple):
     phase_errors: np.ndarray
     # For each row, the share of its shots that counted. It is 1 but for outliers.
     weights: np.ndarray
-    # For each parameter, its error before a step in depth that was too long for it; or else 0.
-    before_leap: np.ndarray | float = 0.0
+    # For each parameter, its error before a step in depth that risked an alias; or else 0.
+    alias_risk: np.ndarray | float = 0.0
     # The last Newton step, which was too small to take.
     remainder: np.ndarray | float = 0.0
 
@@ -94,27 +94,31 @@ class Estimate(NamedTuple):
 
     @property
     def is_ambiguous(self) -> bool:
-        """A leap is harmless if the signal has died there, for it then changes nothing."""
-        return bool((self.phase_errors < self.before_leap / 2).any())
+        """Whether the fit may be on an alias.
+
+        A step in depth that was too long is harmless if the signal has died there, for it then
+        leaves the errors as they were.
+        """
+        return bool((self.phase_errors < self.alias_risk / 2).any())
 
     def following(self, earlier: "Estimate") -> "Estimate":
-        """With the leaps of the estimate that this one started from."""
-        return self._replace(before_leap=earlier.before_leap)
+        """Returns this estimate, with the risks of aliasing of the one that it started from."""
+        return self._replace(alias_risk=earlier.alias_risk)
 
 
-def maximise(
+def maximize(
     model: CountModel,
     counts: np.ndarray,
     start: np.ndarray,
     tolerance: float = 1e-3,
     jet: np.ndarray | None = None,
 ) -> Estimate:
-    """Fisher scoring with Levenberg-Marquardt damping, within the parameters' bounds.
+    """Maximizes the likelihood by damped Fisher scoring, within the parameters' bounds.
 
     It stops once -2 log(likelihood) is within `tolerance` of its least. `jet` is that of `start`,
     if it is at hand. The cost of an outlier grows only with the logarithm of its deviance.
     """
-    centre, width, lower, upper = model.parameters
+    center, width, lower, upper = model.parameters
     free, shots = width > 0, counts.sum(axis=1, keepdims=True)
     precision = model.parameters.precision
     limits = _NO_OUTLIER + model.outlier_limit * np.maximum(shots[:, 0], 1)
@@ -123,7 +127,7 @@ def maximise(
         own = deviances(chances, counts)
         excess = np.maximum(own / limits, 1)
         misfit = np.sum(own / excess * (1 + np.log(excess)))
-        return precision @ (values - centre) ** 2 + misfit, 1 / excess
+        return precision @ (values - center) ** 2 + misfit, 1 / excess
 
     remainder: np.ndarray | float = 0.0
     values, damping = np.clip(start, lower, upper), _FIRST_DAMPING
@@ -167,7 +171,7 @@ def maximise(
 def has_converged(
     model: CountModel, counts: np.ndarray, estimate: Estimate, ignored: Collection[int] = ()
 ) -> bool:
-    """Whether one more Newton step would leave the amplified parameters within their errors."""
+    """Returns whether one more Newton step would move no amplified parameter beyond its error."""
     fitted = counts[: estimate.jet.shape[1]]
     _, _, step = _newton(model.parameters, estimate.values, estimate.jet, fitted)
     return all(abs(step[i]) <= estimate.spread[i] for i in model.amplified if i not in ignored)
@@ -177,9 +181,9 @@ def _newton(
     parameters: Parameters, values: np.ndarray, jet: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Returns the gradient of the log posterior, the information matrix, and the Newton step."""
-    centre, width, lower, upper = parameters
+    center, width, lower, upper = parameters
     shots, precision = counts.sum(axis=1, keepdims=True), parameters.precision
-    gradient = _score(jet[0], jet[1:], counts) - precision * (values - centre)
+    gradient = _gradient(jet[0], jet[1:], counts) - precision * (values - center)
     hessian = information(jet[0], jet[1:], shots) + np.diag(precision)
     step = _bounded_step(hessian, gradient, lower - values, upper - values, width > 0)
     return gradient, hessian, step
@@ -192,17 +196,17 @@ def fit_outward(
     excess: float = 0.0,
     ambiguous_phase: float = _AMBIGUOUS_PHASE,
 ) -> Estimate:
-    """Fits the shallow depths, then ever deeper ones, so that no fringe is skipped.
+    """Fits the shallow depths, then ever deeper ones, so that the fit does not land on an alias.
 
     Further `starts` are tried only while the shallow depths do not fit, and have more than
-    `excess` chi-square for each shot. A step in depth is a leap if the phase there is known less
-    well than `ambiguous_phase`.
+    `excess` chi-square for each shot. A step in depth risks an alias if the phase there is known
+    less well than `ambiguous_phase`.
     """
     shallow = max(SHALLOW, 4 * model.lag)
     attempts = []
     for start in starts:
         first_rows = rows_up_to(model, max(3, model.row_depths[model.row_depths > 0][0]))
-        attempt = maximise(model, counts[:first_rows], start, _STAGE_TOLERANCE)
+        attempt = maximize(model, counts[:first_rows], start, _STAGE_TOLERANCE)
         attempts.append(extend(model, counts, attempt, shallow, ambiguous_phase))
         goodness, shots = attempts[-1].goodness, counts[: attempts[-1].jet.shape[1]].sum()
         is_near = goodness.chi_square < excess * shots and attempts[-1].weights.mean() > 0.9
@@ -216,11 +220,11 @@ def fit_outward(
 
 
 def polished(model: CountModel, counts: np.ndarray, estimate: Estimate) -> Estimate:
-    """A rough fit of all the counts, carried to the maximum."""
-    near = maximise(model, counts, estimate.values, _LAST_STEP, estimate.jet)
+    """Returns a rough fit of all the counts, carried on to the maximum."""
+    near = maximize(model, counts, estimate.values, _LAST_STEP, estimate.jet)
     step, jet = np.zeros(len(near.values)) + near.remainder, near.jet.copy()
     if np.abs(step[model.amplified]).max(initial=0) * model.row_depths[-1] > _SAFE_PHASE:
-        return maximise(model, counts, near.values, jet=near.jet).following(estimate)
+        return maximize(model, counts, near.values, jet=near.jet).following(estimate)
     # So small a step changes nothing but the values, and the probabilities to first order.
     jet[0] += np.tensordot(step, jet[1:], 1)
     values = np.clip(near.values + step, *model.parameters[2:])
@@ -244,29 +248,29 @@ def extend(
         safe = _SAFE_PHASE / (before.max() + 1e-300)
         depth = max(following, min(safe, _LARGEST_STRIDE * reached, goal))
         start = estimate.values + estimate.remainder
-        deeper = maximise(model, counts[: rows_up_to(model, depth)], start, _STAGE_TOLERANCE)
-        # Gross misfit is a fault to be named as such, and does not make every step a leap.
+        deeper = maximize(model, counts[: rows_up_to(model, depth)], start, _STAGE_TOLERANCE)
+        # Gross misfit is a fault to be named as such, and must not make every step a risk.
         before *= min(_LARGEST_WIDENING / estimate.goodness.widening, 1)
-        is_leap = ((following - model.lag) * before > ambiguous_phase) & (following > SHALLOW)
-        estimate = deeper._replace(before_leap=np.maximum(estimate.before_leap, is_leap * before))
+        risks_alias = ((following - model.lag) * before > ambiguous_phase) & (following > SHALLOW)
+        estimate = deeper._replace(alias_risk=np.maximum(estimate.alias_risk, risks_alias * before))
     return estimate
 
 
 def rows_up_to(model: CountModel, depth: float) -> int:
-    """How many rows are no deeper than this."""
+    """Returns how many rows are no deeper than this."""
     return int(np.searchsorted(model.row_depths, depth, side="right"))
 
 
 def _bounded_step(
     hessian: np.ndarray, gradient: np.ndarray, least: np.ndarray, most: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
-    """The Newton step, with each parameter that would cross a bound stopped on it."""
+    """Returns the Newton step, with each parameter that would cross a bound stopped on it."""
     step = np.zeros(len(gradient))
     moving = free & ~((least >= 0) & (gradient < 0)) & ~((most <= 0) & (gradient > 0))
     while True:
         step[moving] = 0
-        pull = (gradient - hessian @ step)[moving]
-        step[moving] = np.linalg.solve(hessian[moving][:, moving], pull)
+        remaining = (gradient - hessian @ step)[moving]
+        step[moving] = np.linalg.solve(hessian[moving][:, moving], remaining)
         crossing = moving & ((step < least) | (step > most))
         if not crossing.any():
             return step
@@ -277,7 +281,7 @@ def _bounded_step(
 
 
 def _floored(probabilities: np.ndarray, shots: np.ndarray) -> np.ndarray:
-    """Without a floor, one count of an outcome that the model rules out would stall the fit."""
+    """Returns the probabilities with a floor, so that one impossible count cannot stall a fit."""
     return np.maximum(probabilities, 0) + _LEAST_EXPECTED / np.maximum(shots, 1)
 
 
@@ -288,25 +292,25 @@ def deviances(probabilities: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return 2 * scipy.special.xlogy(counts, ratios).sum(axis=1)
 
 
-def _score(probabilities: np.ndarray, slopes: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _gradient(probabilities: np.ndarray, jacobian: np.ndarray, counts: np.ndarray) -> np.ndarray:
     shots = counts.sum(axis=1, keepdims=True)
     surprise = counts / _floored(probabilities, shots) - shots
-    return slopes.reshape(len(slopes), -1) @ surprise.ravel()
+    return jacobian.reshape(len(jacobian), -1) @ surprise.ravel()
 
 
-def information(probabilities: np.ndarray, slopes: np.ndarray, shots: np.ndarray) -> np.ndarray:
-    """The Fisher information sum(M dp dp / p).
+def information(probabilities: np.ndarray, jacobian: np.ndarray, shots: np.ndarray) -> np.ndarray:
+    """Returns the Fisher information sum(M dp dp / p).
 
     Outcomes expected far less than once are not credited with the infinite information that
     the formula gives them.
     """
     weights = shots / (np.maximum(probabilities, 0) + 0.1 / np.maximum(shots, 1))
-    scaled = (slopes * np.sqrt(weights)).reshape(len(slopes), -1)
+    scaled = (jacobian * np.sqrt(weights)).reshape(len(jacobian), -1)
     return scaled @ scaled.T
 
 
 def covariance(parameters: Parameters, jet: np.ndarray, shots: np.ndarray) -> np.ndarray:
-    """The inverse Fisher information. Fixed parameters get zeros."""
+    """Returns the inverse of the Fisher information. Fixed parameters get zeros."""
     return _inverse(information(jet[0], jet[1:], shots), parameters.width)
 
 
@@ -319,7 +323,7 @@ def _inverse(known: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def pearson(probabilities: np.ndarray, counts: np.ndarray, fitted: float) -> GoodnessOfFit:
-    """Pearson's chi-square, softened so that a stray count of a rare outcome cannot dominate."""
+    """Returns Pearson's chi-square, softened so that one count of a rare outcome is harmless."""
     chances = np.clip(probabilities, 0, 1)
     expected = counts.sum(axis=1, keepdims=True) * chances
     chi_square = np.sum((counts - expected) ** 2 / (expected + 1))
@@ -343,7 +347,7 @@ def bootstrap(
     seed: int | None,
     executor: concurrent.futures.Executor | None,
 ) -> np.ndarray:
-    """The best values for each of `samples` resamplings of the shots."""
+    """Returns the best values for each of `samples` resamplings of the shots."""
     refit = functools.partial(_refit, model, counts, values)
     return np.array(map_over(executor, refit, sample_seeds(samples, seed)))
 
@@ -355,7 +359,7 @@ def _refit(
     resampled = np.random.default_rng(seed).multinomial(
         shots, counts / np.maximum(shots, 1)[:, None]
     )
-    return maximise(model, resampled, values, tolerance=1e-2).values
+    return maximize(model, resampled, values, tolerance=1e-2).values
 
 
 def checked_executor(executor: object) -> None:
@@ -372,6 +376,6 @@ def checked_executor(executor: object) -> None:
 def map_over(
     executor: concurrent.futures.Executor | None, function: Callable[[T], R], items: Iterable[T]
 ) -> list[R]:
-    """`function` of each item, in order: here, or on the executor's workers."""
+    """Returns `function` of each item, in order. The executor's workers run it, if there is one."""
     checked_executor(executor)
     return list(map(function, items) if executor is None else executor.map(function, items))

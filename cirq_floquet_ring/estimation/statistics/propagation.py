@@ -24,7 +24,7 @@ def jets_along(
     varied: Sequence[int],
     steps: np.ndarray | float = STEP,
 ) -> list[np.ndarray]:
-    """The jets, over the `varied` parameters, of what `build` makes from each row of values.
+    """Returns the jets, over the `varied` parameters, of what `build` makes of each row of values.
 
     These are forward differences, and the default step suits parameters of order 1 or less. They
     are most accurate on a single cycle, whose jet `evolve` then carries through any depth exactly.

@@ -7,7 +7,7 @@ import cirq
 import sympy
 
 from cirq_floquet_ring.estimation.pair import catalog
-from cirq_floquet_ring.estimation.pair.circuits import Kind
+from cirq_floquet_ring.estimation.pair.circuits import StepKind
 from cirq_floquet_ring.estimation.pair.design import PairDesign, Protocol, Sweep
 from cirq_floquet_ring.execution.schedule import Program
 from cirq_floquet_ring.gates import moments, native
@@ -20,7 +20,7 @@ from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
 def orders(design: PairDesign, depths: Sequence[int], seed: int, position: int) -> list[list[int]]:
     """For each job, the order in which the pair at this position in its layer takes the points.
 
-    If neighbours took the same setting at the same time, a stray ZZ between them would pass for
+    If neighbors took the same setting at the same time, a stray ZZ between them would pass for
     phi. A hash sets the orders, because stored experiments must keep theirs forever.
     """
 
@@ -87,11 +87,11 @@ def _moments(
     gates, cycle = cirq.Moment(gate.on(a, b) for a, b, gate in whole), []
     for step in range(sweep.period):
         cycle += [gates] * sweep.has_gates
-        if sweep.layer == Kind.PULSE:
+        if sweep.layer == StepKind.PULSE:
             sizes = [1.0 if sweep.has_gates else size for _, size in each(f"size{step}")]
             pulses = zip(each(f"echo{step}"), sizes)
             cycle.append(cirq.Moment(moments.pulse(size, axis)(q) for (q, axis), size in pulses))
-        elif sweep.layer == Kind.Z:
+        elif sweep.layer == StepKind.Z:
             cycle.append(cirq.Moment(cirq.ZPowGate(exponent=z)(q) for q, z in each("probe")))
         if sweep.wait_nanos:
             cycle.append(cirq.Moment(cirq.wait(qubit, nanos=sweep.wait_nanos) for qubit in stems))
@@ -110,10 +110,10 @@ def _columns(sweep: Sweep) -> dict[str, list[float]]:
         for side in (0, 1):
             values = {}
             for step, (size, axis, probe) in enumerate(pulses[side] for pulses in cycle):
-                if sweep.layer == Kind.PULSE:
+                if sweep.layer == StepKind.PULSE:
                     values[f"echo{step}"] = axis
                     values |= {} if sweep.has_gates else {f"size{step}": size}
-                elif sweep.layer == Kind.Z:
+                elif sweep.layer == StepKind.Z:
                     values["probe"] = probe
             values["prepare"] = PREPARATIONS[state[side]][0]
             values["tilt"], values["axis"] = BASES[bases[side]]

@@ -12,7 +12,7 @@ import numpy as np
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.pair import curves
-from cirq_floquet_ring.estimation.pair.circuits import PairData, Run
+from cirq_floquet_ring.estimation.pair.circuits import PairData, PairRun
 from cirq_floquet_ring.estimation.pair.design import PairDesign, Protocol
 from cirq_floquet_ring.estimation.pair.fit import PairFit, bootstrap_stderr, fit_pair
 from cirq_floquet_ring.estimation.statistics import likelihood
@@ -320,7 +320,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
             chunks=_CHUNKS,
         )
 
-    def _runs(self, times: np.ndarray | None = None) -> Iterator[Run]:
+    def _runs(self, times: np.ndarray | None = None) -> Iterator[PairRun]:
         """Yields what each coupling ran and when, layer by layer; by default, as planned."""
         times = self.schedule.row_times() if times is None else times
         for layer, own_times in zip(self.layers, times.reshape(len(self.layers), -1)):

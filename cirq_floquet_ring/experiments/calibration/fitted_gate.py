@@ -12,12 +12,12 @@ import numpy as np
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.estimation.pair.circuits import (
-    Kind,
     PairCircuit,
     PairData,
+    PairRun,
     Repeat,
-    Run,
     Step,
+    StepKind,
 )
 from cirq_floquet_ring.estimation.pair.fit import PairFit, fit_pair
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
@@ -35,7 +35,7 @@ def _circuits(stored: Iterable[PairCircuit]) -> tuple[PairCircuit, ...]:
     """Restores the types of circuits, which JSON keeps as nested lists."""
 
     def steps(own: Iterable[Step]) -> tuple[Step, ...]:
-        return tuple(Step(Kind(kind), sizes, axes) for kind, sizes, axes in own)
+        return tuple(Step(StepKind(kind), sizes, axes) for kind, sizes, axes in own)
 
     return tuple(
         PairCircuit(steps(first), tuple(Repeat(steps(c), times) for c, times in body), steps(last))
@@ -84,7 +84,7 @@ class FittedGate(PairCalibration):
             notes.append(f"A qubit had leaked in {share:.2%} of the shots, which were left out.")
         if entry.assumed and not entry.problem:
             notes.append(f"These circuits leave {', '.join(entry.undetermined)} undetermined.")
-        if (step := math.gcd(*(circuit.total(Kind.GATE) for circuit in self._circuits))) > 1:
+        if (step := math.gcd(*(circuit.total(StepKind.GATE) for circuit in self._circuits))) > 1:
             notes.append(
                 f"Every circuit has a multiple of {step} gates, so errors beyond pi / {2 * step} "
                 "would pass for smaller ones."
@@ -160,7 +160,7 @@ def fit_gate(
         if row.any():
             read.append(steps)
             rows.append(row)
-    if reader.gate is None or not any(steps.total(Kind.GATE) for steps in read):
+    if reader.gate is None or not any(steps.total(StepKind.GATE) for steps in read):
         raise ValueError(f"No circuit that has shots holds the gate {wanted.label}.")
     fit = _fit(pair, reader.gate, read, table := np.array(rows))
     return FittedGate(
@@ -182,7 +182,7 @@ def _pair_of(circuits: list[cirq.AbstractCircuit]) -> Pair:
 def _fit(
     pair: Pair, gate: asked.Asked, circuits: Sequence[PairCircuit], counts: np.ndarray
 ) -> PairFit:
-    run = Run.of(angles_of(gate.ideal).tolist(), circuits)
+    run = PairRun.of(angles_of(gate.ideal).tolist(), circuits)
     names = str(pair[0]), str(pair[1])
     return fit_pair(
         PairData(run, counts[:, None, : reading.LEAKED], names, counts[:, reading.LEAKED])

@@ -8,7 +8,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS, Kind, PairCircuit, Step
+from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS, PairCircuit, Step, StepKind
 from cirq_floquet_ring.gates import asked, blocks, moments
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.noise import pulses
@@ -116,7 +116,7 @@ class CircuitReader:
                 raise ValueError(f"{op} has symbols; resolve them first")
             if len(op.qubits) == 2 and gate and not isinstance(gate, asked.IDLE_GATES):
                 self._check_gate(op)
-                return [Step(Kind.GATE)]
+                return [Step(StepKind.GATE)]
             if isinstance(gate, asked.IDLE_GATES):
                 has_pulse |= isinstance(gate, cirq.IdentityGate)
             elif played := pulses.as_played(gate):
@@ -129,9 +129,9 @@ class CircuitReader:
             if isinstance(gate, cirq.WaitGate | cirq.ZPowGate):
                 nanos = max(nanos, self._durations.of([cirq.Moment(op)]).total_nanos())
         waited = max(nanos - has_pulse * self._durations.microwave.total_nanos(), 0) / WAIT_NANOS
-        steps = [Step(Kind.PULSE, _pair_of(sizes), _pair_of(axes * (sizes != 0)))] * has_pulse
-        steps += [Step(Kind.Z, _pair_of(turns))] * bool(turns.any())
-        return steps + [Step(Kind.WAIT, (waited, waited))] * bool(waited)
+        steps = [Step(StepKind.PULSE, _pair_of(sizes), _pair_of(axes * (sizes != 0)))] * has_pulse
+        steps += [Step(StepKind.Z, _pair_of(turns))] * bool(turns.any())
+        return steps + [Step(StepKind.WAIT, (waited, waited))] * bool(waited)
 
     def _check_gate(self, op: cirq.Operation) -> None:
         found = asked.identify(op)

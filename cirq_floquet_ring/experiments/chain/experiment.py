@@ -85,7 +85,7 @@ class ChainCalibrationResult(base.ExperimentResult["ChainCalibration"]):
 
     @property
     def energy_differences(self) -> Measured:
-        """Between neighbouring levels of the chain without bias, ascending, in rad per cycle."""
+        """Between neighboring levels of the chain without bias, ascending, in rad per cycle."""
         return self._quantity("energy_differences")
 
     @property

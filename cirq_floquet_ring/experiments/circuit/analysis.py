@@ -99,13 +99,13 @@ class Analysis:
 
     def _ramsey_tasks(
         self, own: BatchCounts, fits: Mapping[tuple[int | None, Qubits], PairFit], length: int
-    ) -> Iterator[tuple[Batch, Qubits, ramsey.Site, ramsey.Rows, np.ndarray]]:
+    ) -> Iterator[tuple[Batch, Qubits, ramsey.Site, ramsey.RamseyCircuits, np.ndarray]]:
         batch, gates = own.batch, {(a, b): gate for a, b, gate in self._layer(own.batch)}
         if batch.kind == "gates":
             return
         points = range(len(batch.patterns)), range(len(ramsey.SETTINGS))
         columns = np.array(list(itertools.product(batch.depths, *points))).T
-        rows = ramsey.Rows(columns[0], columns[1], columns[2], own.times, length)
+        rows = ramsey.RamseyCircuits(columns[0], columns[1], columns[2], own.times, length)
         for site in batch.sites:
             known = ramsey.Site(np.eye(1), list(self._couplings(batch, site)))
             if len(site) == 2:
@@ -166,7 +166,7 @@ def _label(site: Qubits) -> str:
     return "-".join(map(str, site))
 
 
-def _fit_site(task: tuple[ramsey.Site, ramsey.Rows, np.ndarray]) -> ramsey.RamseyFit:
+def _fit_site(task: tuple[ramsey.Site, ramsey.RamseyCircuits, np.ndarray]) -> ramsey.RamseyFit:
     """Returns the fit, with the phases of a pair's two qubits as changes of gamma and of zeta."""
     fit = ramsey.fit_site(*task)
     change = np.eye(len(fit.phases))

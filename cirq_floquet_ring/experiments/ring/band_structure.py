@@ -173,7 +173,9 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
                 energies=np.full(self._size, np.nan),
                 stderr=np.full(self._size, np.inf),
                 goodness_of_fit=GoodnessOfFit(np.nan, 0),
-                budget=budget.Effects(np.zeros(self._size), *np.zeros((3, 0, self._size))).budget(),
+                budget=budget.ErrorSources(
+                    np.zeros(self._size), *np.zeros((3, 0, self._size))
+                ).budget(),
             )
         signals, contrast = self._signals(taken)
         waves = uniform.bloch_vectors(self._size, flux=self.flux)
@@ -207,5 +209,5 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
             own = np.eye(1, self._size, level)[0]
             lines.append(response.Line(np.abs(distances) * span < 1, own, distances))
         heating = self._links.ALL_SITE_SHIFT * np.median(band.dampings)
-        seen = budget.Seen(band.variances, band.wander, heating)
-        return budget.effects(modes, lines, self._link_errors, seen, span).budget()
+        seen = budget.ObservedNoise(band.variances, band.wander, heating)
+        return budget.error_sources(modes, lines, self._link_errors, seen, span).budget()

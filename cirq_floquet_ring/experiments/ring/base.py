@@ -141,7 +141,7 @@ class RingExperiment(base.Experiment[R]):
             raise ValueError(f"A spectrum needs at least {MIN_DEPTH_COUNT} depths.")
         if (stride := int(np.gcd.reduce(np.diff(self.depths)))) > 1:
             raise ValueError(
-                f"The depths step by {stride}, which folds the band onto itself. Use neighbouring "
+                f"The depths step by {stride}, which folds the band onto itself. Use neighboring "
                 "depths too."
             )
         _checks.sweep_size(len(settings))

@@ -59,7 +59,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
 
     @property
     def energies(self) -> np.ndarray:
-        """In rad per cycle. Levels that are not `resolved` sit at the centre of their line."""
+        """In rad per cycle. Levels that are not `resolved` sit at the center of their line."""
         return self._by_momentum("energies")
 
     @property

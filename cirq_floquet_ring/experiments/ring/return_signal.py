@@ -10,7 +10,7 @@ import numpy as np
 from cirq_floquet_ring import _records
 from cirq_floquet_ring._diagnostics import NOT_CONVERGED, Diagnostics
 from cirq_floquet_ring.estimation.lines import fitting, spectrum
-from cirq_floquet_ring.estimation.ring import budget, cleaning, levels, response
+from cirq_floquet_ring.estimation.ring import budget, levels, line_edits, response
 from cirq_floquet_ring.estimation.statistics import drift, likelihood
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.schedule import Schedule
@@ -65,15 +65,15 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         # As measured, no level of a ring from CZ can be mistaken for the constant offset.
         fits = tuple(likelihood.map_over(executor, fit, zip(signals, shots)))
         held = (self._levels(*pair).lines for pair in zip(fits, self._settings()))
-        fits = tuple(map(cleaning.without_strays, fits, held))
+        fits = tuple(map(line_edits.without_strays, fits, held))
         return fits, tuple(e.budget() for e in map(self._effects, fits, self._settings()))
 
-    def _effects(self, fit: spectrum.SpectrumFit, setting: hopping.Setting) -> budget.Effects:
+    def _effects(self, fit: spectrum.SpectrumFit, setting: hopping.Setting) -> budget.ErrorSources:
         modes = response.ring_modes(self._links.expected_theta, *setting)
         lines = levels.as_lines(fit, self._levels(fit, setting).lines, modes, self.source)
         heating = self._links.RETURN_SHIFT * np.median(fit.dampings if lines else 0)
-        seen = budget.Seen(fit.widths**2, fit.wander, heating)
-        return budget.effects(modes, lines, self._link_errors, seen)
+        seen = budget.ObservedNoise(fit.widths**2, fit.wander, heating)
+        return budget.error_sources(modes, lines, self._link_errors, seen)
 
     @property
     def _ideal_theta(self) -> np.ndarray:
@@ -127,4 +127,4 @@ def _fit_spectrum(
 ) -> spectrum.SpectrumFit:
     signal, shots = signal_and_shots
     fit = fitting.fit_ring_signal(depths, signal, shots)
-    return cleaning.without_potential(fit, potential) if potential else fit
+    return line_edits.without_potential(fit, potential) if potential else fit

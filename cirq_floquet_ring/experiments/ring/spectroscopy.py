@@ -43,7 +43,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
 
     @property
     def stderr(self) -> np.ndarray:
-        """The standard error of each line's centre: all of `error_budget` together."""
+        """The standard error of each line's center: all of `error_budget` together."""
         return self._levels.line_stderr
 
     @property
@@ -56,7 +56,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
     def rms_error(self) -> float:
         """The rms distance of the N levels from those of perfect gates, in rad.
 
-        Levels that are not resolved count at the centre of their line, so a splitting that
+        Levels that are not resolved count at the center of their line, so a splitting that
         hides inside a line is not included.
         """
         return float(np.sqrt(np.mean((self._levels.energies - self._ideal) ** 2)))
@@ -70,8 +70,8 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
         Momenta are not measured: they are those that a uniform ring has in this order.
         `BandStructure` measures them.
 
-        A level that is not `resolved` shares its line with a neighbour, or is too faint to
-        see. It is listed at that line's centre, with an error that covers the splitting that
+        A level that is not `resolved` shares its line with a neighbor, or is too faint to
+        see. It is listed at that line's center, with an error that covers the splitting that
         the line could hide.
         """
         experiment, levels = self.experiment, self._levels

@@ -8,7 +8,7 @@ from helpers import PAIR, A, B
 from oracle import Chip
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.estimation.pair.circuits import Kind, PairCircuit, Repeat, Run, Step
+from cirq_floquet_ring.estimation.pair.circuits import PairCircuit, PairRun, Repeat, Step, StepKind
 from cirq_floquet_ring.estimation.pair.model import channels
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import model_of
@@ -129,7 +129,7 @@ def test_random_circuits(gate, hardware):
     circuits = [random_circuit(rng, gate) for _ in range(25)]
     reader = CircuitReader(PAIR, wanted, cfr.GateDurations())
     ideal = [getattr(wanted.ideal, name) for name in p.ANGLES]
-    run = Run.of(ideal, [reader.read(circuit)[0] for circuit in circuits])
+    run = PairRun.of(ideal, [reader.read(circuit)[0] for circuit in circuits])
     model = model_of(run)
     chip, values = chip_and_values(model, hardware | {"t2_star": 4})
     exact = [chip.probabilities(circuit, [cirq.ParamResolver()])[PAIR][0] for circuit in circuits]
@@ -145,10 +145,10 @@ def test_pi_pulses_cancel_a_detuning_only_in_twos(times):
     cycle = [cirq.Moment(moments.pulse(1, 0).on_each(PAIR)), cirq.wait(*PAIR, nanos=1000)]
     half = cirq.Moment(moments.pulse(0.5, 0.5).on_each(PAIR))
     circuit = cirq.Circuit.from_moments(half, *cycle * times, half, cirq.measure(*PAIR, key="m"))
-    steps = Step(Kind.PULSE, (1, 1)), Step(Kind.WAIT, (1000 / 32,) * 2)
-    ends = (Step(Kind.PULSE, (0.5, 0.5), (0.5, 0.5)),)
+    steps = Step(StepKind.PULSE, (1, 1)), Step(StepKind.WAIT, (1000 / 32,) * 2)
+    ends = (Step(StepKind.PULSE, (0.5, 0.5), (0.5, 0.5)),)
     model = model_of(
-        Run.of([np.pi / 4, 0, 0, 0, 0], [PairCircuit(ends, (Repeat(steps, times),), ends)])
+        PairRun.of([np.pi / 4, 0, 0, 0, 0], [PairCircuit(ends, (Repeat(steps, times),), ends)])
     )
     _, values = chip_and_values(model, {})
     values[[p.PULSE_DURATION, *p.FALSE_ONE, *p.FALSE_ZERO, *p.OVER_ROTATION]] = 0
@@ -163,7 +163,7 @@ def test_pi_pulses_cancel_a_detuning_only_in_twos(times):
 
 def test_repeated_blocks_are_found_and_lose_no_step():
     rng = np.random.default_rng(0)
-    gate, x, z = Step(Kind.GATE), Step(Kind.PULSE, (0.5, 0)), Step(Kind.Z, (0.1, 0))
+    gate, x, z = Step(StepKind.GATE), Step(StepKind.PULSE, (0.5, 0)), Step(StepKind.Z, (0.1, 0))
     found = PairCircuit.of([x, x, *[gate, z] * 500, x, *[gate] * 300, x, x, x])
     assert [(len(cycle), times) for cycle, times in found.body] == [(2, 500), (1, 1), (1, 300)]
     assert (found.opening, found.closing, found.depth) == ((x, x), (x, x, x), 800)

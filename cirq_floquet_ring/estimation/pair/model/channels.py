@@ -33,13 +33,13 @@ _MOST_NODES = 121
 
 
 def gate(angles: np.ndarray) -> np.ndarray:
-    """From (count, 5) angles to (count, 16, 16): rho -> U rho U^dag."""
+    """Returns the maps rho -> U rho U^dag with shape (count, 16, 16), from (count, 5) angles."""
     unitary = cycle.gate_matrix(angles)
     return (_TO_PAULI @ kron(unitary, unitary.conj()) @ _TO_PAULI.conj().T).real
 
 
 def rotation(vector: np.ndarray) -> np.ndarray:
-    """From (..., 3) to (..., 4, 4): the rotation by |v| about v, 1 + sinc K + cosc K^2."""
+    """Returns the rotation by |v| about each v (..., 3), 1 + sinc K + cosc K^2, as (..., 4, 4)."""
     generator = np.tensordot(vector, _TURNS, 1)
     turns = np.linalg.norm(vector, axis=-1)[..., None, None] / np.pi
     return (
@@ -48,7 +48,7 @@ def rotation(vector: np.ndarray) -> np.ndarray:
 
 
 def z_rotations(phases: np.ndarray) -> np.ndarray:
-    """From (...) to (..., 4, 4): diag(1, e^{i phase}) on one qubit."""
+    """Returns diag(1, e^{i phase}) on one qubit for each phase, with shape (..., 4, 4)."""
     single = np.zeros((*phases.shape, 4, 4))
     single[..., 0, 0] = single[..., 3, 3] = 1
     single[..., 1, 1] = single[..., 2, 2] = np.cos(phases)
@@ -58,13 +58,19 @@ def z_rotations(phases: np.ndarray) -> np.ndarray:
 
 
 def zz_rotation(angle: np.ndarray, generator: np.ndarray = ZZ_GENERATOR) -> np.ndarray:
-    """From (...) to (..., 16, 16). It is exact for `ZZ_GENERATOR`, and else to second order."""
+    """Returns exp(angle generator) with shape (..., 16, 16).
+
+    It is exact for `ZZ_GENERATOR`, and else right to second order.
+    """
     angle = angle[..., None, None]
     return np.eye(16) + np.sin(angle) * generator + (1 - np.cos(angle)) * (generator @ generator)
 
 
 def relaxation(decay: np.ndarray, heating: np.ndarray, dephasing: np.ndarray) -> np.ndarray:
-    """(..., 4, 4): z relaxes by r = e^{-decay - heating}, and x and y by sqrt(r) e^{-dephasing}."""
+    """Returns the noise of one qubit, with shape (..., 4, 4).
+
+    z relaxes by r = e^{-decay - heating}, and x and y by sqrt(r) e^{-dephasing}.
+    """
     total = decay + heating
     matrix = np.zeros((*total.shape, 4, 4))
     matrix[..., 0, 0], matrix[..., 3, 3] = 1, np.exp(-total)
@@ -74,7 +80,7 @@ def relaxation(decay: np.ndarray, heating: np.ndarray, dephasing: np.ndarray) ->
 
 
 def gaussian_nodes(reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Points and weights that average e^{ikx} over a unit Gaussian, for all k up to `reach`.
+    """Returns points and weights that average e^{ikx} over a unit Gaussian, for k up to `reach`.
 
     Gauss-Hermite with n points errs by k^{2n} n! / (2n)!, and so needs n ~ k^2. Beyond a dozen,
     an even grid is cheaper: with the step h, its first false revival is at k = 2 pi / h.

@@ -1,4 +1,4 @@
-"""The exact evolution of circuits whose bodies have one rhythm, all at once.
+"""The exact evolution of circuits whose bodies have the same timing, all at once.
 
 States are rows of Pauli expectation values. Their jets have the axes (body, node of the average
 over detunings, state, jet, 16), and the jet of a matrix is that of its 16 rows.
@@ -34,7 +34,7 @@ class Point(NamedTuple):
     theta: float
 
 
-class Rows(NamedTuple):
+class CircuitIndex(NamedTuple):
     """Some circuits, shallowest first. All arrays but `counts` have one entry for each.
 
     Attributes:
@@ -50,8 +50,8 @@ class Rows(NamedTuple):
     states: np.ndarray
 
 
-class Evolution:
-    """Some circuits at one point.
+class PairEvolution:
+    """The evolution of some circuits, at one set of parameters.
 
     Args:
         timing: Of their bodies.
@@ -62,7 +62,12 @@ class Evolution:
     """
 
     def __init__(
-        self, timing: phases.Timing, point: Point, rows: Rows, states: np.ndarray, parts: np.ndarray
+        self,
+        timing: phases.Timing,
+        point: Point,
+        rows: CircuitIndex,
+        states: np.ndarray,
+        parts: np.ndarray,
     ) -> None:
         self._timing, self._rows, self._jet_length = timing, rows, len(states)
         values, varied, theta = point
@@ -74,7 +79,7 @@ class Evolution:
         )
 
         # Each jet ends with the last parameter that it depends on, so those of few come first.
-        needs = [_moves(jets.early), _moves(parts, *jets), _moves(states)]
+        needs = [_is_nonzero(jets.early), _is_nonzero(parts, *jets), _is_nonzero(states)]
         ranks = np.select(needs, range(len(needs)), len(needs))
         ranks[0] = 0
         ranked = np.argsort(ranks, kind="stable")
@@ -133,22 +138,22 @@ class Evolution:
         for index in range(self._early.shape[1]):
             early, late = (_rotation(gaps[0, index]) for gaps in (self._early, self._late))
             steps[index] = nested(early @ np.moveaxis(steps[index], -2, 0) @ late)
-        state, kicked = self._start[..., 0, :] * self._weights[:, None, None], []
+        state, perturbed = self._start[..., 0, :] * self._weights[:, None, None], []
         for step, is_gate in zip(steps, self._timing.gates[order]):
             moved = (state @ step.reshape(*step.shape[:3], -1)).reshape(*state.shape[:3], 3, 16)
             state = moved[..., 0, :]
-            kicked += [moved[..., 1:, :].swapaxes(0, 1).mT] * int(is_gate)
+            perturbed += [moved[..., 1:, :].swapaxes(0, 1).mT] * int(is_gate)
         lengths = self._timing.lengths(counts[depths])
-        pulled = (self._closing[bodies, depths, :, 0] @ effects).mT
-        pulled = np.repeat(pulled[None], len(self._weights), axis=0)
-        response = np.zeros((len(lengths), 4, len(kicked), 2))
+        adjoint = (self._closing[bodies, depths, :, 0] @ effects).mT
+        adjoint = np.repeat(adjoint[None], len(self._weights), axis=0)
+        response = np.zeros((len(lengths), 4, len(perturbed), 2))
         for index in range(len(order) - 1, -1, -1):
             deeper = slice(lengths.searchsorted(index, side="right"), None)
             if self._timing.gates[order[index]]:
-                change = pulled[:, deeper] @ kicked.pop()[:, bodies[deeper], states[deeper]]
-                response[deeper, :, len(kicked)] = change.sum(axis=0)
+                change = adjoint[:, deeper] @ perturbed.pop()[:, bodies[deeper], states[deeper]]
+                response[deeper, :, len(perturbed)] = change.sum(axis=0)
             backward = steps[index][bodies[deeper], :, :, 0].transpose(1, 0, 3, 2)
-            pulled[:, deeper] = pulled[:, deeper] @ backward
+            adjoint[:, deeper] = adjoint[:, deeper] @ backward
         return response.view(complex)[..., 0]
 
     def _part_by_part(self) -> np.ndarray:
@@ -168,7 +173,7 @@ class Evolution:
         return np.stack([self._start] * (len(counts) - len(found)) + found, axis=2)
 
 
-def _moves(*jets: np.ndarray) -> np.ndarray:
+def _is_nonzero(*jets: np.ndarray) -> np.ndarray:
     """Returns, for each entry of these jets, whether it is nonzero in any."""
     return np.asarray(np.hstack([jet.reshape(len(jet), -1) for jet in jets]).any(axis=1))
 
@@ -187,7 +192,7 @@ def _turned(rows: np.ndarray, angles: np.ndarray, always: bool = False) -> np.nd
 
     Unless it is told to turn `always`, it skips zero angles, and then gains none of their axes.
     """
-    moving = np.flatnonzero(_moves(angles))
+    moving = np.flatnonzero(_is_nonzero(angles))
     if not (always or len(moving)):
         return rows
     turned = product(rows, _rotation(angles[0])[..., None, :])

@@ -12,7 +12,7 @@ ANGLES = ("theta", "zeta", "chi", "gamma", "phi")
 THETA, ZETA, CHI, GAMMA, PHI = range(5)
 
 _ANY, _RATE = (-np.inf, np.inf), (0.002, 0.1, 0, 3)
-# (centre, width, lower, upper) of each weak prior. A name that ends in _ stands for one of each
+# (center, width, lower, upper) of each weak prior. A name that ends in _ stands for one of each
 # qubit. Rates and variances are per gate.
 _PRIORS: dict[str, tuple[float, ...]] = {
     **dict.fromkeys(ANGLES, (0, 3, *_ANY)),
@@ -73,7 +73,7 @@ _NEAR_POLE = 0.3
 
 
 def where(*prefixes: str) -> list[int]:
-    """The positions of all parameters whose names start so."""
+    """Returns the positions of all parameters whose names start so."""
     return [i for prefix in prefixes for i, name in enumerate(NAMES) if name.startswith(prefix)]
 
 
@@ -94,12 +94,12 @@ _ALWAYS_FREE = list(range(VARIANCE[-1] + 1))
 
 
 def by_name(values: np.ndarray) -> dict[str, float]:
-    """How parameters are stored."""
+    """Returns the parameters by name, as they are stored."""
     return dict(zip(NAMES, values.tolist(), strict=True))
 
 
 def vector(named: Mapping[str, float]) -> np.ndarray:
-    """The inverse of `by_name`. A parameter that an older fit did not have is at its center."""
+    """Returns the inverse of `by_name`. A parameter that an older fit lacks is at its center."""
     named = dict(named)
     if named.get("echo_duration"):  # Release 1.1 gave the echo's pulses parameters of their own.
         named |= {f"pulse_{kind}": named[f"echo_{kind}"] for kind in ("duration", "depolarizing")}
@@ -107,11 +107,11 @@ def vector(named: Mapping[str, float]) -> np.ndarray:
             excess = named[f"echo_over_rotation_{side}"] - named[f"over_rotation_{side}"]
             named[f"pi_over_rotation_{side}"] = excess
             named[f"pulse_tilt_{side}"] = named[f"echo_detuning_{side}"]
-    return np.array([named.get(name, center) for name, center in zip(NAMES, _TABLE.centre)])
+    return np.array([named.get(name, center) for name, center in zip(NAMES, _TABLE.center)])
 
 
 def is_unresponsive(values: np.ndarray) -> np.ndarray:
-    """For each qubit, whether it decays within a few gates, or its pulses are far off."""
+    """Returns, for each qubit, whether it decays within a few gates or its pulses are far off."""
     return (values[DECAY] + values[DEPHASING] > 0.3) | (np.abs(values[OVER_ROTATION]) > 0.5)
 
 
@@ -139,6 +139,7 @@ class Chart:
         return abs(math.sin(self.ideal[THETA])) < 1e-6
 
     def coordinates(self, angles: np.ndarray) -> np.ndarray:
+        """Returns the five coordinates of a gate with these angles."""
         values = np.array(angles, dtype=float)
         if self.polar is not None:
             point = (angles[THETA] - self.pole) * np.exp(1j * angles[self.polar])
@@ -146,7 +147,7 @@ class Chart:
         return values
 
     def angles(self, values: np.ndarray) -> np.ndarray:
-        """(theta, zeta, chi, gamma, phi) from parameters, along the last axis."""
+        """Returns (theta, zeta, chi, gamma, phi) from parameters, along the last axis."""
         angles = values[..., GATE].copy()
         if self.polar is not None:
             point = values[..., THETA] + 1j * values[..., self.polar]
@@ -154,16 +155,16 @@ class Chart:
         return angles
 
     def nearest_angles(self, values: np.ndarray) -> np.ndarray:
-        """Of all angles with this matrix, those nearest to the ideal ones."""
+        """Returns, of all angles with this matrix, those nearest to the ideal ones."""
         return cycle.wrap(cycle.nearest_branch(self.angles(values), self.ideal))
 
     def theta_sign(self, values: np.ndarray) -> float:
-        """-1 if theta of `nearest_angles` falls where that of `angles` rises."""
+        """Returns -1 if theta of `nearest_angles` falls where that of `angles` rises, else 1."""
         both = self.nearest_angles(values)[THETA], self.angles(values)[THETA]
         return -1.0 if math.sin(2 * both[0]) * math.sin(2 * both[1]) < 0 else 1.0
 
     def tangents(self, values: np.ndarray) -> np.ndarray:
-        """Row k is the derivative of the five coordinates by angle k of `angles`."""
+        """Returns the matrix whose row k is the derivative of the coordinates by angle k."""
         tangents = np.eye(5)
         if self.polar is not None:
             plane, phase = [THETA, self.polar], self.angles(values)[self.polar]
@@ -173,21 +174,21 @@ class Chart:
 
 
 def priors(chart: Chart) -> Parameters:
-    """Returns those of a fit that frees the gate, decoherence, preparation and readout alone."""
-    table = _TABLE._replace(centre=_TABLE.centre.copy(), width=np.zeros(len(NAMES)))
-    table.centre[GATE] = chart.coordinates(chart.ideal)
+    """Returns the priors of a fit that frees only gate, decoherence, preparation and readout."""
+    table = _TABLE._replace(center=_TABLE.center.copy(), width=np.zeros(len(NAMES)))
+    table.center[GATE] = chart.coordinates(chart.ideal)
     return freed(table, _ALWAYS_FREE)
 
 
 def freed(table: Parameters, positions: list[int], width: float | None = None) -> Parameters:
-    """With these parameters no longer fixed. By default their priors are weak."""
+    """Returns the table with these parameters free. By default their priors are weak."""
     widths = table.width.copy()
     widths[positions] = _TABLE.width[positions] if width is None else width
     return table._replace(width=widths)
 
 
 def fixed(table: Parameters, positions: list[int], value: float) -> Parameters:
-    """With these parameters held at a value."""
-    centre, width = table.centre.copy(), table.width.copy()
-    centre[positions], width[positions] = value, 0
-    return table._replace(centre=centre, width=width)
+    """Returns the table with these parameters held at a value."""
+    center, width = table.center.copy(), table.width.copy()
+    center[positions], width[positions] = value, 0
+    return table._replace(center=center, width=width)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.circuits import Kind, PairCircuit, Repeat, Step, Steps
+from cirq_floquet_ring.estimation.pair.circuits import PairCircuit, Repeat, Step, StepKind, Steps
 from cirq_floquet_ring.estimation.pair.model import channels
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 
@@ -62,15 +62,17 @@ class Body(NamedTuple):
 
     @property
     def parts(self) -> list[Steps]:
-        """Those of all cycles."""
+        """The parts of all cycles."""
         return list(itertools.chain(*self.cycles))
 
     @property
     def rhythm(self) -> "Body":
-        """The body without the angles of its pulses and Z gates, but for whether pulses flip."""
+        """The body's timing: its steps without their angles, but for whether pulses flip."""
 
         def blank(step: Step) -> Step:
-            flips = float(step.kind == Kind.PULSE and all(abs(size) == 1 for size in step.sizes))
+            flips = float(
+                step.kind == StepKind.PULSE and all(abs(size) == 1 for size in step.sizes)
+            )
             return Step(step.kind, (flips, flips)) if step.is_local else step
 
         lead = tuple(Repeat(tuple(map(blank, cycle)), times) for cycle, times in self.lead)
@@ -78,17 +80,17 @@ class Body(NamedTuple):
 
 
 class Phases(NamedTuple):
-    """The axes are named r (row of parameters), b (body), n (node), p (part) and c (count).
+    """Z phases, over the axes r (row of parameters), b (body), n (node), p (part) and c (count).
 
     Attributes:
         start: Before the body: (r, b, n, 2).
         before: Before each part, in every repetition: (r, p, 1, n, 2).
-        after: Likewise after it: (r, p, b, n, 2).
+        after: After each part, in every repetition: (r, p, b, n, 2).
         end: After the average over the nodes: (r, b, c, 2).
         log_fading: What the common detuning leaves of each order of coherence: (r, c, 3).
         early: Further phases before each part as it runs: (r, parts run, b, 1, 2). If all
             repetitions are alike, no parts are listed.
-        late: Likewise after it.
+        late: Further phases after each part, with the shape of `early`.
     """
 
     start: np.ndarray
@@ -117,13 +119,15 @@ class Timing:
         lead = [np.tile(span, repeat.times) for span, repeat in zip(self.spans, rhythm.lead)]
         self.lead = np.concatenate([[], *lead]).astype(int)
         parts = rhythm.parts
-        self.gates = np.array([part[0].kind == Kind.GATE for part in parts], dtype=float)
-        self._pulses = np.array([part[0].kind == Kind.PULSE for part in parts], dtype=float)
-        self._waits = np.array([sum(s.sizes[0] for s in x if s.kind == Kind.WAIT) for x in parts])
+        self.gates = np.array([part[0].kind == StepKind.GATE for part in parts], dtype=float)
+        self._pulses = np.array([part[0].kind == StepKind.PULSE for part in parts], dtype=float)
+        self._waits = np.array(
+            [sum(s.sizes[0] for s in x if s.kind == StepKind.WAIT) for x in parts]
+        )
         self._first_turns = np.array([body.frame_turn for body in bodies])
         self._turns = np.array([list(map(_frame_turn, body.parts)) for body in bodies]).T
 
-        flips = [part[0].sizes[0] for part in parts if part[0].kind == Kind.PULSE]
+        flips = [part[0].sizes[0] for part in parts if part[0].kind == StepKind.PULSE]
         signs = (-1) ** self._pulses.cumsum()
         # A cycle with an odd number of flips is undone by its next repetition.
         cancels_in_twos = len(flips) % 2 and not any(count % 2 for count in counts)
@@ -251,13 +255,15 @@ class Timing:
 
 
 def _parts_of(cycle: Steps) -> list[Steps]:
-    starts = [i for i, step in enumerate(cycle) if not i or step.kind in (Kind.GATE, Kind.PULSE)]
+    starts = [
+        i for i, step in enumerate(cycle) if not i or step.kind in (StepKind.GATE, StepKind.PULSE)
+    ]
     return [cycle[start:stop] for start, stop in zip(starts, [*starts[1:], None])]
 
 
 def _frame_turn(steps: Steps) -> float:
     """Returns how far chi moves if these Z gates only turn the frames."""
-    return np.pi * sum(step.sizes[1] - step.sizes[0] for step in steps if step.kind == Kind.Z)
+    return np.pi * sum(step.sizes[1] - step.sizes[0] for step in steps if step.kind == StepKind.Z)
 
 
 def _halves(chi: np.ndarray) -> np.ndarray:

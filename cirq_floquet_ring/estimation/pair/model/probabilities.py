@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.circuits import Kind, PairCircuit, Run, numbered
+from cirq_floquet_ring.estimation.pair.circuits import PairCircuit, PairRun, StepKind, numbered
 from cirq_floquet_ring.estimation.pair.model import parameters as p
-from cirq_floquet_ring.estimation.pair.model.evolution import Evolution, Point, Rows
+from cirq_floquet_ring.estimation.pair.model.evolution import CircuitIndex, PairEvolution, Point
 from cirq_floquet_ring.estimation.pair.model.phases import Averaging, Body, Timing
 from cirq_floquet_ring.estimation.pair.model.steps import StepTable
 from cirq_floquet_ring.estimation.statistics import propagation
@@ -18,7 +18,7 @@ from cirq_floquet_ring.estimation.statistics.likelihood import Parameters
 
 # Families share a table of steps until it has this many. That bounds the memory of its jets.
 _BATCH_STEPS = 200
-# Likewise for the parts of the bodies that evolve together.
+# The bodies that evolve together have at most this many parts, for the same reason.
 _FAMILY_PARTS = 12
 # Errors that leave the gate no symmetry.
 _GENERIC_ERRORS = np.array([0.031, 0.047, -0.059, 0.071, 0.083])
@@ -36,7 +36,7 @@ class Family(NamedTuple):
         bodies: Positions among the family's.
         counts: The repetitions of their last cycle.
         openings: Positions in the table of steps.
-        closings: Likewise.
+        closings: Positions in the table of steps.
     """
 
     timing: Timing
@@ -48,16 +48,16 @@ class Family(NamedTuple):
     closings: np.ndarray
 
     def among_first(self, rows: int) -> "Family":
-        """Returns those that are among the first circuits of the run."""
+        """Returns the family's circuits that are among the first `rows` of the run."""
         kept = self.circuits < rows
         return Family(self.timing, self.parts, *(own[kept] for own in self[2:]))
 
-    def evolution(self, point: Point, states: np.ndarray, parts: np.ndarray) -> Evolution:
-        """Returns their evolution, given the jets of a whole table's openings and parts."""
+    def evolution(self, point: Point, states: np.ndarray, parts: np.ndarray) -> PairEvolution:
+        """Returns the family's evolution, given the jets of a table's openings and parts."""
         counts, openings = (np.array(sorted(set(x.tolist()))) for x in (self.counts, self.openings))
         positions = counts.searchsorted(self.counts), openings.searchsorted(self.openings)
-        rows = Rows(counts, self.bodies, *positions)
-        return Evolution(self.timing, point, rows, states[:, openings], parts[:, self.parts])
+        rows = CircuitIndex(counts, self.bodies, *positions)
+        return PairEvolution(self.timing, point, rows, states[:, openings], parts[:, self.parts])
 
 
 class PairModel:
@@ -77,7 +77,7 @@ class PairModel:
         bodies = list(map(Body.of, circuits))
         self._batches = [_batch(self.chart, circuits, own) for own in _batched(circuits, bodies)]
         self.row_depths = np.array([circuit.depth for circuit in circuits])
-        totals = np.array([[circuit.total(kind) for kind in Kind] for circuit in circuits])
+        totals = np.array([[circuit.total(kind) for kind in StepKind] for circuit in circuits])
         self.gate_counts, pulses, _, waits = totals.T
         self.sequences = np.array(list(map(numbered(bodies).get, bodies)))
         self.is_echoed = np.zeros(len(circuits), dtype=bool)
@@ -87,7 +87,10 @@ class PairModel:
         repeated = [p.ECHO_VARIANCE] if self.is_echoed.any() else []
         if waits.any():
             repeated += [p.WAIT_DURATION, *p.IDLE_DETUNING, p.IDLE_ZZ]
-        if len({sum(s.kind == Kind.PULSE for s in c.opening + c.closing) for c in circuits}) > 1:
+        if (
+            len({sum(s.kind == StepKind.PULSE for s in c.opening + c.closing) for c in circuits})
+            > 1
+        ):
             repeated += [p.PULSE_DURATION]
         if pulses.any():
             repeated += [p.PULSE_DURATION, p.PULSE_DEPOLARIZING, *p.PI_OVER_ROTATION, *p.TILT]
@@ -96,7 +99,7 @@ class PairModel:
         self._reused: dict[int, np.ndarray] = {}
 
     def with_parameters(self, parameters: Parameters) -> "PairModel":
-        """The same model with other priors, or other parameters fixed."""
+        """Returns the same model with other priors, or other parameters fixed."""
         changed = copy.copy(self)
         changed.parameters = parameters
         return changed
@@ -115,7 +118,7 @@ class PairModel:
         return itertools.chain.from_iterable(families for _, families in self._batches)
 
     def predict(self, values: np.ndarray, rows: int, derivatives: bool) -> np.ndarray:
-        """The jet of the first rows' probabilities: shape (1 + parameters, rows, 4).
+        """Returns the jet of the first rows' probabilities: shape (1 + parameters, rows, 4).
 
         The derivatives by fixed parameters are left at zero.
         """
@@ -159,17 +162,17 @@ class PairModel:
         """Returns the Z probe of each sequence of gates without pulses, as a mean for each gate."""
         found: list[float] = []
         for family in self.families():
-            _, frames = family.timing.gate_clock(self.parameters.centre, 2)
+            _, frames = family.timing.gate_clock(self.parameters.center, 2)
             if family.timing.averaging is Averaging.CONSERVING and len(frames) > 1:
                 found += list(-np.diff(frames, axis=0).mean(axis=0) / 2)
         return np.array(found or [0.0])
 
     def angle_jacobian(self, values: np.ndarray, jet: np.ndarray) -> np.ndarray:
-        """The derivatives by the five angles themselves: shape (5, rows, 4)."""
+        """Returns the derivatives by the five angles themselves: shape (5, rows, 4)."""
         return np.tensordot(self.chart.tangents(values), jet[1:][p.GATE], 1)
 
     def detuning_jacobian(self, values: np.ndarray, jet: np.ndarray) -> np.ndarray:
-        """The derivatives by each qubit's detuning, as a phase per gate: shape (2, rows, 4).
+        """Returns the derivatives by each qubit's phase per gate, with shape (2, rows, 4).
 
         Those phases x_a and x_b add (x_a - x_b) / 2 to zeta, and take (x_a + x_b) / 2 from gamma.
         """
@@ -179,7 +182,7 @@ class PairModel:
 
     def _amplified(self) -> list[int]:
         """Returns the angles to which the circuits grow more sensitive with depth."""
-        values = p.fixed(self.parameters, [*p.DECAY, *p.HEATING, *p.DEPHASING], 0).centre
+        values = p.fixed(self.parameters, [*p.DECAY, *p.HEATING, *p.DEPHASING], 0).center
         values[p.DEPOLARIZING], values[p.GATE] = 0, values[p.GATE] + _GENERIC_ERRORS
         squares = np.sum(self.jet(values, len(self.row_depths), list(range(5)))[1:] ** 2, (1, 2))
         # A small swap shows only near resonance, where it may or may not be.
@@ -192,7 +195,7 @@ class PairModel:
 
     def _evolutions(
         self, point: Point, rows: int
-    ) -> Iterator[tuple[Family, Evolution, np.ndarray]]:
+    ) -> Iterator[tuple[Family, PairEvolution, np.ndarray]]:
         """Yields each family of the first rows, its evolution, and the jet of its closings."""
         for table, families in self._batches:
             present = [own.among_first(rows) for own in families if own.circuits.min() < rows]
@@ -203,7 +206,7 @@ class PairModel:
                     yield family, family.evolution(point, states, parts), effects[family.closings]
 
 
-def model_of(run: Run) -> PairModel:
+def model_of(run: PairRun) -> PairModel:
     """Returns the model of a run's circuits. The pairs of a chip share it."""
     return _cached_model(run.ideal, run.circuits)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cirq_floquet_ring.estimation.pair.circuits import Kind, Step, Steps
+from cirq_floquet_ring.estimation.pair.circuits import Step, StepKind, Steps
 from cirq_floquet_ring.estimation.pair.model import channels
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.theory.matrices import on_both
@@ -35,7 +35,7 @@ class StepTable:
         steps = sorted(set(itertools.chain(*openings, *parts, *closings)))
         self._pulses, self._z_gates, self._waits = (
             _Layers([step for step in steps if step.kind == kind])
-            for kind in (Kind.PULSE, Kind.Z, Kind.WAIT)
+            for kind in (StepKind.PULSE, StepKind.Z, StepKind.WAIT)
         )
         self._openings, self._parts, self._closings = openings, parts, closings
         # A ZZ acts all through a pulse, whose rotation meanwhile turns it.
@@ -51,7 +51,7 @@ class StepTable:
         (values, closings, 16, 4). A closing's matrix gives the probabilities of the outcomes.
         """
         rates = np.array([values[:, kind] for kind in (p.DECAY, p.HEATING, p.DEPHASING)])
-        whole = {Step(Kind.GATE): self._gate_matrix(values, rates)}
+        whole = {Step(StepKind.GATE): self._gate_matrix(values, rates)}
         if self._pulses.steps:
             whole |= zip(
                 self._pulses.steps, _once_each(self._played, values, _OF_PULSES).swapaxes(0, 1)
@@ -69,7 +69,7 @@ class StepTable:
         def followed(steps: Sequence[Step], matrix: np.ndarray, noise: np.ndarray) -> np.ndarray:
             for step in steps:
                 matrix = whole[step] @ matrix
-                matrix = noise @ matrix if step.kind == Kind.PULSE else matrix
+                matrix = noise @ matrix if step.kind == StepKind.PULSE else matrix
             return matrix
 
         ground = np.zeros((len(values), 2, 4, 1))
@@ -79,7 +79,7 @@ class StepTable:
         noise = on_both(depolarized)
         parts = [
             followed(
-                rest, noise @ whole[first] if first.kind == Kind.PULSE else whole[first], noise
+                rest, noise @ whole[first] if first.kind == StepKind.PULSE else whole[first], noise
             )
             for first, *rest in self._parts
         ]
@@ -88,7 +88,7 @@ class StepTable:
         for index, steps in enumerate(self._closings):
             is_last = True
             for step in steps[::-1]:
-                if step.kind == Kind.PULSE:
+                if step.kind == StepKind.PULSE:
                     effects[index] = effects[index] if is_last else effects[index] @ at_ends
                     is_last = False
                 effects[index] = effects[index] @ whole[step]

@@ -1,4 +1,4 @@
-"""Amending a generic fit of lines with what is known of the ring's signal."""
+"""Edits to a generic fit of lines, from what is known of a ring's signal."""
 
 import attrs
 import numpy as np

@@ -16,8 +16,8 @@ def averaged_populations(
 ) -> np.ndarray:
     """Expands each level to second order in the detunings, and averages over them exactly.
 
-    With levels omega_a and modes psi_ja, and primes for slopes in site q's detuning, the element
-    rho_ab gains the factor
+    With levels omega_a and modes psi_ja, and primes for derivatives by site q's detuning, the
+    element rho_ab gains the factor
 
         F_ab = exp(-i (s_a - s_b) d - sum_q variance_q (omega_a' - omega_b')^2 d^2 / 2)
 
@@ -43,13 +43,13 @@ def averaged_populations(
     # A detuning acts as V = H0 + H1, before each layer. Shapes are (..., q, a, b).
     first, second = (_outer(m.conj(), m) / 2 for m in (modes, layers[0] @ modes))
     couplings = first + second
-    slopes = np.einsum("...aa->...a", couplings).real
+    level_derivatives = np.einsum("...aa->...a", couplings).real
     gaps = roots[..., :, None] - roots[..., None, :]
     mixing = -1j * roots[..., None, :] * gaps.conj() / (np.abs(gaps) ** 2 + _LEAST_DISTANCE**2)
     pushes = np.abs(couplings) ** 2 * mixing.real[..., None, :, :] + (second * first.conj()).imag
     shifts = np.einsum("...q,...qab->...a", variances, pushes)
-    levers = _differences(slopes)
-    widths = np.einsum("...q,...qab->...ab", variances, levers**2)
+    gap_derivatives = _differences(level_derivatives)
+    widths = np.einsum("...q,...qab->...ab", variances, gap_derivatives**2)
 
     d = depths[:, None, None]
     factors = np.exp(
@@ -62,8 +62,10 @@ def averaged_populations(
     moved = each @ (couplings.conj() * mixing[..., None, :, :]).swapaxes(-1, -2)  # psi'
     start = modes[..., [source], :].conj()
     shares = modes * start
-    share_slopes = moved * start[..., None, :, :] + each * moved[..., [source], :].conj()
-    cross = np.einsum("...qab,...qja->...jab", variances[..., None, None] * levers, share_slopes)
+    share_derivatives = moved * start[..., None, :, :] + each * moved[..., [source], :].conj()
+    cross = np.einsum(
+        "...qab,...qja->...jab", variances[..., None, None] * gap_derivatives, share_derivatives
+    )
     rates = 1j * _differences(-np.angle(roots)) + decoherence[..., None, None]
     fading = -2j * d * factors * np.exp(-rates[..., None, :, :] * d)
     cross *= shares.conj()[..., None, :]
