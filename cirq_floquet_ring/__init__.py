@@ -2,7 +2,7 @@
 
 import cirq as _cirq
 
-from cirq_floquet_ring import _signatures, estimation, theory
+from cirq_floquet_ring import _signatures, _upgrades, estimation, theory
 from cirq_floquet_ring._records import json_resolver
 from cirq_floquet_ring._version import __version__
 from cirq_floquet_ring.devices.ring_device import RingDevice
@@ -107,4 +107,5 @@ __all__ = [
     "theory",
 ]
 
+_upgrades.install()
 _signatures.make_all_brief(globals()[name] for name in __all__)

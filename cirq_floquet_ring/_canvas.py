@@ -15,7 +15,7 @@ EXACT: dict[str, Any] = {"color": "0.55", "linewidth": 1, "zorder": 1}
 
 
 def panels(ax: Axes | None, count: int, main: int = 0, columns: int = 3) -> list[Axes | None]:
-    """`count` panels of a new figure; or, given `ax`, that as the main one and no others."""
+    """Returns `count` panels of a new figure; or `ax` as the main one, and None for the others."""
     if _checks.instance(ax, "ax", Axes | None, "a Matplotlib Axes or None") is not None:
         return [ax if index == main else None for index in range(count)]
     columns = min(columns, count)
@@ -26,18 +26,18 @@ def panels(ax: Axes | None, count: int, main: int = 0, columns: int = 3) -> list
 
 
 def single(ax: Axes | None) -> Axes:
-    """`ax`, or the only panel of a new figure."""
+    """Returns `ax`, or the only panel of a new figure."""
     return required(panels(ax, 1)[0])
 
 
 def required(ax: Axes | None) -> Axes:
-    """The main panel, which always exists."""
+    """Returns the main panel, which always exists."""
     assert ax is not None
     return ax
 
 
 def error_points(ax: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, **style: Any) -> None:
-    """Points with error bars. Those with no value or an infinite error are left out."""
+    """Draws points with error bars. Those with no value or an infinite error are left out."""
     x, y, error = np.asarray(x), np.asarray(y), np.asarray(error)
     shown = np.isfinite(y) & np.isfinite(error)
     if shown.any():
@@ -45,7 +45,7 @@ def error_points(ax: Axes, x: ArrayLike, y: ArrayLike, error: ArrayLike, **style
 
 
 def levels(ax: Axes, x: ArrayLike, table: pd.DataFrame) -> None:
-    """The energy column of a table: filled where a level is resolved, hollow where it is not."""
+    """Draws the energy column of a table: filled where a level is resolved, and else hollow."""
     x, y, resolved = np.asarray(x), np.asarray(table.energy), np.asarray(table.resolved)
     error = np.asarray(table.stderr)
     error_points(ax, x[resolved], y[resolved], error[resolved], color="C0", label="measured")
@@ -54,7 +54,7 @@ def levels(ax: Axes, x: ArrayLike, table: pd.DataFrame) -> None:
 
 
 def depth_axis(ax: Axes, deepest: float) -> None:
-    """Linear where depths are dense, and logarithmic beyond."""
+    """Makes the x axis linear where depths are dense, and logarithmic beyond."""
     ax.set_xscale("symlog", linthresh=10, linscale=1.2)
     ticks = [tick for tick in (0, 2, 5, 10, 30, 100, 300, 1000, 10_000) if tick <= deepest]
     ax.set_xticks(ticks, map(str, ticks))
@@ -62,7 +62,7 @@ def depth_axis(ax: Axes, deepest: float) -> None:
 
 
 def fitted_curve(ax: Axes, depths: np.ndarray, values: np.ndarray, **style: Any) -> None:
-    """A line while the depths are evenly spaced; beyond, where it oscillates too fast, dashes."""
+    """Draws a line while the depths are evenly spaced, and beyond that a dash at each."""
     dense = depths == depths[0] + np.arange(len(depths)) * (depths[1] - depths[0])
     ax.plot(depths[dense], values[dense], linewidth=0.8, alpha=0.6, **style)
     ax.plot(depths[~dense], values[~dense], "_", markersize=12, color=style.get("color"))

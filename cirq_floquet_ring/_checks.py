@@ -118,7 +118,7 @@ def non_negative(value: object, name: str, below: float = math.inf) -> float:
 
 
 def is_collection(value: object) -> bool:
-    """Returns whether it has items to go through. Text does not count."""
+    """Returns whether a value has items to go through. Text does not count."""
     is_lone = isinstance(value, str | bytes) or (isinstance(value, np.ndarray) and not value.ndim)
     return isinstance(value, Iterable) and not is_lone
 

@@ -74,11 +74,11 @@ class Result(_records.Report):
         """The problems and notes of this result and of all its parts."""
 
     def _details(self) -> list[str]:
-        """Its table, and the captions that say how to read it."""
+        """Returns the result's table, and the captions that say how to read it."""
         return []
 
     def _origin(self) -> list[str]:
-        """Where its data came from."""
+        """Returns lines that say where the result's data came from."""
         return []
 
     def __str__(self) -> str:
@@ -86,7 +86,7 @@ class Result(_records.Report):
         return "\n".join(lines)
 
     def _repr_html_(self) -> str | None:
-        """Notebooks show the table. Without one they show the printed form."""
+        """Returns the table for a notebook, which otherwise shows the printed form."""
         if not hasattr(self, "to_dataframe"):
             return None
         table = self._notebook_table().to_html(
@@ -100,5 +100,5 @@ class Result(_records.Report):
         return f'<div class="{classes}">{headline}{above}{table}{"".join(below)}</div>'
 
     def _notebook_table(self) -> Any:
-        """Its DataFrame, or the part of it that is worth a glance."""
+        """Returns the result's DataFrame, or the part of it that is worth a glance."""
         return self.to_dataframe()  # type: ignore[attr-defined]

@@ -8,7 +8,7 @@ import functools
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import attrs
 import numpy as np
@@ -26,6 +26,8 @@ K = TypeVar("K")
 V = TypeVar("V")
 Stored = dict[str, Any]
 Upgrade = Callable[[Stored], Stored]
+# For each format version, how the fields of each class that changed follow from the version before.
+UPGRADES: dict[int, dict[type, Upgrade]] = {}
 
 
 class _Printer(Protocol):
@@ -60,7 +62,7 @@ def frozen_array(values: ArrayLike) -> np.ndarray:
 
 
 def checked_field(check: Callable[[Any, str], Any], default: Any = attrs.NOTHING) -> Any:
-    """A keyword-only attrs field that holds `check(value, the field's name)`."""
+    """Returns a keyword-only attrs field that holds `check(value, the field's name)`."""
     converter: Any = attrs.Converter(
         lambda value, field: check(value, field.name), takes_field=True
     )
@@ -68,7 +70,7 @@ def checked_field(check: Callable[[Any, str], Any], default: Any = attrs.NOTHING
 
 
 def dependent_field(check: Callable[[Any, Any, str], Any], default: Any) -> Any:
-    """Like `checked_field`, but `check(value, instance, name)` may use the earlier fields."""
+    """Returns a `checked_field` whose `check(value, instance, name)` may use earlier fields."""
     converter: Any = attrs.Converter(
         lambda value, instance, field: check(value, instance, field.name),
         takes_self=True,
@@ -78,28 +80,20 @@ def dependent_field(check: Callable[[Any, Any, str], Any], default: Any) -> Any:
 
 
 def array_field() -> Any:
-    """An attrs field that holds a read-only copy of an array."""
+    """Returns an attrs field that holds a read-only copy of an array."""
     return attrs.field(converter=frozen_array)
 
 
 def optional_array_field() -> Any:
-    """Like `array_field`, but None by default."""
+    """Returns a field like `array_field` that is None by default."""
     return attrs.field(default=None, converter=attrs.converters.optional(frozen_array))
-
-
-def adding(**fields: object) -> Upgrade:
-    """The upgrade of a class that gained these fields. Older records get these values."""
-    return lambda stored: fields | stored
 
 
 class Record:
     """Base of every stored type. Its content is its attrs fields.
 
-    A class whose fields change lists in `_upgrades`, under the new format version, a function
-    that rewrites the decoded fields of the version before. Those of its bases run first.
+    A class whose fields change needs an entry in `_upgrades.py`. Those of its bases run first.
     """
-
-    _upgrades: ClassVar[Mapping[int, Upgrade]] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -117,7 +111,7 @@ class Record:
         _signatures.make_brief(cls.__init__)
 
     def _fields(self) -> Stored:
-        """The constructor arguments that rebuild this value."""
+        """Returns the constructor arguments that rebuild this value."""
         return {name: getattr(self, f.name) for name, f in _init_fields(type(self)).items()}
 
     def __eq__(self, other: object) -> bool:
@@ -131,7 +125,7 @@ class Record:
         return hash((type(self).__name__, *plain))
 
     def __getstate__(self) -> Stored:
-        """Copies and other processes get the fields, and work out what was cached afresh."""
+        """Returns the fields alone, so that a copy works out what was cached anew."""
         return {
             name: value
             for name, value in vars(self).items()
@@ -150,7 +144,7 @@ class Record:
         return f"{_dotted_name(type(self))}({arguments})"
 
     def _repr_pretty_(self, printer: "_Printer", cycle: bool) -> None:
-        """Notebooks show the readable form; an evaluable repr can run to pages."""
+        """Shows the readable form in notebooks, since an evaluable repr can run to pages."""
         printer.text(str(self))
 
     @classmethod
@@ -179,7 +173,7 @@ class Record:
     def _upgraded(cls, fields: Stored, version: int) -> Stored:
         for newer in range(version + 1, FORMAT_VERSION + 1):
             for owner in reversed(cls.__mro__):
-                if upgrade := vars(owner).get("_upgrades", {}).get(newer):
+                if upgrade := UPGRADES[newer].get(owner):
                     fields = upgrade(fields)
         return fields
 
@@ -189,7 +183,7 @@ class Report(Record, abc.ABC):
 
     @abc.abstractmethod
     def _headline(self) -> str:
-        """The gist, in one line."""
+        """Returns a summary in one line."""
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._headline()}>"
@@ -199,7 +193,7 @@ class Report(Record, abc.ABC):
 
 
 def _dotted_name(cls: type) -> str:
-    """A name by which the class can be reached after importing the package."""
+    """Returns a name by which the class can be reached after importing the package."""
     homes = (name for name in (NAMESPACE, f"{NAMESPACE}.estimation") if name in sys.modules)
     exporting = (name for name in homes if hasattr(sys.modules[name], cls.__name__))
     return f"{next(exporting, cls.__module__)}.{cls.__name__}"
@@ -232,7 +226,7 @@ def encode(value: object) -> object:
 
 
 def decode(value: Any) -> Any:
-    """The inverse of `encode`."""
+    """Returns the inverse of `encode`."""
     if isinstance(value, list):
         return tuple(decode(item) for item in value)
     if not isinstance(value, dict):
@@ -249,7 +243,7 @@ def decode(value: Any) -> Any:
 
 
 def _init_fields(cls: type) -> dict[str, attrs.Attribute]:
-    """Each under the name of its argument."""
+    """Returns the fields that a constructor takes, each under the name of its argument."""
     return {field.alias: field for field in attrs.fields(cls) if field.init}
 
 

@@ -52,7 +52,7 @@ def make_brief(function: Callable[..., Any]) -> None:
 
 
 def make_all_brief(values: Iterable[object]) -> None:
-    """Does the same for these functions, and for the constructors of these classes."""
+    """Makes the signatures of these functions brief, and those of these classes' constructors."""
     for value in values:
         function = vars(value).get("__init__") if isinstance(value, type) else value
         if inspect.isfunction(function):

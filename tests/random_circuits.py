@@ -14,8 +14,8 @@ import numpy as np
 import sympy
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.gates import asked, layers
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates import layers, requested_gate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.table import GateTable
 
 PI = np.pi
@@ -213,7 +213,9 @@ class Chip:
 
     def measured_gates(self):
         return GateTable(
-            KnownGate(pair, asked.identify(op), cfr.PhasedSqrtISwap.from_phased_fsim(actual))
+            KnownGate(
+                pair, requested_gate.identify(op), cfr.PhasedSqrtISwap.from_phased_fsim(actual)
+            )
             for pair, op, _, actual in self.entries
         )
 

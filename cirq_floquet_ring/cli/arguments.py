@@ -15,7 +15,7 @@ from cirq_floquet_ring.noise import slow
 
 
 def parser() -> argparse.ArgumentParser:
-    """Every flag is a promise, so abbreviations, which a new flag could break, are off."""
+    """Returns the parser. It takes no abbreviations, since a new flag could break them."""
     top = argparse.ArgumentParser(
         prog="floquet-ring",
         description="Floquet calibration of two-qubit gates, and spectroscopy of qubit rings.",

@@ -20,10 +20,10 @@ from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
 from cirq_floquet_ring.gates import moments
-from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import Pair, pair_label, sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, angles_of
+from cirq_floquet_ring.gates.requested_gate import RequestedGate
 from cirq_floquet_ring.noise import slow
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.clusters import MAX_DENSE_QUBITS
@@ -38,7 +38,7 @@ DENSE_LIMIT: Final = (
 
 
 def job_limits(options: argparse.Namespace, durations: moments.GateDurations) -> JobLimits:
-    """Those of --max-duration and --max-moments."""
+    """Returns the limits that --max-duration and --max-moments set."""
     micros = _checks.positive_number(options.max_duration, "--max-duration")
     return JobLimits(
         max_duration=cirq.Duration(micros=micros),
@@ -47,7 +47,7 @@ def job_limits(options: argparse.Namespace, durations: moments.GateDurations) ->
     )
 
 
-class Backend:
+class Destination:
     """A processor, and the run that was begun on it in the output folder.
 
     Attributes:
@@ -87,8 +87,8 @@ class Backend:
         """The same, short enough for a figure."""
         return self._place + (" and noise that we assume" if self._assumed else "")
 
-    def gate(self, given: Asked | None) -> Asked:
-        """The gate to run. A simulation may try one that the specification lacks."""
+    def gate(self, given: RequestedGate | None) -> RequestedGate:
+        """Returns the gate to run. A simulation may try one that the specification lacks."""
         if self.is_simulated and not isinstance(given, Native | None):
             return given
         if given is not None and not self.chip.offers(given):
@@ -98,8 +98,8 @@ class Backend:
             )
         return self.chip.require(given)
 
-    def sampler(self, gate: Asked, *, depolarizing: bool) -> cirq.Sampler:
-        """Where the circuits will run. What a simulation assumes is added to `introduction`."""
+    def sampler(self, gate: RequestedGate, *, depolarizing: bool) -> cirq.Sampler:
+        """Returns the sampler for the circuits, and adds any assumptions to `introduction`."""
         if not self.is_simulated:
             return self._remote
         name: Literal["quiet", "realistic", "harsh"] = self._options.noise or DEFAULT_SETTING
@@ -129,14 +129,14 @@ class Backend:
             raise ValueError(f"{DENSE_LIMIT} Hardware has no such limit.")
 
     def ring(self, size: int) -> RingDevice:
-        """The best ring, or that of the run to be resumed."""
+        """Returns the best ring, or that of the run to be resumed."""
         ring, avoided = self._earlier.ring(), self._options.avoid_qubit
         if ring and len(ring.qubits) == size and set(ring.qubits).isdisjoint(avoided):
             return ring
         return RingDevice.on_processor(self.chip, size, avoid_qubits=avoided)
 
     def couplers(self) -> list[Pair]:
-        """All that the flags allow, or those of the run to be resumed."""
+        """Returns all that the flags allow, or those of the run to be resumed."""
         avoided, begun = set(self._options.avoid_qubit), self._earlier.experiment("pairs")
         if isinstance(begun, FloquetCalibration) and not self._earlier.ring():
             return [pair for pair in begun.pairs if avoided.isdisjoint(pair)]
@@ -161,7 +161,7 @@ class Backend:
         return Checkpoints(self._options, self._command, output.folder).keeping(ring, obstacle)
 
 
-def _unpublished_angles(chip: Processor, gate: Asked) -> list[str]:
+def _unpublished_angles(chip: Processor, gate: RequestedGate) -> list[str]:
     """Returns the names of those for which the data hold no error on any coupler."""
     errors = [angles_of(actual) - angles_of(gate.ideal) for actual in chip.gates(gate).values()]
     return [name for name, column in zip(ANGLE_NAMES, zip(*errors)) if not any(column)]

@@ -34,16 +34,16 @@ class Checkpoints:
         return self._folder / (self._prefix + stage)
 
     def ring(self) -> RingDevice | None:
-        """The ring of the run that was begun here."""
+        """Returns the ring of the run that was begun here."""
         stored = self._folder and self.path("ring").exists() and saving.load(self.path("ring"))
         return stored if isinstance(stored, RingDevice) else None
 
     def experiment(self, stage: str) -> base.Experiment | None:
-        """The experiment that was begun here."""
+        """Returns the experiment that was begun here."""
         return base.stored_experiment(self.path(stage)) if self._folder else None
 
     def last_place(self) -> Provenance | None:
-        """Where the latest job was sent, if that was recorded."""
+        """Returns where the latest job was sent, if that was recorded."""
         parts = [part for run in self._runs().values() for part in run.provenance if part.started]
         return max(parts, key=lambda part: (part.started, part.finished), default=None)
 

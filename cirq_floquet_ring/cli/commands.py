@@ -11,7 +11,7 @@ import numpy as np
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import _checks, _diagnostics
 from cirq_floquet_ring.cli import gate_text
-from cirq_floquet_ring.cli.backend import Backend, job_limits
+from cirq_floquet_ring.cli.backend import Destination, job_limits
 from cirq_floquet_ring.cli.messages import tell
 from cirq_floquet_ring.cli.output import Output
 from cirq_floquet_ring.estimation.pair.design import Protocol
@@ -20,8 +20,8 @@ from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.experiments.calibration.experiment import default_depths
 from cirq_floquet_ring.experiments.planning.plan import deepest_allowed
 from cirq_floquet_ring.experiments.ring.base import kind_of_links
-from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.native import Native
+from cirq_floquet_ring.gates.requested_gate import RequestedGate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ _TITLES = {"raw": "raw", "compensated": "Z-compensated", "corrected": "fully cor
 
 def spectrum(options: argparse.Namespace) -> None:
     """Place and calibrate a ring, and measure its spectrum before and after correction."""
-    backend = Backend(options, "spectrum")
+    backend = Destination(options, "spectrum")
     gate = backend.gate(
         Native.SQRT_ISWAP_INV if backend.chip.offers(Native.SQRT_ISWAP_INV) else Native.CZ
     )
@@ -103,14 +103,14 @@ def spectrum(options: argparse.Namespace) -> None:
 
 
 def _cost(experiment: base.Experiment, limits: cfr.JobLimits) -> str:
-    """The command line runs on Google's processors alone, so IBM's time is left out."""
+    """Returns a cost in words, without IBM's time: the commands run on Google's processors."""
     return experiment.cost(limits=limits)._workload()
 
 
 def _link_depths(
-    ring: cfr.RingDevice, gate: Asked, protocol: Protocol, limits: cfr.JobLimits
+    ring: cfr.RingDevice, gate: RequestedGate, protocol: Protocol, limits: cfr.JobLimits
 ) -> tuple[int, ...]:
-    """The default depths, shortened where the limits or a slow gate call for it."""
+    """Returns the default depths, shortened where the limits or a slow gate call for it."""
 
     def build(deepest: int) -> cfr.FloquetCalibration:
         depths = default_depths(deepest, protocol=protocol)
@@ -148,7 +148,7 @@ def calibrate(options: argparse.Namespace) -> None:
     """Measure the five angles of every coupler of a ring or of a whole processor."""
     deepest = _checks.whole_number(options.max_depth, "--max-depth", 2, _checks.MAX_DEPTH)
     given = gate_text.parse_gate(options.gate, options.tag)
-    backend = Backend(options, "calibrate")
+    backend = Destination(options, "calibrate")
     gate = backend.gate(given)
     ring = None if options.size is None else backend.ring(options.size)
     experiment = cfr.FloquetCalibration(
@@ -205,7 +205,7 @@ def show(options: argparse.Namespace) -> None:
 
 
 def _flattened(value: object, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], object]]:
-    """The values in nested lists and dicts, each with the keys that lead to it."""
+    """Returns the values in nested lists and dicts, each with the keys that lead to it."""
     if not isinstance(value, list | dict):
         yield keys, value
         return

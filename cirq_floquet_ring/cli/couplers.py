@@ -12,7 +12,7 @@ from cirq_floquet_ring.experiments.calibration import reporting
 from cirq_floquet_ring.experiments.calibration.table import PairCalibration
 from cirq_floquet_ring.experiments.chain.experiment import ChainCalibrationResult
 
-_Measured = PairCalibration | ChainCalibrationResult
+_CouplerResult = PairCalibration | ChainCalibrationResult
 # What couplers can be ranked by: the sum of these columns.
 RANKINGS = {
     "total": ["compensated_infidelity", "incoherent_error"],
@@ -68,10 +68,10 @@ def _top(options: argparse.Namespace) -> int:
     return _checks.whole_number(options.top, "--top", 1, 10**9)
 
 
-def _loaded(path: pathlib.Path) -> _Measured:
+def _loaded(path: pathlib.Path) -> _CouplerResult:
     value = cfr.load(path)
     if isinstance(value, cfr.PartialRun):
         value = value.analyze()
-    if not isinstance(value, _Measured):
+    if not isinstance(value, _CouplerResult):
         raise ValueError(f"{path} holds a {type(value).__name__}, and no measured calibration.")
     return value

@@ -44,7 +44,7 @@ class PlacedSampler(cirq.Sampler):
 def connect(
     options: argparse.Namespace, begun: Provenance | None
 ) -> tuple[processors.Processor, PlacedSampler]:
-    """The processor and its sampler. `begun` is where the run to be resumed left off."""
+    """Returns the processor and its sampler. `begun` is where the run to be resumed left off."""
     remote = (options.get_engine or _engine)(options.project).get_processor(options.processor)
     name = options.device_config or ""
     # Cirq's local processors have no configs, and a real one may have no default.
@@ -71,7 +71,7 @@ def connect(
 def _as_begun(
     remote: "google.EngineProcessor", config: "google.ProcessorConfig", begun: Provenance
 ) -> "google.ProcessorConfig":
-    """The config in the snapshot that the run began with, if Engine still has that."""
+    """Returns the config in the snapshot that the run began with, if Engine still has that."""
     from cirq_google import engine
 
     if begun.config != config.config_name or begun.snapshot in ("", config.snapshot_id):
@@ -87,7 +87,7 @@ def _as_begun(
 
 
 def _metrics(remote: "google.AbstractProcessor") -> "google.Calibration | None":
-    """The newest calibration of a local processor. A real one has metrics only in its configs."""
+    """Returns the newest calibration of a local processor. A real one has them in its configs."""
     if hasattr(remote, "get_config") or not hasattr(remote, "list_calibrations"):
         return None
     return max(remote.list_calibrations(), key=lambda metrics: metrics.timestamp, default=None)

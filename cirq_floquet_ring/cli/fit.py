@@ -11,7 +11,7 @@ from cirq_floquet_ring.storage import signal_table
 
 
 def add_flags(command: argparse.ArgumentParser) -> None:
-    """Those that say how to read the table."""
+    """Adds the flags that say how to read the table."""
     add = command.add_argument
     add("file", type=pathlib.Path, help="columns depth or time, X, Y and optionally shots")
     add("--columns", help="their order, if there is no header: e.g. depth,x,y,skip,shots")

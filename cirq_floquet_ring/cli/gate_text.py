@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import cirq
 
-from cirq_floquet_ring.gates import asked
+from cirq_floquet_ring.gates import requested_gate
 from cirq_floquet_ring.gates.native import Native
 
 GATE_FORMS = "sqrt_iswap_inv, sqrt_iswap, syc, cz, willow, iswap**T, cz**T or fsim(THETA,PHI)"
@@ -28,8 +28,8 @@ _CONSTRUCTORS: Mapping[str, Callable[..., cirq.Gate]] = {
 }
 
 
-def parse_gate(text: str | None, tags: Sequence[str] = ()) -> asked.Asked | None:
-    """The gate of --gate with the tags of --tag, or None if neither was given."""
+def parse_gate(text: str | None, tags: Sequence[str] = ()) -> requested_gate.RequestedGate | None:
+    """Returns the gate of --gate with the tags of --tag, or None if neither was given."""
     if text is None:
         if tags:
             raise ValueError("--tag needs --gate.")
@@ -44,9 +44,9 @@ def parse_gate(text: str | None, tags: Sequence[str] = ()) -> asked.Asked | None
             "as 0.3 or pi/4."
         ) from None
     chosen = [_tag(tag) for tag in tags]
-    if len(asked.pulse_tags(gate, chosen)) < len(chosen):
+    if len(requested_gate.pulse_tags(gate, chosen)) < len(chosen):
         raise ValueError("Engine reads this --tag only on a --gate written as fsim(THETA,PHI).")
-    return asked.require_gate(gate.on(*cirq.LineQubit.range(2)).with_tags(*chosen))
+    return requested_gate.require_gate(gate.on(*cirq.LineQubit.range(2)).with_tags(*chosen))
 
 
 def _gate(node: ast.expr) -> cirq.Gate:
@@ -64,7 +64,7 @@ def _gate(node: ast.expr) -> cirq.Gate:
 
 
 def _name(node: ast.expr) -> str:
-    """In lower case, and without a module such as cirq."""
+    """Returns a node's name in lower case, and without a module such as cirq."""
     if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
         return node.attr.lower()
     if isinstance(node, ast.Name):

@@ -41,7 +41,7 @@ def with_flags(text: str) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """An exception in one line."""
+    """Returns an exception in one line."""
     if isinstance(error, KeyboardInterrupt):
         return "interrupted."
     if isinstance(error, OSError) and error.filename:

@@ -76,7 +76,7 @@ def plan_calibrate(options: argparse.Namespace) -> None:
 def _print_command(
     plan: cfr.RunPlan, words: list[str], options: argparse.Namespace, shared: Sequence[str]
 ) -> None:
-    """The command that carries the plan out, with those of the shared flags that were given."""
+    """Prints the command that carries the plan out, with the shared flags that were given."""
     if not plan.is_reachable:
         return
     words += ["--max-depth", str(plan.depths[-1]), "--shots", str(plan.repetitions)]

@@ -19,7 +19,7 @@ def _on_grid(qubits: Iterable[cirq.Qid]) -> bool:
 
 
 def positions(graph: nx.Graph) -> dict[cirq.Qid, np.ndarray]:
-    """(column, row) for grid qubits. Others go round a circle."""
+    """Returns (column, row) for grid qubits, and places on a circle for others."""
     if _on_grid(graph):
         return {qubit: np.array([qubit.col, qubit.row]) for qubit in graph}
     return nx.circular_layout(list(nx.dfs_preorder_nodes(graph)))
@@ -36,7 +36,7 @@ def label_grid(ax: "Axes", qubits: Iterable[cirq.Qid]) -> None:
 
 
 def plot_ring(links: Sequence[Pair], ax: "Axes | None") -> "Axes":
-    """The sites by number, and the two layers of links in two colours."""
+    """Draws the sites by number, and the two layers of links in two colors."""
     import matplotlib.pyplot as plt
 
     _checks.instance(ax, "ax", plt.Axes | None, "a Matplotlib Axes or None")
@@ -56,7 +56,7 @@ def plot_ring(links: Sequence[Pair], ax: "Axes | None") -> "Axes":
 
 
 def text_diagram(links: Sequence[Pair]) -> str:
-    """The ring as it lies on the grid, or else in one line."""
+    """Returns the ring as it lies on the grid, or else in one line."""
     qubits = [a for a, _ in links if isinstance(a, cirq.GridQubit)]
     if len(qubits) < len(links):
         return "───".join(str(a) for a, _ in (*links, links[0]))

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 @runtime_checkable
-class Backend(Protocol):
+class QiskitBackend(Protocol):
     """What we read of a Qiskit `BackendV2`."""
 
     @property
@@ -27,7 +27,7 @@ class OnProcessor(Protocol):
 
 
 ProcessorLike: TypeAlias = Union[
-    str, "cirq_google.Calibration", Config, Backend, OnProcessor, Processor
+    str, "cirq_google.Calibration", Config, QiskitBackend, OnProcessor, Processor
 ]
 
 

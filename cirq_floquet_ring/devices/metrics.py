@@ -24,13 +24,13 @@ _GATE_NAMES = {"sqrt_iswap": "sqrt_iswap", "syc": "sycamore", "cz": "cz"}
 
 
 def xeb_names(native: Native, what: str) -> tuple[str, ...]:
-    """The older names of a benchmark: of isolated gates, and of gates in parallel."""
+    """Returns the older names of a benchmark: of isolated gates, and of gates in parallel."""
     gate = _GATE_NAMES[native.family]
     return tuple(f"two_qubit_{mode}{gate}_gate_xeb_{what}_per_cycle" for mode in ("", "parallel_"))
 
 
 def gate_error_names(native: Native) -> tuple[str, ...]:
-    """The names of a gate's Pauli error."""
+    """Returns the names of a gate's Pauli error."""
     inferred = f"{_GATE_NAMES[native.family]}_inferred_gate_error_pauli"
     return (*xeb_names(native, "pauli_error"), inferred)
 
@@ -52,15 +52,15 @@ class Metrics:
         self.names = tuple(calibration or ())
 
     def per_qubit(self, *names: str, most: float = 1.0) -> dict[cirq.Qid, float]:
-        """The values from 0 to `most`."""
+        """Returns the values from 0 to `most`."""
         return {key[0]: value for key, value in self._entries(names, 1) if 0 <= value <= most}
 
     def per_pair(self, *names: str, least: float = -math.inf) -> dict[Pair, float]:
-        """The values from `least` up, by sorted pair."""
+        """Returns the values from `least` up, by sorted pair."""
         return {sorted_pair(key): value for key, value in self._entries(names, 2) if value >= least}
 
     def gates(self) -> tuple[Native, ...]:
-        """The gates that some metric is named after."""
+        """Returns the gates that some metric is named after."""
         return tuple(
             native
             for native in Native
@@ -68,7 +68,7 @@ class Metrics:
         )
 
     def couplers(self) -> list[Pair]:
-        """The pairs that have a metric of a gate or, failing that, any metric."""
+        """Returns the pairs that have a metric of a gate or, failing that, any metric."""
         of_gates = [
             name
             for name in self.names

@@ -27,7 +27,7 @@ _GATE_WEIGHT = 0.1
 
 
 def cost_graph(processor: Processor) -> nx.Graph:
-    """The couplers, with a `cost` on each qubit and coupler: roughly, signal lost per cycle.
+    """Returns the chip, with a `cost` on each qubit and coupler: about the signal lost per cycle.
 
     A qubit costs 64 ns x (1 / 2 T1 + 1 / T_phi) plus 0.02 x its two readout errors. A coupler
     costs 0.1 x its Pauli error. Missing T1, readout or gate data count as twice the median.
@@ -54,7 +54,7 @@ def _gate_errors(processor: Processor) -> dict[Pair, float]:
 
 
 def missing_data(processor: Processor) -> str | None:
-    """A note on what placement has to do without, if anything."""
+    """Returns a note on what placement has to do without, if anything."""
     known = {
         "coherence": processor.t1_nanos() or processor.pulse_errors(),
         "readout error": processor.readout_errors(),
@@ -67,7 +67,7 @@ def missing_data(processor: Processor) -> str | None:
 
 
 def ring_cost(graph: nx.Graph, ring: list[cirq.Qid]) -> float:
-    """The summed cost of a ring's qubits and couplers."""
+    """Returns the summed cost of a ring's qubits and couplers."""
     return sum(_hop_cost(graph, *link) for link in nx.utils.pairwise(ring, cyclic=True))
 
 
@@ -76,7 +76,7 @@ def _hop_cost(graph: nx.Graph, a: cirq.Qid, b: cirq.Qid) -> float:
 
 
 def cheapest_ring(graph: nx.Graph, size: int, where: str) -> list[cirq.Qid]:
-    """The cycle of `size` qubits with the least total cost.
+    """Returns the cycle of `size` qubits with the least total cost.
 
     Short rings yield to a direct search, and long ones to an integer program. If neither
     finishes, the best ring seen is returned with a warning.
@@ -150,7 +150,7 @@ class _Search:
 
         def extend(cost: float, remaining: int) -> None:
             self._steps_left -= 1
-            for hop, head, price in exits[path[-1]]:
+            for hop, head, hop_cost in exits[path[-1]]:
                 if (
                     is_used[head]
                     or cost + bounds[remaining][hop] >= self._least
@@ -158,11 +158,11 @@ class _Search:
                 ):
                     continue
                 if not remaining:
-                    self._least, self.best = cost + price, [qubits[index] for index in path]
+                    self._least, self.best = cost + hop_cost, [qubits[index] for index in path]
                     continue
                 is_used[head] = True
                 path.append(head)
-                extend(cost + price, remaining - 1)
+                extend(cost + hop_cost, remaining - 1)
                 is_used[path.pop()] = False
 
         extend(0.0, self._size - 1)
@@ -188,7 +188,7 @@ def grown_rings(graph: nx.Graph, size: int) -> Iterator[list[cirq.Qid]]:
 
 
 def canonical_order(ring: list[cirq.Qid], start: cirq.Qid | None = None) -> list[cirq.Qid]:
-    """The ring from `start` (by default its least qubit), toward the lesser neighbor."""
+    """Returns the ring from `start` (by default its least qubit), toward the lesser neighbor."""
     index = ring.index(min(ring) if start is None else start)
     turned = ring[index:] + ring[:index]
     return turned if turned[1] < turned[-1] else [turned[0], *turned[:0:-1]]

@@ -11,7 +11,7 @@ import cirq
 from cirq_floquet_ring import _records
 from cirq_floquet_ring.devices import metrics as names
 from cirq_floquet_ring.devices.metrics import Metrics
-from cirq_floquet_ring.gates import asked, matching, moments
+from cirq_floquet_ring.gates import matching, moments, requested_gate
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
@@ -67,21 +67,21 @@ class Processor:
         """Returns whether the sorted pair has one, even if that is broken."""
         return pair in self.couplers
 
-    def offers(self, gate: asked.Asked) -> bool:
-        """Whether the processor accepts the gate with its tags."""
+    def offers(self, gate: requested_gate.RequestedGate) -> bool:
+        """Returns whether the processor accepts the gate with its tags."""
         if self.device is None or isinstance(gate, Native):
             return matching.spelled_native(gate) in self.natives
         return gate.on(*self.couplers[0]) in self.device.gateset
 
-    def require(self, gate: asked.GateLike | None) -> asked.Asked:
-        """The gate, or by default the processor's first.
+    def require(self, gate: requested_gate.GateLike | None) -> requested_gate.RequestedGate:
+        """Returns the gate, or by default the processor's first.
 
         Raises:
             ValueError: The processor lacks it.
         """
         if gate is None and not self.natives:
             raise ValueError(f"{self.name} has no sqrt-iSWAP, SYC or CZ gate.")
-        chosen = self.natives[0] if gate is None else asked.require_gate(gate)
+        chosen = self.natives[0] if gate is None else requested_gate.require_gate(gate)
         if not self.offers(chosen):
             offered = ", ".join(native.label for native in self.natives) or "no native gate"
             raise ValueError(f"{chosen.label} is not a gate of {self.name}, which has {offered}.")
@@ -103,11 +103,13 @@ class Processor:
         )
         return self._timing(single, *self.natives)
 
-    def durations_with(self, *gates: asked.Asked) -> moments.GateDurations:
+    def durations_with(self, *gates: requested_gate.RequestedGate) -> moments.GateDurations:
         """Returns `durations`, with those of gates that need not be native."""
         return self._timing(self.durations, *gates)
 
-    def _timing(self, known: moments.GateDurations, *gates: asked.Asked) -> moments.GateDurations:
+    def _timing(
+        self, known: moments.GateDurations, *gates: requested_gate.RequestedGate
+    ) -> moments.GateDurations:
         times = {gate: self._listed_time(gate.on(*self.couplers[0])) for gate in gates}
         changed = [(gate, t) for gate, t in times.items() if t and t != known.of_gate(gate)]
         return attrs.evolve(known, by_gate=dict([*known.by_gate.items(), *changed]))
@@ -123,12 +125,12 @@ class Processor:
         return ranked[0][1] if ranked else None
 
     def t1_nanos(self) -> dict[cirq.Qid, float]:
-        """Measured T1. Today's metrics have none."""
+        """Returns each qubit's measured T1. Engine's present metrics have none."""
         micros = self.metrics.per_qubit(*names.T1_MICROS, most=math.inf)
         return {q: 1e3 * t1 for q, t1 in micros.items()}
 
     def t_phi_nanos(self) -> dict[cirq.Qid, float]:
-        """T_phi as Google infers it, from a pulse's incoherent error t / 3 T1 + t / 3 T_phi.
+        """Returns T_phi as Google infers it, from a pulse's error t / 3 T1 + t / 3 T_phi.
 
         Qubits whose T1 explains all of that error are left out.
         """
@@ -141,30 +143,30 @@ class Processor:
         return {q: 1 / rate for q, rate in rates.items() if rate > 0}
 
     def readout_errors(self) -> dict[cirq.Qid, tuple[float, float]]:
-        """(P(1 given 0), P(0 given 1))."""
+        """Returns (P(1 given 0), P(0 given 1)) for each qubit."""
         up, down = (self.metrics.per_qubit(*n) for n in (names.FALSE_ONE, names.FALSE_ZERO))
         return {q: (up.get(q, 0.0), down.get(q, 0.0)) for q in sorted({*up, *down})}
 
     def pulse_errors(self) -> dict[cirq.Qid, float]:
-        """The Pauli error of a one-qubit gate."""
+        """Returns the Pauli error of a one-qubit gate."""
         return self.metrics.per_qubit(*names.PULSE_ERROR)
 
-    def gate_errors(self, gate: asked.Asked) -> dict[Pair, float]:
-        """The Pauli error, benchmarked in parallel where that is available."""
+    def gate_errors(self, gate: requested_gate.RequestedGate) -> dict[Pair, float]:
+        """Returns the Pauli error, benchmarked in parallel where that is available."""
         if not isinstance(gate, Native):
             return {}
         return self.metrics.per_pair(*names.gate_error_names(gate), least=0)
 
-    def incoherent_gate_errors(self, gate: asked.Asked) -> dict[Pair, float]:
-        """The part of `gate_errors` that is incoherent, or all of it where that is not known."""
+    def incoherent_gate_errors(self, gate: requested_gate.RequestedGate) -> dict[Pair, float]:
+        """Returns the incoherent part of `gate_errors`, or the whole where that is unknown."""
         if not isinstance(gate, Native):
             return {}
         average = self.metrics.per_pair(*names.xeb_names(gate, "incoherent_error"), least=0)
         pauli = {pair: PAULI_PER_AVERAGE_ERROR * error for pair, error in average.items()}
         return self.gate_errors(gate) | pauli
 
-    def gates(self, gate: asked.Asked) -> dict[Pair, PhasedSqrtISwap]:
-        """Each coupler's measured gate. Angles without data, chi among them, are ideal."""
+    def gates(self, gate: requested_gate.RequestedGate) -> dict[Pair, PhasedSqrtISwap]:
+        """Returns each coupler's measured gate. Angles without data, chi among them, are ideal."""
         if not isinstance(gate, Native):
             return dict.fromkeys(self.couplers, gate.ideal)
         # cirq_google.engine.load_device_noise_properties loses half of the Z phases.
@@ -186,20 +188,14 @@ class Processor:
 
 
 def published_durations_field() -> moments.GateDurations:
-    """An attrs field for durations, which are by default those that Google publishes."""
+    """Returns an attrs field for durations, which are by default those that Google publishes."""
     return _records.checked_field(moments.checked_durations, moments.PUBLISHED_DURATIONS)
-
-
-def upgrade_durations(stored: _records.Stored) -> _records.Stored:
-    """Version 1's default timed every gate at 32 ns. It becomes today's default."""
-    is_default = stored["durations"] == moments.GateDurations()
-    return stored | ({"durations": moments.PUBLISHED_DURATIONS} if is_default else {})
 
 
 def from_device(
     name: str, device: cirq.Device, calibration: "cirq_google.Calibration | None"
 ) -> Processor:
-    """The device says what exists; the metrics, which may cover more or less, only how good."""
+    """Returns the processor with the device's qubits and couplers, and the metrics' errors."""
     metadata = device.metadata
     if not isinstance(metadata, cirq.GridDeviceMetadata) or not metadata.qubit_pairs:
         raise ValueError(f"The device of {name} lists no couplers.")

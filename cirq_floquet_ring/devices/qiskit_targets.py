@@ -11,7 +11,7 @@ import networkx as nx
 
 from cirq_floquet_ring.devices.metrics import Metrics
 from cirq_floquet_ring.devices.processors import PAULI_PER_AVERAGE_ERROR, Processor
-from cirq_floquet_ring.gates import asked, layers, moments
+from cirq_floquet_ring.gates import layers, moments, requested_gate
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 
@@ -206,6 +206,6 @@ class QiskitProcessor(Processor):
         listed = self.data.errors(self.data.pulse_name).items()
         return {qubit: _PAULI_PER_AVERAGE_PULSE_ERROR * error for (qubit,), error in listed}
 
-    def gate_errors(self, gate: asked.Asked) -> dict[Pair, float]:
+    def gate_errors(self, gate: requested_gate.RequestedGate) -> dict[Pair, float]:
         listed = self.data.errors("cz").items() if gate is Native.CZ else ()
         return {sorted_pair(pair): PAULI_PER_AVERAGE_ERROR * error for pair, error in listed}

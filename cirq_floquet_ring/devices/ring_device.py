@@ -11,7 +11,7 @@ import networkx as nx
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.devices import drawing, loading, placement, processors
-from cirq_floquet_ring.gates import asked, blocks, moments
+from cirq_floquet_ring.gates import blocks, moments, requested_gate
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.pairs import (
     Pair,
@@ -39,7 +39,7 @@ def _ring_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
     ring = distinct_qubits(qubits)
     _checks.ring_size(len(ring))
     check_path(ring)
-    if not _are_neighbours(ring[-1], ring[0]):
+    if not _are_neighbors(ring[-1], ring[0]):
         raise ValueError(f"The ring is not closed: {ring[-1]} is not next to {ring[0]}.")
     return ring
 
@@ -47,17 +47,20 @@ def _ring_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
 def check_path(qubits: tuple[cirq.Qid, ...]) -> None:
     """Checks that, on a grid, each qubit is next to the one before."""
     for pair in nx.utils.pairwise(qubits):
-        if not _are_neighbours(*sorted_pair(pair)):
+        if not _are_neighbors(*sorted_pair(pair)):
             raise ValueError(f"{pair[0]} and {pair[1]} follow each other but are not neighbors.")
 
 
-def _are_neighbours(a: cirq.Qid, b: cirq.Qid) -> bool:
-    """Grid qubits must be adjacent. Other qubits have no geometry that could forbid a link."""
+def _are_neighbors(a: cirq.Qid, b: cirq.Qid) -> bool:
+    """Returns whether two qubits can be linked. Only grid qubits have to be adjacent."""
     return not (isinstance(a, cirq.GridQubit) and isinstance(b, cirq.GridQubit)) or a.is_adjacent(b)
 
 
 def _natives(gates: Iterable[cirq.Gate | str]) -> tuple[Native, ...]:
-    given = {asked.require_native(gate) for gate in _checks.bounded_tuple(gates, "two_qubit_gates")}
+    given = {
+        requested_gate.require_native(gate)
+        for gate in _checks.bounded_tuple(gates, "two_qubit_gates")
+    }
     return tuple(native for native in Native if native in given)
 
 
@@ -79,11 +82,9 @@ class RingDevice(_records.Record, cirq.Device):
     )
     durations: moments.GateDurations = processors.published_durations_field()
 
-    _upgrades = {2: processors.upgrade_durations}
-
     @classmethod
     def on_sycamore(cls, size: int) -> "RingDevice":
-        """A ring on the 54-qubit Sycamore grid, the same one every time.
+        """Returns a ring on the 54-qubit Sycamore grid, the same one every time.
 
         Raises:
             ValueError: `size` is odd, or the grid has no loop of that length.
@@ -106,7 +107,7 @@ class RingDevice(_records.Record, cirq.Device):
         avoid_qubits: Iterable[cirq.Qid] = (),
         avoid_couplers: Iterable[Pair] = (),
     ) -> "RingDevice":
-        """The ring with the least decoherence, readout error and gate error.
+        """Returns the ring with the least decoherence, readout error and gate error.
 
         Its first qubit, the one that spectroscopy reads, is its best at readout.
 
@@ -185,7 +186,7 @@ class RingDevice(_records.Record, cirq.Device):
         elif not isinstance(gate, (*_MICROWAVE_GATES, *_INSTANT_GATES, cirq.ZPowGate)):
             if len(operation.qubits) == 2 and not self._graph.has_edge(*operation.qubits):
                 raise ValueError(f"No link of the ring joins the qubits of {operation}.")
-            if asked.native_of(gate) not in self._natives:
+            if requested_gate.native_of(gate) not in self._natives:
                 raise ValueError(
                     f"{operation} is not a native gate of this device. lower_to_native rewrites "
                     "gates that differ from a native one by Z phases."

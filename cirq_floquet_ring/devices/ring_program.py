@@ -15,7 +15,7 @@ _SOLVED, _INFEASIBLE = 0, 2
 
 
 def solve(graph: nx.Graph, size: int, seconds: float) -> list[cirq.Qid] | None:
-    """The cheapest ring, or None if there is no ring of this size.
+    """Returns the cheapest ring, or None if there is no ring of this size.
 
     Every chosen qubit has two chosen couplers. Solutions that fall apart into several loops
     are ruled out as they turn up.
@@ -60,7 +60,7 @@ class _RingProgram:
             self.forbid(loop)
 
     def forbid(self, loop: Collection[cirq.Qid]) -> None:
-        """A ring through any qubit of a shorter loop must leave that loop and come back."""
+        """Adds the constraint that a ring through a shorter loop must leave it and come back."""
         exits = dict.fromkeys(map(frozenset, nx.edge_boundary(self._graph, loop)), 1)
         self._rows += [(exits | {qubit: -2}, 0, np.inf) for qubit in sorted(loop)]
 

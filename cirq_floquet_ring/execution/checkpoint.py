@@ -57,7 +57,7 @@ class Contents:
         self._path, self._jobs = path, filled[2:]
 
     def ledger(self, schedule: Schedule) -> Ledger:
-        """The sum of the jobs."""
+        """Returns the sum of the jobs."""
         ledger = Ledger(schedule)
         for number, line in self._jobs:
             try:
@@ -118,7 +118,7 @@ def _add_line(ledger: Ledger, entry: _records.Stored, schedule: Schedule) -> Non
 
 
 def is_checkpoint(text: str) -> bool:
-    """Whether the text begins as a checkpoint does."""
+    """Returns whether the text begins as a checkpoint does."""
     return text.lstrip().startswith(_MAGIC)
 
 

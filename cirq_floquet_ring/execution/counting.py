@@ -130,7 +130,7 @@ def _count_shots(
 def _count_histogram(
     out: np.ndarray, histogram: Histogram, piece: Piece, tally: Tally, cuts: np.ndarray
 ) -> int:
-    """Like `_count_shots`. A histogram has no order in time, and so fills only its first chunk."""
+    """Counts a histogram into the first chunk of `out`, since it has no order in time."""
     subject = f"A histogram of depth {piece.task.depth}"
     if type(histogram).__module__.startswith("qiskit"):
         raise TypeError(

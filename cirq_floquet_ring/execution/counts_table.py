@@ -17,7 +17,7 @@ _PLACE = "circuit", "chunk", "outcome_index"
 
 
 def table_of(ledger: Ledger, schedule: Schedule, settings: Settings) -> pd.DataFrame:
-    """See `ExperimentResult.counts_table`."""
+    """Returns the table that `ExperimentResult.counts_table` describes."""
     parts, first_row = [], 0
     for program in schedule.programs:
         outcomes = schedule.tally_of(program).outcomes(tuple(program.measured))
@@ -86,7 +86,7 @@ def _whole(table: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def _are_alike(given: pd.Series, expected: pd.Series) -> bool:
-    """Reading a CSV file turns a qubit's name such as "007" or "NA" into a number."""
+    """Returns whether two columns agree, though a CSV file turns a name like "007" into 7."""
     if pd.api.types.is_numeric_dtype(given):
         numbers = pd.to_numeric(expected, errors="coerce")
         return np.allclose(given, numbers, rtol=0, atol=1e-6, equal_nan=True)

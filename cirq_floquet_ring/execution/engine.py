@@ -13,7 +13,7 @@ from cirq_floquet_ring.execution.ledger import SentJob
 from cirq_floquet_ring.execution.limits import JobLimits
 from cirq_floquet_ring.execution.schedule import Piece, Schedule
 from cirq_floquet_ring.execution.service import RunningJob, Service
-from cirq_floquet_ring.gates import asked, layers
+from cirq_floquet_ring.gates import layers, requested_gate
 
 if TYPE_CHECKING:
     from cirq_google import engine as google
@@ -63,7 +63,7 @@ class EngineSampling(Service):
             return JobLimits()
         chip = processors.from_device("this processor", self.device, None)
         used = (op for moment in schedule.distinct_moments() for op in moment)
-        gates = {asked.identify(op) for op in set(filter(layers.is_entangling, used))}
+        gates = {requested_gate.identify(op) for op in set(filter(layers.is_entangling, used))}
         return attrs.evolve(JobLimits(), durations=chip.durations_with(*filter(None, gates)))
 
     def check(self, schedule: Schedule) -> None:

@@ -4,7 +4,6 @@ import attrs
 import cirq
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.devices import processors
 from cirq_floquet_ring.gates import moments
 
 # From IBM's guides "Job limits" and "Estimate job run time".
@@ -52,8 +51,6 @@ class JobLimits(_records.Record):
         validator=lambda _, __, given: given is None or moments.checked_durations(given),
     )
 
-    _upgrades = {2: processors.upgrade_durations}
-
     @property
     def durations(self) -> moments.GateDurations:
         """Those that were given, or else Google's published ones."""
@@ -98,13 +95,11 @@ class RunCost(_records.Record):
     longest_duration: cirq.Duration
     qpu_seconds: float = attrs.Factory(lambda self: qpu_seconds(self.shots), takes_self=True)
 
-    _upgrades = {3: lambda old: old | {"qpu_seconds": qpu_seconds(old["shots"])}}
-
     def __str__(self) -> str:
         return f"{self._workload()}, {self.qpu_seconds:,.0f} QPU seconds on IBM"
 
     def _workload(self) -> str:
-        """The part of the summary that holds on any processor."""
+        """Returns the part of the summary that holds on any processor."""
         jobs = "1 job" if self.jobs == 1 else f"{self.jobs:,} jobs"
         return (
             f"{self.circuits:,} circuits in {jobs}, {self.shots:,} shots, "

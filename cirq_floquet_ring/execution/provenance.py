@@ -67,7 +67,7 @@ class Provenance(_records.Record):
         return place + (f" ({details})" if details else "") + (self.noise and f" with {self.noise}")
 
     def differences(self, other: "Provenance") -> list[str]:
-        """In what the two places are known to differ. Seeds and times do not count."""
+        """Returns the known differences between two places. Seeds and times do not count."""
         if {self.is_simulated, other.is_simulated} == {True, False}:
             return ["only one is simulated"]
         revision = "snapshot" if self.snapshot and other.snapshot else "run_name"
@@ -83,7 +83,7 @@ class Provenance(_records.Record):
         return found
 
     def _brief(self) -> str:
-        """A simulation's time is left out, so that a seeded run always prints the same."""
+        """Returns the place in words, without a simulation's time, so that it prints the same."""
         return self._sentence(not self.is_simulated)
 
     def _sentence(self, with_times: bool) -> str:
@@ -108,12 +108,12 @@ class ElsewhereError(ValueError):
 
 
 def now() -> str:
-    """The time, as `Provenance` holds it."""
+    """Returns the time, as `Provenance` holds it."""
     return datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def starting_now(sampler: cirq.Sampler) -> Provenance:
-    """The record of a run that begins on this sampler."""
+    """Returns the record of a run that begins on this sampler."""
     return attrs.evolve(describe(sampler), started=now(), version=__version__)
 
 
@@ -135,7 +135,7 @@ def finished(parts: Sequence[Provenance]) -> str:
 
 
 def is_mixed(parts: Sequence[Provenance]) -> bool:
-    """Whether the parts are known to come from different places."""
+    """Returns whether the parts are known to come from different places."""
     return any(first.differences(second) for first in parts for second in parts)
 
 
@@ -146,7 +146,7 @@ def captions(parts: Sequence[Provenance]) -> list[str]:
 
 
 def summary(parts: Sequence[Provenance]) -> list[str]:
-    """The lines that a result prints."""
+    """Returns the lines that a result prints."""
     return list(dict.fromkeys(part._brief() for part in parts))
 
 
@@ -157,7 +157,7 @@ def diagnostics(parts: Sequence[Provenance]) -> Diagnostics:
 
 
 def describe(sampler: object) -> Provenance:
-    """Where a sampler runs. One that merely wraps another is seen through."""
+    """Returns where a sampler runs. One that merely wraps another is seen through."""
     places = filter(None, map(_recognize, wrapped_samplers(sampler)))
     return next(places, Provenance(sampler=type(sampler).__name__))
 

@@ -14,7 +14,7 @@ from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 
 
 def same_request(stored: object, asked: object) -> bool:
-    """Whether one call, made under two releases, could have built both experiments.
+    """Returns whether one call, made under two releases, could have built both experiments.
 
     They may differ in the estimates of a result that they embed, if its counts are the same,
     for another release fits and merges differently. They may differ in durations, and in the
@@ -35,7 +35,7 @@ def same_request(stored: object, asked: object) -> bool:
 
 
 def _inputs(record: _records.Record) -> _records.Stored:
-    """The fields, without those that may differ."""
+    """Returns the fields, without those that may differ."""
     fields = record._fields()
     if isinstance(record, ProcessorNoiseModel):
         return fields | {"qubits": None}
@@ -84,7 +84,7 @@ def check_place(
 
 
 def further(resumed: Ledger, stored: Ledger) -> Ledger:
-    """Of a partial run and a checkpoint, the one that holds all that the other does."""
+    """Returns, of a partial run and a checkpoint, the one that holds all that the other does."""
     # With the same counts in both, the one that has more jobs out is the later.
     in_order = sorted((stored, resumed), key=lambda ledger: -ledger.ordered_shots().sum())
     for later, earlier in (in_order, in_order[::-1]):

@@ -43,11 +43,11 @@ class JobSize(NamedTuple):
     shots: int
 
     def stride(self, repetitions: int) -> int:
-        """How many points with this many repetitions share a job."""
+        """Returns how many points with this many repetitions share a job."""
         return min(self.shots // repetitions, self.points)
 
     def shapes(self, points: int, repetitions: int) -> list[tuple[int, int, int]]:
-        """(how many jobs, their sweep points, their repetitions) for one circuit's sweep."""
+        """Returns (how many jobs, their sweep points, their repetitions) for one sweep."""
         found = []
         rounds, rest = divmod(repetitions, self.shots)
         for times, shots in ((rounds, self.shots), (1, rest)):
@@ -94,7 +94,7 @@ class Program:
         return max(map(len, self.values.values()), default=1)
 
     def circuit(self, depth: int) -> cirq.Circuit:
-        """A flat circuit. Its repeated moments are shared objects, so it is small and quick."""
+        """Returns a flat circuit, whose repeated moments are shared objects to save memory."""
         circuit = cirq.Circuit.from_moments(*self.opening)
         circuit[len(circuit) :] = [*list(self.cycle) * depth, *self.closing, self._measurement]
         return circuit
@@ -128,7 +128,7 @@ class Program:
         return ends + limits.durations.of(self.cycle) * max(self.depths)
 
     def job_size(self, limits: JobLimits) -> JobSize:
-        """The most that a job of the deepest circuit may hold."""
+        """Returns the most that a job of the deepest circuit may hold."""
         fixed = _BYTES_PER_OPERATION * self.operations_at(1) + _BYTES_PER_MOMENT * self.most_moments
         fixed += _BYTES_PER_KEY * len(self.values)
         points = (limits.max_bytes - fixed) // (_BYTES_PER_VALUE * max(len(self.values), 1))
@@ -231,7 +231,7 @@ class Schedule:
         return sorted(self.tasks, key=lambda task: task.first_row)
 
     def row_times(self) -> np.ndarray:
-        """The position of each row in the order of submission."""
+        """Returns the position of each row in the order of submission."""
         rows = [task.first_row + np.arange(task.program.points) for task in self.tasks]
         return np.argsort(np.concatenate(rows))
 
@@ -252,7 +252,7 @@ class Schedule:
                 )
 
     def pieces(self, limits: JobLimits, done: np.ndarray | None = None) -> list[Piece]:
-        """The jobs that remain after `done` shots of each row, in the order of submission."""
+        """Returns the jobs that remain after `done` shots of each row, in the order to send."""
         done = np.zeros(self.shape[0], dtype=int) if done is None else done
         if (jobs := self._job_count(limits)) > _MAX_JOBS:
             raise ValueError(
@@ -265,7 +265,7 @@ class Schedule:
         ]
 
     def job_shapes(self, program: Program, limits: JobLimits) -> list[tuple[int, int, int]]:
-        """(how many jobs, their sweep points, their shots) at each depth, without listing them."""
+        """Returns (how many jobs, their sweep points, their shots) at each depth."""
         return program.job_size(limits).shapes(program.points, self.repetitions)
 
     def _job_count(self, limits: JobLimits) -> int:

@@ -1,1 +1,1 @@
-"""Experiments: immutable descriptions that give jobs, and the results that they analyse into."""
+"""Experiments: immutable descriptions that give jobs, and the results that they analyze into."""

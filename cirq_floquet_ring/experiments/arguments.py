@@ -12,22 +12,22 @@ _DEEPEST_FIRST_DEPTH = 4
 
 
 def depths_field(default: Sequence[int]) -> Sequence[int]:
-    """An attrs field for distinct depths, which it sorts."""
+    """Returns an attrs field for distinct depths, which it sorts."""
     return attrs.field(default=default, converter=_checks.depth_tuple, kw_only=True)
 
 
 def repetitions_field(default: int) -> int:
-    """An attrs field for the shots of each circuit."""
+    """Returns an attrs field for the shots of each circuit."""
     return attrs.field(default=default, converter=_checks.repetition_count, kw_only=True)
 
 
 def flag_field() -> bool:
-    """An attrs field for an option that is off by default."""
+    """Returns an attrs field for an option that is off by default."""
     return _records.checked_field(_checks.flag, False)
 
 
 def geometric_depths(deepest: int, count: int) -> tuple[int, ...]:
-    """`count` depths from 1 to `deepest`, or all of them if there are fewer."""
+    """Returns `count` depths from 1 to `deepest`, or all of them if there are fewer."""
     depths = [1]
     while depths[-1] < deepest:
         ratio = (deepest / depths[-1]) ** (1 / max(count - len(depths), 1))
@@ -36,7 +36,7 @@ def geometric_depths(deepest: int, count: int) -> tuple[int, ...]:
 
 
 def check_shallow_start(depths: Sequence[int]) -> None:
-    """Likelihood fits start from shallow depths; deep ones alone fix angles up to aliases."""
+    """Refuses depths without shallow ones, since deep ones fix angles only up to aliases."""
     positive = [depth for depth in depths if depth]
     if len(positive) < 2 or positive[0] > _DEEPEST_FIRST_DEPTH:
         raise ValueError(

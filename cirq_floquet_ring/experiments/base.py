@@ -59,11 +59,11 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
 
     @abc.abstractmethod
     def _build_schedule(self) -> Schedule:
-        """The circuits, and how to count their outcomes."""
+        """Returns the circuits, and how to count their outcomes."""
 
     @abc.abstractmethod
     def _analyze(self, taken: RunCounts, executor: Executor) -> R:
-        """The result for complete counts."""
+        """Returns the result for complete counts."""
 
     @functools.cached_property
     def schedule(self) -> Schedule:
@@ -95,7 +95,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         self.schedule.check(limits)
 
     def jobs(self, *, limits: JobLimits | None = None) -> list[Job]:
-        """What to send to a sampler, in the order to send it, split to fit `limits`.
+        """Returns what to send to a sampler, in the order to send it, split to fit `limits`.
 
         A circuit that is too long for them, and that `run` would refuse, causes a warning.
         """
@@ -133,7 +133,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         limits: JobLimits | None = None,
         executor: Executor = None,
     ) -> R:
-        """Analyses results that were fetched in any way, at any time.
+        """Analyzes results that were fetched in any way, at any time.
 
         Args:
             results: Item i is what `sampler.run_sweep` gave for `jobs()[i]`. In place of each
@@ -172,7 +172,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         resume: "PartialRun | None" = None,
         resume_elsewhere: bool = False,
     ) -> R:
-        """Submits the jobs, then analyses their counts.
+        """Submits the jobs, then analyzes their counts.
 
         Once submission has begun, any exception carries the counts so far as its attribute
         `partial_run`. That includes Ctrl-C and a failed analysis.
@@ -265,11 +265,11 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         return {}
 
     def _as_released(self) -> "Released | None":
-        """What release 1.0 made of the same call, if that is another experiment."""
+        """Returns what release 1.0 made of the same call, if that is another experiment."""
         return None
 
     def _continuing(self, stored: object, subject: str, is_from_version_1: bool) -> Self:
-        """The experiment that the earlier jobs belong to, whose circuits the rest must follow."""
+        """Returns the experiment of the earlier jobs, whose circuits the rest must follow."""
         if stored is None or stored == self:
             return self
         if isinstance(stored, type(self)):
@@ -292,7 +292,7 @@ class Experiment(_records.Record, Generic[R], abc.ABC):
         return None
 
     def _limits(self, limits: JobLimits | None, service: Service | None = None) -> JobLimits:
-        """Returns those that were given, or else the sampler's.
+        """Returns the limits that were given, or else the sampler's.
 
         Their durations are those that were given, or else the processor's, or else the ring's.
         """
@@ -328,13 +328,8 @@ class Released(NamedTuple):
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class _Counted(_diagnostics.Result, Generic[E]):
+class CountedRun(_diagnostics.Result, Generic[E]):
     """An experiment and its counts. The circumstances of the run do not enter `==`."""
-
-    _upgrades = {
-        2: _records.adding(provenance=()),
-        3: _records.adding(durations=moments.PUBLISHED_DURATIONS, surplus=None, ran_at=None),
-    }
 
     experiment: E
     counts: np.ndarray = _records.array_field()
@@ -351,7 +346,7 @@ class _Counted(_diagnostics.Result, Generic[E]):
                 raise ValueError("surplus and ran_at need one number for each row of the counts.")
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Counted) or type(other) is not type(self):
+        if not isinstance(other, CountedRun) or type(other) is not type(self):
             return NotImplemented
         left, right = (
             item._fields() | dict.fromkeys(("provenance", "durations", "ran_at"))
@@ -368,7 +363,7 @@ class _Counted(_diagnostics.Result, Generic[E]):
 
     @abc.abstractmethod
     def _findings(self) -> Diagnostics:
-        """What the counts show to be wrong."""
+        """Returns what the counts show to be wrong."""
 
     def _missing_shots(self) -> Diagnostics:
         if self._surplus is None or self._surplus.min() >= 0:
@@ -396,7 +391,7 @@ class _Counted(_diagnostics.Result, Generic[E]):
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class ExperimentResult(_Counted[E], abc.ABC):
+class ExperimentResult(CountedRun[E], abc.ABC):
     """Estimates, with the experiment and the raw counts that they came from.
 
     Attributes:
@@ -435,13 +430,13 @@ class ExperimentResult(_Counted[E], abc.ABC):
         )
 
     def reanalyze(self, *, executor: Executor = None) -> Self:
-        """Analyses the raw counts again, with this release's methods."""
+        """Analyzes the raw counts again, with this release's methods."""
         likelihood.checked_executor(executor)
         return self.experiment._result(self._ledger(), executor)
 
     @abc.abstractmethod
     def to_dataframe(self) -> pd.DataFrame:
-        """The estimates and their standard errors."""
+        """Returns the estimates and their standard errors."""
 
     @abc.abstractmethod
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -452,7 +447,7 @@ class ExperimentResult(_Counted[E], abc.ABC):
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
-class PartialRun(_Counted[Experiment[R]]):
+class PartialRun(CountedRun[Experiment[R]]):
     """The counts of a run that was cut short, or whose analysis failed.
 
     Pass it to `experiment.run(sampler, resume=...)` to finish, or `save` it.
@@ -464,8 +459,6 @@ class PartialRun(_Counted[Experiment[R]]):
         provenance: As in a result.
         durations: As in a result.
     """
-
-    _upgrades = {3: _records.adding(sent=())}
 
     shots: np.ndarray = _records.array_field()
     _sent: tuple[tuple, ...] = ()
@@ -481,13 +474,13 @@ class PartialRun(_Counted[Experiment[R]]):
         return bool((self._ledger().shots == self.experiment.schedule.repetitions).all())
 
     def analyze(self, *, executor: Executor = None) -> R:
-        """The experiment's result.
+        """Returns the experiment's result.
 
         Raises:
             ValueError: Not every job finished.
         """
         if not self.is_complete:
-            raise ValueError(f"Cannot analyse {self._headline()}. Resume the run first.")
+            raise ValueError(f"Cannot analyze {self._headline()}. Resume the run first.")
         likelihood.checked_executor(executor)
         return self.experiment._result(self._ledger(), executor)
 
@@ -509,7 +502,7 @@ class PartialRun(_Counted[Experiment[R]]):
 
 
 def partial_run_of(experiment: Experiment[R], ledger: Ledger) -> PartialRun[R]:
-    """What the ledger holds now."""
+    """Returns what the ledger holds now."""
     return PartialRun(
         experiment=experiment,
         counts=ledger.counts,
@@ -558,7 +551,7 @@ def _circumstances(ledger: Ledger) -> _records.Stored:
 
 
 def stored_experiment(checkpoint: files.PathLike | None) -> Experiment | None:
-    """The experiment that a checkpoint was begun for, or None if none was."""
+    """Returns the experiment that a checkpoint was begun for, or None if none was."""
     if checkpoint is None or not os.path.exists(checkpoint):
         return None
     text = files.decode(files.read_stored(checkpoint), checkpoint)
@@ -567,7 +560,7 @@ def stored_experiment(checkpoint: files.PathLike | None) -> Experiment | None:
 
 
 def _began_unrecorded(ledger: Ledger) -> bool:
-    """Whether its first jobs ran under release 1.0, which recorded no provenance."""
+    """Returns whether its first jobs ran under release 1.0, which recorded no provenance."""
     return bool(ledger.shots.any()) and not (ledger.provenance and ledger.provenance[0].version)
 
 
@@ -584,12 +577,12 @@ def _keeping(experiment: Experiment[R], ledger: Ledger) -> Iterator[None]:
 
 
 def keeping_counts_of(result: ExperimentResult) -> contextlib.AbstractContextManager[None]:
-    """For work that builds on a finished run, and must not lose it by failing."""
+    """Returns a context in which any error carries the counts of this finished run."""
     return _keeping(result.experiment, result._ledger())
 
 
 def format_table(table: pd.DataFrame) -> str:
-    """A short text table: errors get two digits, and very long tables lose their middle."""
+    """Returns a short text table: errors get two digits, and long tables lose their middle."""
     formats = {
         name: ("{:.1e}" if "stderr" in name else "{:.5f}").format
         for name in table.select_dtypes(float)

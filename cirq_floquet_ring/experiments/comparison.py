@@ -11,7 +11,7 @@ import scipy.stats
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.gates import layers, matching
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, angles_of
 from cirq_floquet_ring.gates.table import GateTable, newest
 from cirq_floquet_ring.transformers import calibrations
@@ -136,7 +136,7 @@ def _matches(old: GateTable, new: GateTable) -> Iterator[_Match]:
 
 
 def _is_answered_for(entry: KnownGate, new: GateTable) -> bool:
-    """Whether a given gate without a name stands for one of the new ones."""
+    """Returns whether a given gate without a name stands for one of the new ones."""
     own = GateTable([entry])
     return any(own.answers(entry.pair, gate) for gate in new.gates_of(entry.pair))
 

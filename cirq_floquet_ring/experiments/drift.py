@@ -60,11 +60,11 @@ class DriftReport(_diagnostics.Result):
         )
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each circuit."""
+        """Returns one row for each circuit."""
         return pd.DataFrame({k: v for k, v in self._fields().items() if k != "significance"})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The distribution of the p-values, which is uniform without drift."""
+        """Draws the distribution of the p-values, which is uniform without drift."""
         from cirq_floquet_ring.plotting import populations
 
         tests = {"Kruskal-Wallis": self.kruskal_wallis, "chi-square": self.chi_square}

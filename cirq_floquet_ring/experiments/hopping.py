@@ -9,12 +9,11 @@ import cirq
 import numpy as np
 import sympy
 
-from cirq_floquet_ring import _records
 from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.estimation.ring.flux import Deviations
 from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.gates import moments, pairs
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 from cirq_floquet_ring.gates.table import GateTable, RingCorrection
@@ -24,14 +23,14 @@ from cirq_floquet_ring.transformers import calibrations, synthesis, z_gain
 IDEAL_THETA = math.pi / 4
 
 
-class Setting(NamedTuple):
+class RingSetting(NamedTuple):
     """The total flux, and one potential for each site."""
 
     flux: float
     potentials: np.ndarray
 
 
-class Cycle(NamedTuple):
+class RingCycle(NamedTuple):
     """opening + cycle x d + closing is exactly U^d of `theory.cycle_unitary`.
 
     `values` holds, for each symbol, its value at each setting.
@@ -48,12 +47,6 @@ def optional_calibration(
 ) -> calibrations.Calibration | None:
     """Checks anything that `compensate` takes as a calibration."""
     return None if calibration is None else calibrations.checked_calibration(calibration)
-
-
-def upgrade_calibration(stored: _records.Stored) -> _records.Stored:
-    """Keeps the circuits of an experiment that was stored with version 2's rule for merging."""
-    as_it_was = getattr(stored["calibration"], "_as_in_version_2", None)
-    return stored | {"calibration": as_it_was()} if as_it_was else stored
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -180,7 +173,7 @@ class Links:
         )
         return [note] if unremoved_shift else []
 
-    def cycle(self, qubits: Sequence[cirq.Qid], settings: Sequence[Setting]) -> Cycle:
+    def cycle(self, qubits: Sequence[cirq.Qid], settings: Sequence[RingSetting]) -> RingCycle:
         """Returns the moments of the even links and then the odd ones, swept over the settings.
 
         Every phase is computed here and swept as a plain wrapped number. Expressions in a swept
@@ -223,7 +216,7 @@ class Links:
             list(z_gain.allowing_for_gain(cirq.Circuit.from_moments(*part), self.table))
             for part in parts
         )
-        return Cycle(opening, body, closing, values)
+        return RingCycle(opening, body, closing, values)
 
     @property
     def _flux_offset(self) -> float:
@@ -231,11 +224,11 @@ class Links:
         return 0.0
 
     def _phases(self, gate: KnownGate, theta: float | None, chi: np.ndarray) -> np.ndarray:
-        """The Z phases around a link's steps, as `synthesis.link_phases` gives them."""
+        """Returns the Z phases around a link's steps, as `synthesis.link_phases` gives them."""
         return synthesis.link_phases(gate.actual, chi=chi, theta=theta)
 
     def _step(self, parity: int) -> list[cirq.Moment]:
-        """The moments of one step of the even links, or of the odd ones."""
+        """Returns the moments of one step of the even links, or of the odd ones."""
         sorted_pairs = (pairs.sorted_pair(gate.pair) for gate in self.gates[parity::2])
         return [cirq.Moment(self.GATE.on(*pair) for pair in sorted_pairs)]
 

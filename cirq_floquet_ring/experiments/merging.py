@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import attrs
 import pandas as pd
 
-from cirq_floquet_ring import _records
 from cirq_floquet_ring._diagnostics import Diagnostics
 from cirq_floquet_ring.execution import provenance
 from cirq_floquet_ring.execution.provenance import Provenance
@@ -19,7 +18,7 @@ from cirq_floquet_ring.experiments.chain.experiment import ChainCalibrationResul
 from cirq_floquet_ring.experiments.circuit.experiment import CircuitCalibrationResult
 from cirq_floquet_ring.experiments.ring.calibration import RingCalibration
 from cirq_floquet_ring.gates import layers, matching, pairs
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.table import GateTable, RingCorrection
 
 Part = (
@@ -45,8 +44,6 @@ class MergedCalibration(PairCalibration):
     Attributes:
         parts: Oldest first, each with all its counts.
     """
-
-    _upgrades = {3: _records.adding(replaces_whole_gates=False)}
 
     parts: tuple[Part, ...] = attrs.field(converter=tuple[Part, ...])
     _replaces_whole_gates: bool = attrs.field(default=False, kw_only=True)
@@ -163,7 +160,7 @@ class MergedCalibration(PairCalibration):
 
 
 def _is_still_needed(entry: KnownGate, newer: GateTable) -> bool:
-    """Whether a circuit's gate has no newer result that holds the phases of its own layer."""
+    """Returns whether a circuit's gate has no newer result with the phases of its own layer."""
     others = newer.answers(entry.pair, entry.asked)
     is_replaced = any(e.problem or layers.is_same(e.company, entry.company) for e in others)
     return not (is_replaced or entry.problem)

@@ -35,7 +35,7 @@ def is_from_qiskit(circuit: object) -> bool:
 
 
 def listed_moments(moments: Iterable[cirq.Moment]) -> list[cirq.Moment]:
-    """Returns them as a list. A Qiskit circuit is iterable too, and is refused."""
+    """Returns the moments as a list. A Qiskit circuit is iterable too, and is refused."""
     is_wrong = is_from_qiskit(moments) or not _checks.is_collection(moments)
     return list(checked_circuit(moments) if is_wrong else moments)
 
@@ -57,7 +57,7 @@ def distinct_moments(moments: Iterable[T]) -> list[T]:
 
 
 def is_z_layer(moment: Iterable[cirq.Operation]) -> bool:
-    """Whether the moment holds untagged Z gates on qubits, and nothing else."""
+    """Returns whether the moment holds untagged Z gates on qubits, and nothing else."""
     operations = tuple(moment)
     return bool(operations) and all(
         isinstance(op.gate, cirq.ZPowGate) and not op.tags and op.gate.dimension == 2
@@ -66,14 +66,14 @@ def is_z_layer(moment: Iterable[cirq.Operation]) -> bool:
 
 
 def uncontrolled(op: cirq.Operation) -> cirq.Operation:
-    """The operation without its classical controls, and with the tags that Cirq would drop."""
+    """Returns the operation without classical controls, and with the tags that Cirq would drop."""
     if not isinstance(op.untagged, cirq.ClassicallyControlledOperation):
         return op
     return op.without_classical_controls().with_tags(*op.tags)
 
 
 def controlled_like(original: cirq.Operation, op: cirq.Operation) -> cirq.Operation:
-    """`op`, with its tags, under the classical controls of `original`."""
+    """Returns `op`, with its tags, under the classical controls of `original`."""
     if not original.classical_controls:
         return op
     conditions = sorted(original.classical_controls, key=repr)
@@ -82,13 +82,13 @@ def controlled_like(original: cirq.Operation, op: cirq.Operation) -> cirq.Operat
 
 
 def block_of(op: cirq.Operation) -> cirq.CircuitOperation | None:
-    """The block under an operation's tags and classical controls, if there is one."""
+    """Returns the block under an operation's tags and classical controls, if there is one."""
     inner = None if op.gate is not None else op.without_classical_controls().untagged
     return inner if isinstance(inner, cirq.CircuitOperation) else None
 
 
 def has_known_length(block: cirq.CircuitOperation) -> bool:
-    """Whether its repetitions are a number."""
+    """Returns whether a block's repetitions are a number."""
     return not cirq.is_parameterized(block.repetitions) and block.repeat_until is None
 
 
@@ -105,7 +105,7 @@ def refusing_deep_nesting() -> Iterator[None]:
 
 
 def block_body(block: cirq.CircuitOperation, kept_tags: Collection[Hashable] = ()) -> cirq.Circuit:
-    """One repetition of a block, on its outer qubits, with its own parameters resolved.
+    """Returns one repetition of a block, on its outer qubits, with its own parameters resolved.
 
     Negative repetitions invert it as Cirq does, which drops the tags of operations but for
     `kept_tags`. Moments keep their tags. Measurement keys are not mapped.
@@ -126,7 +126,7 @@ def block_body(block: cirq.CircuitOperation, kept_tags: Collection[Hashable] = (
 
 
 def reverse_of(block: cirq.CircuitOperation) -> cirq.CircuitOperation | None:
-    """One backward pass through a block with symbolic repetitions, if they can be negative."""
+    """Returns one backward pass through a block, if its symbolic repetitions can be negative."""
     count = block.repetitions
     if not isinstance(count, sympy.Expr) or count.is_nonnegative:
         return None
@@ -220,7 +220,7 @@ def _controlled(original: cirq.Operation, track: list[cirq.Moment]) -> list[cirq
 
 
 def _has_keys(circuit: cirq.AbstractCircuit) -> bool:
-    """Whether it measures or reads a key. Cirq's own protocols run out of stack far sooner."""
+    """Returns whether a circuit measures or reads a key, at depths where Cirq would overflow."""
     waiting, seen = [circuit], set()
     while waiting:
         for op in (op for moment in distinct_moments(waiting.pop()) for op in moment):

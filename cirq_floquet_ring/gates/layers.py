@@ -8,12 +8,12 @@ import attrs
 import cirq
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.gates import asked, blocks, matching, moments
+from cirq_floquet_ring.gates import blocks, matching, moments, requested_gate
 from cirq_floquet_ring.gates.pairs import sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_TOLERANCE
 
 # A sorted pair and its gate.
-Coupling = tuple[cirq.Qid, cirq.Qid, asked.Asked]
+Coupling = tuple[cirq.Qid, cirq.Qid, requested_gate.RequestedGate]
 Layer = tuple[Coupling, ...]
 _MOST_NAMED = 8
 
@@ -27,7 +27,11 @@ class LeftOut:
     def add(self, op: cirq.Operation, reason: str) -> None:
         """Notes an operation. `reason` is a clause, such as "it holds symbols"."""
         bare = blocks.uncontrolled(op)
-        name = asked.label(bare.gate, bare.tags) if bare.gate else type(bare.untagged).__name__
+        name = (
+            requested_gate.label(bare.gate, bare.tags)
+            if bare.gate
+            else type(bare.untagged).__name__
+        )
         place = "-".join(map(str, sorted(op.qubits)))
         self._places.setdefault((name, reason), {})[place] = None
 
@@ -48,17 +52,17 @@ def listed(items: Collection[str]) -> str:
 
 
 def is_entangling(op: cirq.Operation) -> bool:
-    """Whether it is a gate on several qubits, rather than a wait, a measurement or noise."""
+    """Returns whether an operation is a gate on several qubits: no wait, measurement or noise."""
     if len(op.qubits) < 2 or moments.is_virtual(op):
         return False
     bare = op.without_classical_controls().untagged
-    if isinstance(bare.gate, asked.IDLE_GATES) or cirq.is_measurement(bare):
+    if isinstance(bare.gate, requested_gate.IDLE_GATES) or cirq.is_measurement(bare):
         return False
     return cirq.is_parameterized(bare) or cirq.has_unitary(bare)
 
 
 def why_unidentified(op: cirq.Operation) -> str:
-    """Why `asked.identify` has no answer for an entangling operation."""
+    """Returns why `requested_gate.identify` has no answer for an entangling operation."""
     if cirq.qid_shape(op) != (2, 2):
         return "it does not act on two qubits"
     if cirq.is_parameterized(op.without_classical_controls().untagged):
@@ -71,7 +75,7 @@ def layers_of(
     tags_to_ignore: Collection[Hashable],
     left_out: LeftOut | None = None,
 ) -> tuple[Layer, ...]:
-    """The distinct layers of conserving two-qubit gates, in order of first use.
+    """Returns the distinct layers of conserving two-qubit gates, in order of first use.
 
     Classically controlled gates count. A gate with several spellings gets its first.
 
@@ -81,17 +85,17 @@ def layers_of(
         left_out: Receives every other entangling operation that is in no layer.
     """
     found: dict[Layer, None] = {}
-    spellings: list[asked.Asked] = []
+    spellings: list[requested_gate.RequestedGate] = []
 
     @functools.cache
-    def first_spelling(gate: asked.Asked) -> asked.Asked:
-        spellings.append(asked.same_pulse(spellings, gate, ANGLE_TOLERANCE) or gate)
+    def first_spelling(gate: requested_gate.RequestedGate) -> requested_gate.RequestedGate:
+        spellings.append(requested_gate.same_pulse(spellings, gate, ANGLE_TOLERANCE) or gate)
         return spellings[-1]
 
     for moment in bare_moments(circuit, tags_to_ignore):
         layer = []
         for op in moment:
-            if gate := asked.identify(op):
+            if gate := requested_gate.identify(op):
                 layer.append((*sorted_pair(op.qubits), first_spelling(gate)))
             elif left_out is not None and is_entangling(op):
                 left_out.add(op, why_unidentified(op))
@@ -100,13 +104,13 @@ def layers_of(
 
 
 def is_part(part: Layer, whole: Layer) -> bool:
-    """Whether `whole` runs every gate of `part`, as the same pulse."""
+    """Returns whether `whole` runs every gate of `part`, as the same pulse."""
     gates = {(a, b): gate for a, b, gate in whole}
     return all((a, b) in gates and matching.best_match([gates[a, b]], gate) for a, b, gate in part)
 
 
 def is_same(first: Layer, second: Layer) -> bool:
-    """Whether both run the same pulses on the same pairs."""
+    """Returns whether both run the same pulses on the same pairs."""
     return len(first) == len(second) and is_part(first, second)
 
 
@@ -118,16 +122,18 @@ def containing(layer: Layer, options: Sequence[Layer]) -> int | None:
 
 def layer_in(operations: Iterable[cirq.Operation]) -> Layer:
     """Returns the conserving two-qubit gates among these operations of one moment."""
-    return tuple((*sorted_pair(op.qubits), g) for op in operations if (g := asked.identify(op)))
+    return tuple(
+        (*sorted_pair(op.qubits), g) for op in operations if (g := requested_gate.identify(op))
+    )
 
 
 def released_layers_of(
     circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable]
 ) -> tuple[Layer, ...]:
-    """The layers that release 1.0 found: of native gates, blind to pulse tags, never controlled."""
+    """Returns the layers that release 1.0 found: uncontrolled native gates, with any tags."""
     found: dict[Layer, None] = {}
     for moment in bare_moments(circuit, tags_to_ignore, as_released=True):
-        gates = [(op, asked.native_of(op.gate)) for op in moment]
+        gates = [(op, requested_gate.native_of(op.gate)) for op in moment]
         found[tuple(sorted((*sorted_pair(op.qubits), gate) for op, gate in gates if gate))] = None
     return tuple(layer for layer in found if layer)
 
@@ -140,7 +146,7 @@ def checked_tags(tags: Any) -> tuple[Hashable, ...]:
 
 
 def is_ignored(op: cirq.Operation, tags_to_ignore: Collection[Hashable]) -> bool:
-    """Whether the operation has one of these tags, or is noise that a model added."""
+    """Returns whether the operation has one of these tags, or is noise that a model added."""
     bare = blocks.uncontrolled(op)
     return moments.is_virtual(bare) or any(tag in tags_to_ignore for tag in bare.tags)
 
@@ -148,7 +154,7 @@ def is_ignored(op: cirq.Operation, tags_to_ignore: Collection[Hashable]) -> bool
 def bare_moments(
     circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable], as_released: bool = False
 ) -> list[cirq.Moment]:
-    """The distinct moments that run, without blocks, classical controls or ignored operations."""
+    """Returns the distinct moments that run, without blocks, controls or ignored operations."""
     with blocks.refusing_deep_nesting():
         return blocks.distinct_moments(_Outliner(tags_to_ignore, as_released).circuit(circuit))
 
@@ -156,7 +162,7 @@ def bare_moments(
 def flat_moments(
     circuit: Iterable[cirq.Moment], tags_to_ignore: Collection[Hashable]
 ) -> list[cirq.Moment]:
-    """The moments as they run. Blocks stay whole if they are ignored or of unknown length."""
+    """Returns the moments as they run. Ignored blocks and those of unknown length stay whole."""
     with blocks.refusing_deep_nesting():
         return _Flattener(tags_to_ignore).circuit(circuit)
 

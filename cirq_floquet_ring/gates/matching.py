@@ -9,7 +9,6 @@ import attrs
 import cirq
 
 from cirq_floquet_ring.gates import pairs
-from cirq_floquet_ring.gates.asked import Asked, fsim_tags, identify, same_pulse
 from cirq_floquet_ring.gates.native import Native, with_sign_of
 from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     SPELLING_TOLERANCE,
@@ -18,6 +17,7 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     as_phased_gate,
     distance,
 )
+from cirq_floquet_ring.gates.requested_gate import RequestedGate, fsim_tags, identify, same_pulse
 from cirq_floquet_ring.theory import cycle
 
 # The errors in theta and phi that a working coupler can have; Sycamore's reach 0.15 and 0.27.
@@ -32,8 +32,8 @@ LOWER_FIRST = (
 )
 
 
-def best_match(known: Iterable[Asked], asked: Asked) -> Asked | None:
-    """The known gate that is the same pulse as `asked`, or None.
+def best_match(known: Iterable[RequestedGate], asked: RequestedGate) -> RequestedGate | None:
+    """Returns the known gate that is the same pulse as `asked`, or None.
 
     That is the nearest with the same tags whose matrix is within `SPELLING_TOLERANCE`, or else
     the other sign of an untagged sqrt-iSWAP.
@@ -43,19 +43,19 @@ def best_match(known: Iterable[Asked], asked: Asked) -> Asked | None:
     return same_pulse(options, asked) or next(other_signs, None)
 
 
-def is_other_sign(known: Asked, asked: Asked) -> bool:
-    """Whether these are the two signs of sqrt-iSWAP, which are one pulse between Z gates."""
+def is_other_sign(known: RequestedGate, asked: RequestedGate) -> bool:
+    """Returns whether these are the two signs of sqrt-iSWAP, one pulse between Z gates."""
     signs = {same_pulse(Native, known), same_pulse(Native, asked)}
     return signs == {Native.SQRT_ISWAP, Native.SQRT_ISWAP_INV}
 
 
-def spelled_native(asked: Asked) -> Native | None:
-    """The native gate whose matrix this one spells, whatever its tags."""
+def spelled_native(asked: RequestedGate) -> Native | None:
+    """Returns the native gate whose matrix this one spells, whatever its tags."""
     return asked if isinstance(asked, Native) else same_pulse(Native, attrs.evolve(asked, tags=()))
 
 
-def commutes_with_z(gate: Asked) -> bool:
-    """Whether the gate is diagonal, as CZ and its powers are."""
+def commutes_with_z(gate: RequestedGate) -> bool:
+    """Returns whether the gate is diagonal, as CZ and its powers are."""
     return abs(math.sin(gate.ideal.theta)) < SPELLING_TOLERANCE
 
 
@@ -72,17 +72,17 @@ def _entangling_error(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> float:
     return math.hypot(theta, phi)
 
 
-def resembles(entry: PhasedSqrtISwap, asked: Asked) -> bool:
-    """Whether a true gate that comes without a name is best read as `asked`, whatever its tags."""
+def resembles(entry: PhasedSqrtISwap, asked: RequestedGate) -> bool:
+    """Returns whether a true gate without a name is best read as `asked`, whatever its tags."""
     if spelled := spelled_native(asked):
         return spelled.family == nearest_native(entry).family
     ideal = asked.ideal
     theta, *_, phi = angle_errors(entry, ideal)
     if abs(theta) > _PLAUSIBLE_ERRORS[0] or abs(phi) > _PLAUSIBLE_ERRORS[1]:
         return False
-    # SYC is no rival: WILLOW's phi varies by chip, and no chip offers both.
-    for rival in (Native.SQRT_ISWAP_INV, Native.CZ):
-        if _entangling_error(entry, rival.ideal) < math.hypot(theta, phi) - 1e-9:
+    # SYC is no candidate: WILLOW's phi varies by chip, and no chip offers both.
+    for candidate in (Native.SQRT_ISWAP_INV, Native.CZ):
+        if _entangling_error(entry, candidate.ideal) < math.hypot(theta, phi) - 1e-9:
             return False
     # Gates that Z gates turn into each other are different requests.
     bare = PhasedSqrtISwap(theta=ideal.theta, phi=ideal.phi)
@@ -90,12 +90,12 @@ def resembles(entry: PhasedSqrtISwap, asked: Asked) -> bool:
     has_same_sign = math.sin(entry.theta) * math.sin(ideal.theta) > 0
     if is_plain and (has_same_sign or abs(math.sin(ideal.theta)) < SMALL_ANGLE):
         return True
-    rivals = bare, attrs.evolve(bare, theta=-bare.theta)
-    return distance(entry, ideal) < min(distance(entry, r) for r in rivals) + SPELLING_TOLERANCE
+    candidates = bare, attrs.evolve(bare, theta=-bare.theta)
+    return distance(entry, ideal) < min(distance(entry, r) for r in candidates) + SPELLING_TOLERANCE
 
 
 def sorted_angles(op: cirq.Operation) -> PhasedSqrtISwap | None:
-    """A conserving operation as it acts on its sorted pair. Only its Z phases may be symbols."""
+    """Returns a conserving operation as it acts on its sorted pair. Z phases may be symbols."""
     if not isinstance(op.gate, PhasedSqrtISwap | cirq.PhasedFSimGate):
         gate = identify(op)
         return None if gate is None else gate.ideal
@@ -106,7 +106,7 @@ def sorted_angles(op: cirq.Operation) -> PhasedSqrtISwap | None:
 class ZFit(NamedTuple):
     """A gate, the angles that Z gates must add to it, and by how much the wanted gate differs."""
 
-    gate: Asked
+    gate: RequestedGate
     theta_error: float
     zeta: cirq.TParamVal
     chi: cirq.TParamVal
@@ -119,11 +119,11 @@ class ZFit(NamedTuple):
         return max(abs(self.theta_error), abs(self.phi_error))
 
 
-def nearest_by_z(wanted: PhasedSqrtISwap, options: Iterable[Asked]) -> ZFit | None:
-    """The option that Z gates bring nearest to `wanted`. Of equals, the one with its sign."""
+def nearest_by_z(wanted: PhasedSqrtISwap, options: Iterable[RequestedGate]) -> ZFit | None:
+    """Returns the option that Z gates bring nearest to `wanted`; of equals, that with its sign."""
     bare = PhasedSqrtISwap(theta=wanted.theta, phi=wanted.phi)
 
-    def fit(gate: Asked) -> ZFit:
+    def fit(gate: RequestedGate) -> ZFit:
         theta, zeta, chi, gamma, phi = angle_errors(bare, gate.ideal)
         return ZFit(gate, theta, wanted.zeta + zeta, wanted.chi + chi, wanted.gamma + gamma, phi)
 
@@ -134,8 +134,8 @@ def nearest_by_z(wanted: PhasedSqrtISwap, options: Iterable[Asked]) -> ZFit | No
     return min(map(fit, options), key=rank, default=None)
 
 
-def needs_lowering(gate: Asked) -> bool:
-    """Whether it is a native gate between Z gates, in a spelling that Engine refuses."""
+def needs_lowering(gate: RequestedGate) -> bool:
+    """Returns whether a gate is a native one between Z gates, in a spelling that Engine refuses."""
     if isinstance(gate, Native) or fsim_tags(gate.tags):
         return False
     if isinstance(gate.gate, SERIALIZABLE) and spelled_native(gate):
@@ -146,6 +146,6 @@ def needs_lowering(gate: Asked) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def angle_errors(actual: PhasedSqrtISwap, ideal: PhasedSqrtISwap) -> tuple[float, ...]:
-    """The five angles of `actual` minus those of `ideal`, on the branch where they are least."""
+    """Returns the angles of `actual` minus those of `ideal`, on the branch where they are least."""
     wanted = angles_of(ideal)
     return tuple((cycle.nearest_branch(angles_of(actual), wanted) - wanted).tolist())

@@ -11,7 +11,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.gates import asked, matching
+from cirq_floquet_ring.gates import matching, requested_gate
 from cirq_floquet_ring.gates.blocks import (
     distinct_moments,
     listed_moments,
@@ -38,11 +38,13 @@ def checked_duration(value: DurationLike, name: str) -> cirq.Duration:
 
 
 def _gate_durations(
-    value: Mapping[asked.GateLike, DurationLike], name: str
-) -> Mapping[asked.Asked, cirq.Duration]:
+    value: Mapping[requested_gate.GateLike, DurationLike], name: str
+) -> Mapping[requested_gate.RequestedGate, cirq.Duration]:
     if not isinstance(value, Mapping):
         raise TypeError(f"{name} must map two-qubit gates to durations, got {value!r}.")
-    given = {asked.require_gate(g): checked_duration(time, name) for g, time in value.items()}
+    given = {
+        requested_gate.require_gate(g): checked_duration(time, name) for g, time in value.items()
+    }
     return _records.FrozenMap(given)
 
 
@@ -68,7 +70,7 @@ class GateDurations(_records.Record):
     microwave: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=25))
     virtual_z: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=0))
     physical_z: cirq.Duration = _records.checked_field(checked_duration, cirq.Duration(nanos=20))
-    by_gate: Mapping[asked.GateLike, cirq.Duration] = _records.checked_field(
+    by_gate: Mapping[requested_gate.GateLike, cirq.Duration] = _records.checked_field(
         _gate_durations, _records.FrozenMap()
     )
 
@@ -76,25 +78,28 @@ class GateDurations(_records.Record):
         lambda value, name: None if value is None else checked_duration(value, name), None
     )
 
-    _upgrades = {2: _records.adding(by_gate={}), 3: _records.adding(general_pulse=None)}
-
-    def of_gate(self, gate: asked.GateLike) -> cirq.Duration:
-        """The duration of one two-qubit gate. An operation brings its pulse tags."""
-        _checks.instance(gate, "gate", asked.GateLike | None, "a two-qubit gate or operation")
+    def of_gate(self, gate: requested_gate.GateLike) -> cirq.Duration:
+        """Returns the duration of one two-qubit gate. An operation brings its pulse tags."""
+        _checks.instance(
+            gate, "gate", requested_gate.GateLike | None, "a two-qubit gate or operation"
+        )
         if isinstance(gate, cirq.Gate):
             gate = gate.on(*cirq.LineQid.for_gate(gate))
-        found = asked.identify(gate) if isinstance(gate, cirq.Operation) else gate
+        found = requested_gate.identify(gate) if isinstance(gate, cirq.Operation) else gate
         if found is None or not self.by_gate:
             return self.two_qubit
-        forms = [asked.require_gate(found)]
-        if isinstance(found, asked.OtherGate):
-            forms += [attrs.evolve(found, is_reversed=False), asked.require_gate(found.gate)]
-        listed = [asked.require_gate(key) for key in self.by_gate]
+        forms = [requested_gate.require_gate(found)]
+        if isinstance(found, requested_gate.OtherGate):
+            forms += [
+                attrs.evolve(found, is_reversed=False),
+                requested_gate.require_gate(found.gate),
+            ]
+        listed = [requested_gate.require_gate(key) for key in self.by_gate]
         matches = (matching.best_match(listed, form) for form in forms)
         return next((self.by_gate[match] for match in matches if match), self.two_qubit)
 
     def of(self, moments: Iterable[cirq.Moment]) -> cirq.Duration:
-        """The total duration of a circuit, or of any sequence of moments."""
+        """Returns the total duration of a circuit, or of any sequence of moments."""
         listed = listed_moments(moments)
         if not all(isinstance(moment, cirq.Moment) for moment in distinct_moments(listed)):
             raise TypeError("moments must be a cirq.Circuit, or a list of cirq.Moment.")
@@ -128,7 +133,7 @@ class GateDurations(_records.Record):
 
 
 def _is_general_pulse(gate: cirq.Gate | None) -> bool:
-    """A pulse whose size is a symbol counts as general."""
+    """Returns whether a pulse is neither a quarter nor a half turn. A symbol counts as neither."""
     if isinstance(gate, cirq.PhasedXZGate):
         gate = cirq.X**gate.x_exponent
     if (matrix := cirq.unitary(gate, None)) is None:
@@ -144,7 +149,7 @@ PUBLISHED_DURATIONS = GateDurations(
 
 
 def durations_field() -> Any:
-    """An attrs field for `GateDurations`."""
+    """Returns an attrs field for `GateDurations`."""
     return _records.checked_field(checked_durations, attrs.Factory(GateDurations))
 
 
@@ -154,12 +159,12 @@ def checked_durations(durations: GateDurations, name: str = "durations") -> Gate
 
 
 def is_virtual(op: cirq.Operation) -> bool:
-    """Whether the operation is noise that a model added."""
+    """Returns whether the operation is noise that a model added."""
     return any(isinstance(tag, cirq.VirtualTag) for tag in op.tags)
 
 
 def is_pulse(op: cirq.Operation) -> bool:
-    """Whether the operation is a microwave pulse: a one-qubit gate other than Z or a wait."""
+    """Returns whether an operation is a microwave pulse: a one-qubit gate but for Z or a wait."""
     gate = uncontrolled(op).gate
     if len(op.qubits) != 1 or is_virtual(op) or isinstance(gate, cirq.ZPowGate | cirq.WaitGate):
         return False
@@ -167,12 +172,12 @@ def is_pulse(op: cirq.Operation) -> bool:
 
 
 def wrapped_exponent(exponent: cirq.TParamVal) -> cirq.TParamVal:
-    """An equivalent exponent of Z in [-1, 1], where Engine's float32 keeps its digits."""
+    """Returns an equivalent exponent of Z in [-1, 1], where Engine's float32 keeps its digits."""
     return exponent if cirq.is_parameterized(exponent) else math.remainder(exponent, 2)
 
 
 def z_moment(exponents: Mapping[cirq.Qid, cirq.TParamVal]) -> cirq.Moment:
-    """Untagged Z gates, which take no time in a moment of their own. Zeros are left out."""
+    """Returns untagged Z gates, which take no time in a moment of their own, without zeros."""
     wrapped = {qubit: wrapped_exponent(exponents[qubit]) for qubit in sorted(exponents)}
     return cirq.Moment.from_ops(
         *(
@@ -184,12 +189,12 @@ def z_moment(exponents: Mapping[cirq.Qid, cirq.TParamVal]) -> cirq.Moment:
 
 
 def pulse(exponent: cirq.TParamVal, axis: cirq.TParamVal = 0.5) -> cirq.PhasedXZGate:
-    """A rotation by `exponent` half turns about an equatorial axis, by default Y."""
+    """Returns a rotation by `exponent` half turns about an equatorial axis, by default Y."""
     return cirq.PhasedXZGate(x_exponent=exponent, z_exponent=0, axis_phase_exponent=axis)
 
 
 def one_qubit_gate(matrix: np.ndarray) -> cirq.Gate | None:
-    """A native gate with this unitary, up to a phase: Z if that will do, and None for nothing."""
+    """Returns a native gate with this unitary up to a phase: Z if that will do, None for none."""
     (stay, _), (flip, last) = matrix.tolist()
     # With determinant 1, Z^z Z^a X^x Z^-a has the column (cos e^{-iz/2}, -i sin e^{i(a + z/2)}).
     root = cmath.sqrt(stay * last - flip * matrix[0, 1])

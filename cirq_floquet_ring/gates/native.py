@@ -43,7 +43,7 @@ class Native(enum.StrEnum):
         return str(self.gate)
 
     def on(self, a: cirq.Qid, b: cirq.Qid) -> cirq.Operation:
-        """The operation on the sorted pair (a, b)."""
+        """Returns the operation on the sorted pair (a, b)."""
         return self.gate.on(a, b)
 
     @property

@@ -26,10 +26,8 @@ def distinct_qubits(qubits: Iterable[cirq.Qid]) -> tuple[cirq.Qid, ...]:
 
 def sorted_pair(pair: Iterable[cirq.Qid]) -> Pair:
     """Checks that `pair` is two different qubits, and puts them in Cirq's order."""
-    is_listed = isinstance(
-        pair, tuple | list | set | frozenset | np.ndarray
-    ) and _checks.is_collection(pair)
-    qubits = tuple(pair) if is_listed else ()
+    is_listed = isinstance(pair, tuple | list | set | frozenset | np.ndarray)
+    qubits = tuple(pair) if is_listed and _checks.is_collection(pair) else ()
     if len(qubits) != 2 or not all(isinstance(q, cirq.Qid) and q.dimension == 2 for q in qubits):
         raise TypeError(f"Expected a pair of qubits, got {pair!r}.")
     a, b = qubits
@@ -49,7 +47,7 @@ def checked_qubit(qubit: cirq.Qid, name: str) -> cirq.Qid:
 
 
 def pair_label(pair: Pair) -> str:
-    """How tables and messages write a pair."""
+    """Returns how tables and messages write a pair."""
     return f"{pair[0]}-{pair[1]}"
 
 

@@ -69,21 +69,21 @@ class PhasedSqrtISwap(_records.Record, cirq.Gate):
 
     @classmethod
     def from_phased_fsim(cls, gate: cirq.PhasedFSimGate) -> "PhasedSqrtISwap":
-        """The same gate, from Cirq's class."""
+        """Returns the same gate, from Cirq's class."""
         if not all(hasattr(gate, name) for name in ANGLE_NAMES):
             raise TypeError(f"gate must be a cirq.PhasedFSimGate, got {_checks.shown(gate)}.")
         return cls(**{name: getattr(gate, name) for name in ANGLE_NAMES})
 
     def to_phased_fsim(self) -> cirq.PhasedFSimGate:
-        """The same gate, in Cirq's class."""
+        """Returns the same gate, in Cirq's class."""
         return cirq.PhasedFSimGate(**self._fields())
 
     def with_qubits_swapped(self) -> "PhasedSqrtISwap":
-        """The gate that does on (b, a) what this one does on (a, b)."""
+        """Returns the gate that does on (b, a) what this one does on (a, b)."""
         return attrs.evolve(self, zeta=-self.zeta, chi=-self.chi)
 
     def _fields(self) -> _records.Stored:
-        """Wrapped, so that equality and storage do not depend on what `shown_near` chose."""
+        """Returns the wrapped angles, so that equality and storage do not depend on the branch."""
         return {name: _wrapped(getattr(self, name)) for name in ANGLE_NAMES}
 
     def _shown(self) -> list[tuple[str, cirq.TParamVal]]:
@@ -183,7 +183,7 @@ def distance(first: PhasedSqrtISwap, second: PhasedSqrtISwap) -> float:
 
 
 def sympy_source(expression: sympy.Expr) -> str:
-    """Python source for an expression, given `import sympy`."""
+    """Returns Python source for an expression, given `import sympy`."""
     # Quoted symbol names match first, so that they stay as they are.
     pattern = r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|\b([A-Za-z_]\w*)\b(?!=)"""
 

@@ -37,11 +37,11 @@ class StrayPhases(NamedTuple):
         )
 
     def over(self, other: "StrayPhases") -> "StrayPhases":
-        """Returns these, and the other ones of the qubits and couplers that these lack."""
+        """Returns these phases, and the other ones of the qubits and couplers that these lack."""
         return StrayPhases({**other.qubits, **self.qubits}, {**other.couplers, **self.couplers})
 
     def among(self, qubits: Collection[cirq.Qid]) -> "StrayPhases":
-        """Returns those that act if all other qubits stay in |0>."""
+        """Returns the phases that act if all other qubits stay in |0>."""
         return StrayPhases(
             {qubit: x for qubit, x in self.qubits.items() if qubit in qubits},
             {(a, b): z for (a, b), z in self.couplers.items() if a in qubits and b in qubits},
@@ -71,7 +71,7 @@ class Surroundings(Protocol):
         """How long operations take."""
 
     def stray(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> Stray:
-        """Returns those of a moment, on a chip that uses these qubits.
+        """Returns the stray phases of a moment, on a chip that uses these qubits.
 
         Raises:
             ValueError: The moment's length is unknown.
@@ -94,7 +94,7 @@ class MeasuredPhases(NamedTuple):
         return self._replace(value=self.value.plus(StrayPhases(qubits, couplers)))
 
     def over(self, older: "MeasuredPhases") -> "MeasuredPhases":
-        """Returns these, and the older ones of the qubits and couplers that these lack."""
+        """Returns these phases, and the older ones of the qubits and couplers that these lack."""
         return MeasuredPhases(self.value.over(older.value), self.stderr.over(older.stderr))
 
 
@@ -117,7 +117,7 @@ class MeasuredSurroundings(NamedTuple):
     durations: moments.GateDurations
 
     def stray(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> Stray:
-        """See `Surroundings`. What was not measured in this kind of moment is as in a wait."""
+        """Returns a moment's stray phases. What was not measured in its kind is as in a wait."""
         gates, weights = [op for op in moment if layers.is_entangling(op)], _pulse_weights(moment)
         nanos = self.nanos(moment)
         if gates:
@@ -136,7 +136,7 @@ class MeasuredSurroundings(NamedTuple):
         return Stray(found.among(qubits), caveats)
 
     def redrawn(self, rng: np.random.Generator) -> "MeasuredSurroundings":
-        """See `Surroundings`."""
+        """Returns other phases that the measurements allow as well."""
         return self._replace(
             layers=tuple((layer, own.redrawn(rng)) for layer, own in self.layers),
             wait=self.wait.redrawn(rng),
@@ -145,7 +145,7 @@ class MeasuredSurroundings(NamedTuple):
         )
 
     def over(self, older: "MeasuredSurroundings") -> "MeasuredSurroundings":
-        """Returns these, and whatever of the older ones they do not measure."""
+        """Returns these surroundings, and whatever of the older ones they do not measure."""
         kept, renewed = list(older.layers), []
         for layer, own in self.layers:
             same = [entry for entry in kept if layers.is_same(entry[0], layer)]

@@ -10,8 +10,7 @@ import numpy as np
 from cirq_floquet_ring.estimation.ring.flux import Deviations
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.gates import matching, native, pairs
-from cirq_floquet_ring.gates.asked import Asked, require_gate, same_pulse
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.layers import Layer, containing
 from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     ANGLE_TOLERANCE,
@@ -19,6 +18,7 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     angles_of,
     from_angles,
 )
+from cirq_floquet_ring.gates.requested_gate import RequestedGate, require_gate, same_pulse
 from cirq_floquet_ring.gates.surroundings import Surroundings
 from cirq_floquet_ring.theory import cycle
 
@@ -44,14 +44,14 @@ class RingCorrection(NamedTuple):
     """
 
     links: tuple[pairs.Pair, ...]
-    gate: Asked
+    gate: RequestedGate
     flux: float
     flux_stderr: float
     deviations: Deviations
     is_current: bool = True
 
-    def is_for(self, links: Sequence[pairs.Pair], gate: Asked) -> bool:
-        """Whether these are its couplers, in either direction, and its gate."""
+    def is_for(self, links: Sequence[pairs.Pair], gate: RequestedGate) -> bool:
+        """Returns whether these are the ring's couplers, in either direction, and its gate."""
         own, given = (set(map(frozenset, ring)) for ring in (self.links, links))
         return gate == self.gate and own == given
 
@@ -79,13 +79,13 @@ class GateTable:
         self._by_pair: dict[pairs.Pair, list[KnownGate]] = {}
         for entry in self._entries:
             self._by_pair.setdefault(entry.pair, []).append(entry)
-        self._answers: dict[tuple[pairs.Pair, Asked], tuple[KnownGate, ...]] = {}
+        self._answers: dict[tuple[pairs.Pair, RequestedGate], tuple[KnownGate, ...]] = {}
 
     @classmethod
     def of_given(
         cls,
         gates: Mapping[pairs.Pair, PhasedSqrtISwap],
-        named: Asked | None = None,
+        named: RequestedGate | None = None,
         other_gates: Mapping[cirq.Operation, PhasedSqrtISwap] | None = None,
     ) -> "GateTable":
         """Returns the table of exact gates. The arguments are as in `ProcessorNoiseModel`."""
@@ -130,15 +130,15 @@ class GateTable:
         """Returns all entries of a sorted pair."""
         return tuple(self._by_pair.get(pair, ()))
 
-    def gates_of(self, pair: pairs.Pair) -> list[Asked]:
+    def gates_of(self, pair: pairs.Pair) -> list[RequestedGate]:
         """Returns the gates that are known on a sorted pair."""
         return list(dict.fromkeys(entry.asked for entry in self.entries_of(pair)))
 
-    def covers(self, asked: Asked) -> bool:
-        """Whether this kind of gate is known on any pair. An empty table lacks all kinds alike."""
+    def covers(self, asked: RequestedGate) -> bool:
+        """Returns whether any pair has this kind of gate, or else whether the table is empty."""
         return not self._by_pair or any(self.answers(pair, asked) for pair in self._by_pair)
 
-    def answers(self, pair: pairs.Pair, asked: Asked) -> tuple[KnownGate, ...]:
+    def answers(self, pair: pairs.Pair, asked: RequestedGate) -> tuple[KnownGate, ...]:
         """Returns the entries of a sorted pair that describe `asked`, reliable or not.
 
         Those of the same pulse come first, or else one without a name that resembles it, or else
@@ -158,7 +158,7 @@ class GateTable:
     def entry(
         self,
         qubits: Sequence[cirq.Qid],
-        asked: Asked,
+        asked: RequestedGate,
         layers: Iterable[frozenset[pairs.Pair]],
         company: Layer = (),
     ) -> KnownGate:
@@ -192,7 +192,7 @@ class GateTable:
             )
         return found[0]
 
-    def along(self, links: Sequence[pairs.Pair], gate: Asked) -> list[KnownGate]:
+    def along(self, links: Sequence[pairs.Pair], gate: RequestedGate) -> list[KnownGate]:
         """Returns the entry of each link of a ring or chain, in the link's own direction.
 
         Raises:
@@ -215,7 +215,7 @@ def newest(entries: Sequence[KnownGate]) -> KnownGate:
 
 
 def agree(entries: Sequence[KnownGate]) -> bool:
-    """Whether results for one pair are of the same pulse, and equal within their errors."""
+    """Returns whether results for one pair are of the same pulse, and equal within their errors."""
     for first, second in itertools.combinations(entries, 2):
         if matching.is_other_sign(first.asked, second.asked):
             second = second.with_other_sign(first.asked)
@@ -240,7 +240,7 @@ def _measured_gains(entries: Iterable[KnownGate]) -> dict[cirq.Qid, float]:
     return {qubit: float(gain) for qubit, (gain, _) in means.items() if is_seen}
 
 
-def _answers(entries: Sequence[KnownGate], asked: Asked) -> list[KnownGate]:
+def _answers(entries: Sequence[KnownGate], asked: RequestedGate) -> list[KnownGate]:
     named = [entry for entry in entries if entry.is_named]
     if match := same_pulse((entry.asked for entry in named), asked):
         return [entry for entry in named if same_pulse([entry.asked], match, ANGLE_TOLERANCE)]
@@ -258,14 +258,14 @@ def _best_for(layer: frozenset[pairs.Pair], entries: list[KnownGate]) -> list[Kn
     return exact or [entry for entry in entries if entry.neighbors >= layer] or entries
 
 
-def _given(pair: pairs.Pair, asked: Asked, actual: PhasedSqrtISwap) -> KnownGate:
+def _given(pair: pairs.Pair, asked: RequestedGate, actual: PhasedSqrtISwap) -> KnownGate:
     return KnownGate(pair, asked, _aligned(actual, asked), gate_error=0.0)
 
 
-def _with_sign_of(actual: PhasedSqrtISwap, asked: Asked) -> PhasedSqrtISwap:
+def _with_sign_of(actual: PhasedSqrtISwap, asked: RequestedGate) -> PhasedSqrtISwap:
     spelled = matching.spelled_native(asked)
     return native.with_sign_of(actual, spelled) if spelled else actual
 
 
-def _aligned(actual: PhasedSqrtISwap, asked: Asked) -> PhasedSqrtISwap:
+def _aligned(actual: PhasedSqrtISwap, asked: RequestedGate) -> PhasedSqrtISwap:
     return from_angles(cycle.nearest_branch(angles_of(actual), angles_of(asked.ideal)))

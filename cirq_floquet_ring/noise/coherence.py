@@ -36,7 +36,7 @@ class GivenTimes(NamedTuple):
             self.of(qubit)
 
     def pauli_error(self, qubits: Iterable[cirq.Qid], nanos: float) -> float:
-        """The Pauli error that T1 and T_phi cause on these qubits in this time."""
+        """Returns the Pauli error that T1 and T_phi cause on these qubits in this time."""
         fidelity = 1.0
         for t1, t_phi, _ in map(self.of, qubits):
             fidelity *= (
@@ -45,7 +45,7 @@ class GivenTimes(NamedTuple):
         return 1 - fidelity
 
     def of(self, qubit: cirq.Qid | None) -> Lifetimes:
-        """The times of one qubit. None stands for any qubit that no map lists."""
+        """Returns the times of one qubit. None stands for any qubit that no map lists."""
         t1, t_phi, t2, t2_star, t2_ramsey = (lifetime(times, qubit) for times in self)
         where = "" if qubit is None else f" of {qubit}"
         if t2 < math.inf:

@@ -20,7 +20,7 @@ class Crowding(NamedTuple):
     durations: moments.GateDurations
 
     def stray(self, moment: cirq.Moment, qubits: Collection[cirq.Qid]) -> Stray:
-        """See `Surroundings`."""
+        """Returns the stray phases of a moment, on a chip that uses these qubits."""
         whole, shifts = self._nanos(moment), StrayPhases()
         # The time outside a gate, for the qubits and couplers that have one.
         left: dict[cirq.Qid | tuple[cirq.Qid, ...], float] = {}

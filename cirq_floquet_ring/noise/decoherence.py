@@ -32,13 +32,13 @@ def checked_times(value: Times, name: str) -> Times:
 
 
 def lifetime(times: Times, qubit: cirq.Qid | None) -> float:
-    """The qubit's time in ns, or infinity. None stands for any qubit that no map lists."""
+    """Returns the qubit's time in ns, or infinity. None stands for any qubit that no map lists."""
     time: cirq.Duration | None = settings.value_for(times, qubit)
     return math.inf if time is None else float(time.total_nanos())
 
 
 def virtual_moment(channels: Iterable[cirq.Operation]) -> cirq.Moment:
-    """A moment of noise, which takes no time and gets no further noise."""
+    """Returns a moment of noise, which takes no time and gets no further noise."""
     return cirq.Moment.from_ops(*(op.with_tags(cirq.VirtualTag()) for op in channels))
 
 
@@ -63,17 +63,17 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
     def noisy_moments(
         self, moments: Iterable[cirq.Moment], system_qubits: Sequence[cirq.Qid]
     ) -> Sequence[cirq.OP_TREE]:
-        """Each moment's noisy version, as a list of moments."""
+        """Returns each moment's noisy version, as a list of moments."""
         return self._noisy(blocks.listed_moments(moments), tuple(system_qubits))
 
     def noisy_moment(
         self, moment: cirq.Moment, system_qubits: Sequence[cirq.Qid]
     ) -> list[cirq.Moment]:
-        """The moment's gates, then decoherence, then readout error and its measurements."""
+        """Returns the moment's gates, then decoherence, then readout error and its measurements."""
         return self._noisy([moment], tuple(system_qubits))[0]
 
     def noisy_parts(self, moment: cirq.Moment, qubits: tuple[cirq.Qid, ...]) -> list[cirq.Moment]:
-        """What a moment without blocks becomes, as far as that depends on the moment alone.
+        """Returns what a moment without blocks becomes, as far as that depends on the moment alone.
 
         :meta private:
         """
@@ -97,7 +97,7 @@ class DecoherenceNoiseModel(_records.Record, cirq.NoiseModel):
         return [part for part in parts if part]
 
     def omissions(self, moments: Iterable[cirq.Moment]) -> list[str]:
-        """A sentence for each kind of thing in these flat moments that the model leaves ideal.
+        """Returns a sentence for each kind of thing in these moments that stays ideal.
 
         :meta private:
         """

@@ -34,7 +34,7 @@ class Rule:
 
 
 def turn_of(op: cirq.Operation) -> Rule | None:
-    """The rule of a one-qubit operation without classical controls, if it turns the frame."""
+    """Returns the rule of an uncontrolled one-qubit operation, if it turns the frame."""
     played = pulses.as_played(op.gate)
     if played is None or any(type(tag).__name__ == "PhysicalZTag" for tag in op.tags):
         return None
@@ -42,12 +42,12 @@ def turn_of(op: cirq.Operation) -> Rule | None:
 
 
 def rule_of(op: cirq.Operation) -> Rule | None:
-    """The rule that the operation is tagged with."""
+    """Returns the rule that the operation is tagged with."""
     return next((tag for tag in op.tags if isinstance(tag, Rule)), None)
 
 
 def may_be_cut_off(noisy: Sequence[Sequence[cirq.Moment]]) -> bool:
-    """Whether swaps follow a measurement at the very start, as in the second part of a run().
+    """Returns whether swaps follow a measurement at the very start, as in a run()'s second part.
 
     Cirq's simulators ask for the noise of a circuit in two parts, cut at the first measurement.
     """

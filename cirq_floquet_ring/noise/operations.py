@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.gates import asked, blocks, layers, matching, moments, pairs
+from cirq_floquet_ring.gates import blocks, layers, matching, moments, pairs, requested_gate
 from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.noise import frames, pulses, settings
 
@@ -30,7 +30,7 @@ class Hardware(NamedTuple):
         return self.virtual_z or bool(self.swap_slip)
 
     def actual(self, op: cirq.Operation) -> cirq.Operation:
-        """The operation with its coherent errors, and tagged with its `frames.Rule` if any."""
+        """Returns the operation with its coherent errors, tagged with any `frames.Rule`."""
         bare = blocks.uncontrolled(op)
         if moments.is_virtual(bare):
             return op
@@ -42,7 +42,7 @@ class Hardware(NamedTuple):
         return op if played is bare else blocks.controlled_like(op, played)
 
     def after_gate(self, op: cirq.Operation) -> list[cirq.Operation]:
-        """The incoherent error of a two-qubit gate, if it has any."""
+        """Returns the incoherent error of a two-qubit gate, if it has any."""
         if not (self.depolarizing and cirq.qid_shape(op) == (2, 2) and layers.is_entangling(op)):
             return []
         pair = pairs.sorted_pair(op.qubits)
@@ -50,7 +50,7 @@ class Hardware(NamedTuple):
         return [blocks.controlled_like(op, cirq.depolarize(error, 2).on(*pair))] if error else []
 
     def before_readout(self, qubit: cirq.Qid) -> list[cirq.Operation]:
-        """The flips of a qubit that is about to be measured, if it has any."""
+        """Returns the flips of a qubit that is about to be measured, if it has any."""
         up, down = settings.value_for(self.readout_errors, qubit) or (0.0, 0.0)
         if not up + down:
             return []
@@ -61,7 +61,7 @@ class Hardware(NamedTuple):
         return [cirq.KrausChannel(list(np.diag(amplitudes).reshape(4, 2, 2))).on(qubit)]
 
     def omissions(self, operations: Iterable[cirq.Operation]) -> list[str]:
-        """A sentence for the gates that stay ideal, and one for the qubits that are unknown."""
+        """Returns a sentence for the gates that stay ideal, and one for the unknown qubits."""
         left, strangers = layers.LeftOut(), set[cirq.Qid]()
         for op in operations:
             if self.qubits is not None and not self.qubits.issuperset(op.qubits):
@@ -77,11 +77,11 @@ class Hardware(NamedTuple):
         return sentences
 
     def _why_ideal(self, op: cirq.Operation) -> str | None:
-        """Why an entangling operation stays ideal, if the user may expect otherwise."""
+        """Returns why an entangling operation stays ideal, if the user may expect otherwise."""
         pair = cast(pairs.Pair, tuple(sorted(op.qubits)))
         if not (entries := self.truth.entries_of(pair)):
             return None if self.qubits is None else "the processor has no such coupler"
-        if (request := asked.identify(op)) is None:
+        if (request := requested_gate.identify(op)) is None:
             return layers.why_unidentified(op)
         if self.truth.answers(pair, request):
             return None
@@ -97,7 +97,7 @@ class Hardware(NamedTuple):
         return op, rule
 
     def _coupling(self, op: cirq.Operation) -> tuple[cirq.Operation, frames.Rule | None]:
-        request = asked.identify(op)
+        request = requested_gate.identify(op)
         is_diagonal = request is not None and matching.commutes_with_z(request)
         plays = self.virtual_z and not is_diagonal and layers.is_entangling(op)
         rule = frames.Rule("play") if plays else None

@@ -12,8 +12,8 @@ import numpy as np
 from cirq_floquet_ring import _checks, _records
 from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.devices import loading
-from cirq_floquet_ring.gates import asked, matching, moments, native, pairs
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates import matching, moments, native, pairs, requested_gate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     PhasedSqrtISwap,
     angles_of,
@@ -41,8 +41,8 @@ def _gates(value: Mapping[pairs.Pair, cirq.Gate] | None) -> Mapping[pairs.Pair, 
     return pairs.checked_gates({} if value is None else value)
 
 
-def _native_gate(value: asked.GateLike | None) -> asked.Asked | None:
-    return None if value is None else asked.require_gate(value)
+def _native_gate(value: requested_gate.GateLike | None) -> requested_gate.RequestedGate | None:
+    return None if value is None else requested_gate.require_gate(value)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
@@ -94,7 +94,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     """
 
     gates: Mapping[pairs.Pair, PhasedSqrtISwap] = attrs.field(default=None, converter=_gates)
-    _native: asked.Asked | None = attrs.field(
+    _native: requested_gate.RequestedGate | None = attrs.field(
         default=None, converter=_native_gate, alias="native_gate"
     )
     other_gates: settings.OtherGates = attrs.field(
@@ -125,16 +125,6 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     )
     frozen_seed: int | None = attrs.field(default=None, converter=settings.checked_seed)
 
-    _upgrades = {
-        2: _records.adding(
-            **dict.fromkeys(["other_gates", "t2", "t2_ramsey", "swap_slip", "qubits"]),
-            **slow.SETTINGS["quiet"]._asdict(),
-            virtual_z=False,
-            frozen_seed=None,
-        ),
-        3: _records.adding(**dict.fromkeys(SINCE_VERSION_3)),
-    }
-
     def __attrs_post_init__(self) -> None:
         self._times.check()
         if self.zz_khz and not isinstance(self.zz_khz, Mapping) and not self.gates:
@@ -148,11 +138,11 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         cls,
         processor: loading.ProcessorLike,
         *,
-        native_gate: asked.GateLike | None = None,
+        native_gate: requested_gate.GateLike | None = None,
         durations: moments.GateDurations | None = None,
         gate_errors: bool = False,
     ) -> "ProcessorNoiseModel":
-        """Google's published angles, T1, T_phi, readout errors and gate durations.
+        """Returns a model with Google's published angles, T1, T_phi, readout and durations.
 
         Slow noise, leakage and crosstalk are not published; see `with_setting`. An angle without
         data is ideal: chi everywhere, zeta and gamma for SYC, CZ and the couplers of weber's
@@ -193,7 +183,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
     def with_setting(
         self, name: Literal["quiet", "realistic", "harsh"], *, depolarizing: bool = True
     ) -> "ProcessorNoiseModel":
-        """A copy with the slow noise and pulse errors of a setting. They are our assumptions.
+        """Returns a copy with the slow noise and the pulse errors that a setting assumes.
 
         Args:
             name: "quiet" has none. "realistic" has a `t2_star` of 5 us and a `wander` of 5e-4,
@@ -220,7 +210,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         phi: float = 0.02,
         seed: int | np.random.Generator | None = None,
     ) -> "ProcessorNoiseModel":
-        """A copy in which these couplers apply the ideal native gate plus Gaussian errors.
+        """Returns a copy in which these couplers apply the ideal native gate plus Gaussian errors.
 
         Args:
             couplers: The pairs that get new gates. Others keep theirs.
@@ -251,7 +241,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         zz_khz: tuple[float, float] = (40.0, 120.0),
         seed: int | np.random.Generator | None = None,
     ) -> "ProcessorNoiseModel":
-        """A copy with random `idle_detuning_khz`, `neighbor_phases` and `zz_khz`.
+        """Returns a copy with random `idle_detuning_khz`, `neighbor_phases` and `zz_khz`.
 
         Each is drawn evenly. The default sizes are our assumptions for a crowded chip.
 
@@ -272,7 +262,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         return attrs.evolve(self, **fields)
 
     def frozen(self, seed: int | np.random.Generator | None = None) -> "ProcessorNoiseModel":
-        """One draw of the slow noise, which any Cirq simulator takes.
+        """Returns one draw of the slow noise, which any Cirq simulator takes.
 
         Each qubit keeps one detuning for good, from `t2_star` and `wander` together. That is
         what a single shot sees: Gaussian decay shows only in the average over many seeds.
@@ -299,7 +289,7 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         return self.frozen_seed is None and any(times)
 
     def gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
-        """The gate that the coupler really applies, as it acts on (a, b).
+        """Returns the gate that the coupler really applies, as it acts on (a, b).
 
         Asked for the other sign of sqrt-iSWAP, the coupler applies this with theta negated. A
         frozen model includes its detunings. Under wander, see `SubspaceSimulator.mean_gate`.
@@ -307,13 +297,13 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         return self.detuned_gate(a, b, self._frozen_detuning(a), self._frozen_detuning(b))
 
     def detuning(self, qubit: cirq.Qid) -> float:
-        """The qubit's detuning in a frozen model, in rad per 32 ns; zero in any other."""
+        """Returns the qubit's detuning in a frozen model, in rad per 32 ns; zero in any other."""
         return self._frozen_detuning(pairs.checked_qubit(qubit, "qubit")) * slow.REFERENCE_NANOS
 
     def detuned_gate(
         self, a: cirq.Qid, b: cirq.Qid, first: float, second: float
     ) -> PhasedSqrtISwap:
-        """The entry of `gates` on (a, b), under these detunings in rad per ns.
+        """Returns the entry of `gates` on (a, b), under these detunings in rad per ns.
 
         :meta private:
         """
@@ -324,28 +314,28 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         return shown_near(slow.detuned(entry, first * nanos, second * nanos), ideal)
 
     def gate_nanos(self, a: cirq.Qid, b: cirq.Qid) -> float:
-        """The duration of the gate that the coupler's entry describes.
+        """Returns the duration of the gate that the coupler's entry describes.
 
         :meta private:
         """
         return float(self.durations.of_gate(self._gate_of(pairs.sorted_pair((a, b)))).total_nanos())
 
     def gate_error(self, a: cirq.Qid, b: cirq.Qid) -> float:
-        """The average infidelity that T1, T_phi and `depolarizing` add to one gate.
+        """Returns the average infidelity that T1, T_phi and `depolarizing` add to one gate.
 
         :meta private:
         """
         return self._gate_error(pairs.sorted_pair((a, b)), self.gate_nanos(a, b))
 
     def spread(self, qubit: cirq.Qid) -> slow.Spread:
-        """How the qubit's detuning varies. In a frozen model it does not.
+        """Returns how the qubit's detuning varies. In a frozen model it does not.
 
         :meta private:
         """
         return self._spread(qubit) if self.frozen_seed is None else slow.Spread(0.0, 0.0)
 
     def omissions(self, moments: Iterable[cirq.Moment]) -> list[str]:
-        """See `DecoherenceNoiseModel`.
+        """Returns a sentence for each kind of thing in these moments that stays ideal.
 
         :meta private:
         """
@@ -402,14 +392,14 @@ class ProcessorNoiseModel(decoherence.DecoherenceNoiseModel):
         depolarizing = settings.value_for(self.depolarizing, pair) or 0.0
         return 0.8 * (1 - (1 - self._times.pauli_error(pair, nanos)) * (1 - depolarizing))
 
-    def _gate_of(self, pair: pairs.Pair) -> asked.Asked:
-        """The gate that the sorted pair's entry in `gates` describes."""
+    def _gate_of(self, pair: pairs.Pair) -> requested_gate.RequestedGate:
+        """Returns the gate that the sorted pair's entry in `gates` describes."""
         if self._native is None and pair in self.gates:
             return matching.nearest_native(self.gates[pair])
         return self._default_native
 
     @property
-    def _default_native(self) -> asked.Asked:
+    def _default_native(self) -> requested_gate.RequestedGate:
         return self._native or native.Native.SQRT_ISWAP_INV
 
     def _summary(self) -> list[str]:

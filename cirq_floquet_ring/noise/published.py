@@ -2,17 +2,17 @@
 
 from cirq_floquet_ring._warning import warn
 from cirq_floquet_ring.devices.processors import Processor
-from cirq_floquet_ring.gates import asked, moments, pairs
+from cirq_floquet_ring.gates import moments, pairs, requested_gate
 from cirq_floquet_ring.noise import coherence
 
 
 def depolarizing(
     chip: Processor,
-    gate: asked.Asked,
+    gate: requested_gate.RequestedGate,
     times: coherence.GivenTimes,
     durations: moments.GateDurations,
 ) -> dict[pairs.Pair, float]:
-    """The part of each coupler's incoherent Pauli error that `times` do not explain."""
+    """Returns the part of each coupler's incoherent Pauli error that `times` do not explain."""
     errors = chip.incoherent_gate_errors(gate)
     if missing := [pair for pair in chip.couplers if pair not in errors]:
         warn(

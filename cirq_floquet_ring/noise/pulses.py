@@ -9,7 +9,7 @@ _PLAIN_PULSES = cirq.XPowGate, cirq.YPowGate, cirq.PhasedXPowGate
 
 
 def as_played(gate: cirq.Gate | None) -> cirq.PhasedXZGate | None:
-    """The gate as a pulse and a Z, or None if it is no unitary on one qubit, or does nothing.
+    """Returns a gate as a pulse and a Z; or None if it is no one-qubit unitary, or does nothing.
 
     Exponents stay as they are written: X and X**-1 are equal, but over-rotate opposite ways.
 
@@ -33,7 +33,7 @@ def as_played(gate: cirq.Gate | None) -> cirq.PhasedXZGate | None:
 
 
 def over_rotated(gate: cirq.Gate, excess: float) -> cirq.Gate:
-    """The gate whose pulse turns 1 + `excess` times as far."""
+    """Returns the gate whose pulse turns 1 + `excess` times as far."""
     played = as_played(gate)
     if played is None or played.x_exponent == 0:
         return gate
@@ -45,7 +45,7 @@ def over_rotated(gate: cirq.Gate, excess: float) -> cirq.Gate:
 
 
 def with_z_gain(gate: cirq.Gate, gain: float) -> cirq.Gate:
-    """The Z gate, or the `cirq.PhasedXZGate`, whose Z turns 1 + `gain` times as far as written."""
+    """Returns a Z gate or `cirq.PhasedXZGate` whose Z turns 1 + `gain` times as far as written."""
     if isinstance(gate, cirq.ZPowGate) and gate.dimension == 2:
         return cirq.ZPowGate(exponent=gate.exponent * (1 + gain), global_shift=gate.global_shift)
     if not isinstance(gate, cirq.PhasedXZGate):
@@ -58,7 +58,7 @@ def with_z_gain(gate: cirq.Gate, gain: float) -> cirq.Gate:
 
 
 def spelling(gates: Iterable[cirq.Gate | None]) -> tuple[cirq.TParamVal, ...]:
-    """What tells apart the gates that Cirq takes as equal, but that are different pulses."""
+    """Returns what tells apart gates that Cirq takes as equal, but that are different pulses."""
     kinds: Iterable[tuple[object, type]] = ((gate, type(gate)) for gate in gates)
     return tuple(getattr(gate, name) for gate, kind in kinds for name in _exponent_names(kind))
 

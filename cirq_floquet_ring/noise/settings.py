@@ -6,11 +6,11 @@ from typing import TypeVar, cast
 import cirq
 
 from cirq_floquet_ring import _checks, _records
-from cirq_floquet_ring.gates import asked, pairs
+from cirq_floquet_ring.gates import pairs, requested_gate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 
 Given = TypeVar("Given")
-Place = TypeVar("Place")
+Key = TypeVar("Key")
 T = TypeVar("T")
 
 _MOST_QUBITS = 100_000
@@ -38,7 +38,7 @@ def per_qubit(
 def per_coupler(
     value: PerCoupler, name: str, check: Callable[[float, str], float], *, sign_if_reversed: int = 1
 ) -> PerCoupler:
-    """Like `per_qubit`, for a number that belongs to a coupler. The keys become sorted pairs."""
+    """Returns one checked number for all couplers, or a map of them by sorted pairs."""
     if not isinstance(value, Mapping):
         return None if value is None else check(value, name)
     table: dict[pairs.Pair, float] = {}
@@ -53,13 +53,13 @@ def per_coupler(
     return _records.FrozenMap(sorted(table.items()))
 
 
-def value_for(setting: T | Mapping[Place, T] | None, place: Place | None) -> T | None:
-    """The value of one qubit or sorted pair, or None."""
-    return setting.get(cast(Place, place)) if isinstance(setting, Mapping) else setting
+def value_for(setting: T | Mapping[Key, T] | None, place: Key | None) -> T | None:
+    """Returns the value of one qubit or sorted pair, or None."""
+    return setting.get(cast(Key, place)) if isinstance(setting, Mapping) else setting
 
 
 def describe(setting: object, places: str = "qubits") -> str:
-    """A setting in a few words."""
+    """Returns a setting in a few words."""
     return f"for {len(setting)} {places}" if isinstance(setting, Mapping) else f"= {setting}"
 
 
@@ -147,7 +147,7 @@ def checked_other_gates(value: Mapping[cirq.Operation, cirq.Gate] | None) -> Oth
         raise TypeError(f"other_gates must map operations to gates, got {value!r}.")
     table: dict[cirq.Operation, PhasedSqrtISwap] = {}
     for op, gate in (value or {}).items():
-        request = asked.identify(op) if isinstance(op, cirq.Operation) else None
+        request = requested_gate.identify(op) if isinstance(op, cirq.Operation) else None
         if request is None:
             raise ValueError(
                 "The keys of other_gates must be two-qubit operations that conserve excitations, "

@@ -14,7 +14,7 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 REFERENCE_NANOS = 32.0
 
 
-class Setting(NamedTuple):
+class NoiseSetting(NamedTuple):
     """The fields that `ProcessorNoiseModel.with_setting` replaces."""
 
     t2_star: cirq.Duration | None = None
@@ -25,9 +25,9 @@ class Setting(NamedTuple):
 
 
 SETTINGS = {
-    "quiet": Setting(),
-    "realistic": Setting(cirq.Duration(micros=5), 5e-4, 30.0, 0.002, 0.01),
-    "harsh": Setting(cirq.Duration(micros=1.5), 3e-3, 30.0, 0.002, 0.01),
+    "quiet": NoiseSetting(),
+    "realistic": NoiseSetting(cirq.Duration(micros=5), 5e-4, 30.0, 0.002, 0.01),
+    "harsh": NoiseSetting(cirq.Duration(micros=1.5), 3e-3, 30.0, 0.002, 0.01),
 }
 
 
@@ -49,7 +49,7 @@ class Precession(cirq.Gate):
 
 
 def draw(spread: Spread, seed: int, qubit: cirq.Qid) -> float:
-    """One detuning, in rad per ns.
+    """Returns one detuning, in rad per ns.
 
     It comes from a hash, so that it depends neither on the other qubits nor on NumPy's version.
     """
@@ -59,7 +59,7 @@ def draw(spread: Spread, seed: int, qubit: cirq.Qid) -> float:
 
 
 def detuned(gate: PhasedSqrtISwap, first: float, second: float) -> PhasedSqrtISwap:
-    """The gate when its qubits' excitations lose these phases, half before it and half after."""
+    """Returns the gate when its qubits lose these phases, half before it and half after."""
     if not first and not second:
         return gate
     return attrs.evolve(

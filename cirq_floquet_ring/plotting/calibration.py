@@ -26,7 +26,7 @@ def chip_maps(
     blank: str = "unknown",
     starred: Mapping[str, np.ndarray] | None = None,
 ) -> Axes:
-    """Each coupler coloured by its value in each panel, given with its standard error.
+    """Draws each coupler in the color of its value in each panel, given with its error.
 
     The scale reaches at least ten standard errors, so that noise alone stays pale. A pair that is
     listed several times is drawn in as many segments. `starred` says which segments get a star.
@@ -36,7 +36,7 @@ def chip_maps(
     for index, (a, b) in enumerate(pairs):
         edges = np.linspace(0.15, 0.85, pairs.count((a, b)) + 1)[pairs[:index].count((a, b)) :]
         segments.append(place[a] + np.outer(edges[:2], place[b] - place[a]))
-    colours = mpl.colormaps["coolwarm"].with_extremes(bad="0.2")
+    colors = mpl.colormaps["coolwarm"].with_extremes(bad="0.2")
     axes = dict(zip(errors, _canvas.panels(ax, len(errors), list(errors).index(main))))
     for name, panel in axes.items():
         if panel is None:
@@ -45,7 +45,7 @@ def chip_maps(
         values, known = np.ma.masked_array(error, np.isinf(stderr)), np.isfinite(stderr)
         reach = max(np.abs(error[known]).max(), 10 * np.median(stderr[known])) if known.any() else 1
         reach = reach or 1
-        lines = LineCollection(segments, array=values, cmap=colours, clim=(-reach, reach), lw=7)
+        lines = LineCollection(segments, array=values, cmap=colors, clim=(-reach, reach), lw=7)
         panel.add_collection(lines)
         panel.plot(*np.array(list(place.values())).T, "o", color="0.4", markersize=4)
         if starred and starred[name].any():
@@ -60,7 +60,7 @@ def chip_maps(
 
 
 def pair_fit(ax: Axes | None, title: str, panels: Mapping[str, Sequence[Curve]]) -> Axes:
-    """Each setting's data and fit against depth."""
+    """Draws each setting's data and fit against depth."""
     axes = _canvas.panels(ax, len(panels), columns=4 if len(panels) > 6 else 3)
     for panel, (name, curves) in zip(axes, panels.items()):
         if panel is None:

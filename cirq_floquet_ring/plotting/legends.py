@@ -6,7 +6,7 @@ _HEADROOM = 0.15
 
 
 def above_data(ax: Axes) -> None:
-    """One row at the top of the panel, which grows to make room. Call it after drawing."""
+    """Adds a legend in one row at the top, and makes room for it. Call it after drawing."""
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + _HEADROOM * (high - low))
     ax.legend(

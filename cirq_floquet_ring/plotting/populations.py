@@ -19,7 +19,7 @@ def chain_fit(
     model: np.ndarray,
     source: int,
 ) -> Axes:
-    """Each site's population against depth, with the fit. Arrays have shape (depths, sites)."""
+    """Draws each site's population against depth, with the fit. Shapes are (depths, sites)."""
     size = model.shape[1]
     axes = _canvas.panels(ax, size, source, columns=2 if size == 4 else 3)
     for site, panel in enumerate(axes):
@@ -49,7 +49,7 @@ def readout_matrix(ax: Axes | None, matrix: np.ndarray, floor: float) -> Axes:
 
 
 def p_values(ax: Axes | None, tests: Mapping[str, np.ndarray], title: str) -> Axes:
-    """The cumulative distribution of each test's p-values, against the uniform one."""
+    """Draws the cumulative distribution of each test's p-values, against the uniform one."""
     ax = _canvas.single(ax)
     ax.plot([0, 1], [0, 1], label="without drift", **_canvas.EXACT)
     for name, values in tests.items():

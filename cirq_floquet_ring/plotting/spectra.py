@@ -23,7 +23,7 @@ def ring_spectrum(
     levels: pd.DataFrame,
     band: tuple[np.ndarray, np.ndarray] | None,
 ) -> Axes:
-    """The signal, its Fourier spectrum, and the levels over the ideal `band` or ideal levels."""
+    """Draws the signal, its Fourier spectrum, and the levels over the ideal `band` or levels."""
     signal_ax, fourier_ax, band_ax = _canvas.panels(ax, 3, main=2)
     if signal_ax and fourier_ax:
         drawing.signal(signal_ax, fit)
@@ -42,7 +42,7 @@ def ring_spectrum(
 def corrections(
     fit: drawing.Drawing, stages: Mapping[str, pd.DataFrame], band: tuple[np.ndarray, np.ndarray]
 ) -> Axes:
-    """The last stage's signal and spectrum, and every stage's levels and their errors."""
+    """Draws the last stage's signal and spectrum, and every stage's levels and their errors."""
     signal_ax, fourier_ax, band_ax, error_ax = map(
         _canvas.required, _canvas.panels(None, 4, columns=2)
     )
@@ -71,7 +71,7 @@ def band_structure(
     table: pd.DataFrame,
     ideal: tuple[np.ndarray, np.ndarray],
 ) -> Axes:
-    """Every site's signal, the two-dimensional Fourier transform, and each level's error."""
+    """Draws every site's signal, the two-dimensional Fourier transform, and the levels' errors."""
     signal_ax, fourier_ax, error_ax = _canvas.panels(ax, 3, main=1)
     if signal_ax and error_ax:
         sites = np.arange(signals.shape[1])

@@ -16,7 +16,7 @@ _FLUX = "flux (rad)"
 def flux_spectrum(
     ax: Axes | None, table: pd.DataFrame, fluxes: np.ndarray, exact: np.ndarray
 ) -> Axes:
-    """Measured levels over the exact ones, which have shape (fluxes, levels)."""
+    """Draws measured levels over the exact ones, which have shape (fluxes, levels)."""
     ax = _canvas.single(ax)
     ax.plot(fluxes, exact, **_canvas.EXACT)[0].set_label("exact")
     _canvas.levels(ax, table.flux, table)
@@ -32,7 +32,7 @@ def avoided_crossing(
     fluxes: np.ndarray,
     exact: np.ndarray,
 ) -> Axes:
-    """Two levels with their fit, and their currents over the `exact` ones."""
+    """Draws two levels with their fit, and their currents over the `exact` ones."""
     level_ax, current_ax = _canvas.panels(ax, 2, main=1)
     if level_ax:
         level_ax.plot(fluxes, fit.energies(fluxes).value.T, color="C1", lw=1)[0].set_label("fit")
@@ -71,7 +71,7 @@ def currents(
 def conductance(
     ax: Axes | None, table: pd.DataFrame, strengths: np.ndarray, exact: np.ndarray
 ) -> Axes:
-    """One level's Thouless conductance against the strength of disorder."""
+    """Draws one level's Thouless conductance against the strength of disorder."""
     ax = _canvas.single(ax)
     highest = table.conductance.max()
     # The exact curve diverges at zero disorder.

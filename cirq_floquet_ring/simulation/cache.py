@@ -16,7 +16,7 @@ class Cache(Generic[T]):
         self._weight = weight
 
     def get(self, key: Hashable) -> T | None:
-        """The stored value, or None."""
+        """Returns the stored value, or None."""
         value = self._values.get(key)
         if value is not None:
             self._values.move_to_end(key)
@@ -32,7 +32,7 @@ class Cache(Generic[T]):
             self._room += self._weight(self._values.popitem(last=False)[1])
 
     def recall(self, key: Hashable, build: Callable[[], T]) -> T:
-        """The stored value, built if need be. Unhashable keys, as some gates are, always build."""
+        """Returns the stored value, and builds it if need be. Unhashable keys always build."""
         try:
             value = self.get(key)
         except TypeError:

@@ -15,7 +15,7 @@ from cirq_floquet_ring.simulation.cache import Cache
 from cirq_floquet_ring.simulation.dense import DenseSpace
 from cirq_floquet_ring.simulation.evolution import Evolution
 from cirq_floquet_ring.simulation.slow_noise.averaging import Average, Detunings, Space, average
-from cirq_floquet_ring.simulation.steps import IDLE, Instruction, Run, Step
+from cirq_floquet_ring.simulation.steps import IDLE, CompiledMoment, Instruction, RepeatedPeriod
 from cirq_floquet_ring.simulation.subspace import ExcitationSpace, LeavesSubspaceError
 
 MAX_DENSE_QUBITS = 10
@@ -39,7 +39,7 @@ class Ending(NamedTuple):
         measurements: In circuit order.
     """
 
-    step: Step
+    step: CompiledMoment
     tails: dict[cirq.Qid, np.ndarray]
     measurements: tuple[cirq.Operation, ...]
 
@@ -52,13 +52,13 @@ class Cluster(NamedTuple):
     tails: Mapping[cirq.Qid, np.ndarray]
 
     def pulled_back(self, qubit: cirq.Qid, operators: np.ndarray) -> np.ndarray:
-        """The operators that give on `state` what `operators` give after the qubit's tail."""
+        """Returns the operators that give on `state` what these give after the qubit's tail."""
         if qubit not in self.tails:
             return operators
         return (operators.reshape(-1, 4) @ self.tails[qubit].conj()).reshape(-1, 2, 2)
 
     def expectations(self, operators: Mapping[cirq.Qid, np.ndarray]) -> np.ndarray:
-        """Every product of one Hermitian operator from each stack, first qubit slowest."""
+        """Returns every product of one Hermitian operator from each stack, first qubit slowest."""
         stacks = [
             self.pulled_back(qubit, operators[qubit]) if qubit in operators else IDLE.kraus
             for qubit in self.space.qubits
@@ -66,7 +66,7 @@ class Cluster(NamedTuple):
         return self.space.contract(self.state, stacks).real
 
 
-class Outcome(NamedTuple):
+class FinalState(NamedTuple):
     """The end of a circuit, and the largest standard error of its averages over shots."""
 
     clusters: list[Cluster]
@@ -83,7 +83,9 @@ class Evolver:
         self._endings = Cache[Ending](2_000)
         self._evolution = Evolution()
 
-    def final_states(self, runs: list[Run], detunings: DetuningsOf, reads_z: bool) -> Outcome:
+    def final_states(
+        self, runs: list[RepeatedPeriod], detunings: DetuningsOf, reads_z: bool
+    ) -> FinalState:
         """Evolves a circuit.
 
         Args:
@@ -99,15 +101,17 @@ class Evolver:
         means = [self._evolve(group, body, detunings) for group in groups]
         clusters = [Cluster(mean.space, mean.state, ending.tails) for mean in means]
         error = max((mean.error for mean in means), default=0.0)
-        return Outcome(clusters, ending.measurements, error)
+        return FinalState(clusters, ending.measurements, error)
 
-    def _ending(self, steps: Sequence[Step], reads_z: bool) -> Ending:
+    def _ending(self, steps: Sequence[CompiledMoment], reads_z: bool) -> Ending:
         """Endings that differ only in their tails get the same step, and so share their state."""
         ending = _take_apart(steps, reads_z)
         content = tuple(instruction[1:] for instruction in ending.step.instructions)
         return ending._replace(step=self._evolution.recall(content, lambda: ending.step))
 
-    def _evolve(self, qubits: Qubits, runs: list[Run], detunings: DetuningsOf) -> Average:
+    def _evolve(
+        self, qubits: Qubits, runs: list[RepeatedPeriod], detunings: DetuningsOf
+    ) -> Average:
         count = len(qubits)
         most = MAX_DENSE_QUBITS if self._method == "dense" else MAX_SUBSPACE_QUBITS
         if count > most:
@@ -121,7 +125,9 @@ class Evolver:
         own = detunings(qubits) if detunings else None
         return average(self._evolution, DenseSpace, qubits, runs, own)
 
-    def _one_excitation(self, qubits: Qubits, runs: list[Run], detunings: DetuningsOf) -> Average:
+    def _one_excitation(
+        self, qubits: Qubits, runs: list[RepeatedPeriod], detunings: DetuningsOf
+    ) -> Average:
         near = qubits if len(qubits) < _LIGHT_CONE_FROM else self._light_cone(qubits, runs)
         own = detunings(near) if detunings else None
         mean = average(self._evolution, ExcitationSpace, near, runs, own)
@@ -133,7 +139,7 @@ class Evolver:
         state[kept[:, None], kept] = mean.state
         return Average(ExcitationSpace(qubits), state, mean.error)
 
-    def _light_cone(self, qubits: Qubits, runs: list[Run]) -> Qubits:
+    def _light_cone(self, qubits: Qubits, runs: list[RepeatedPeriod]) -> Qubits:
         steps = frozenset(step for period, _ in runs for step in period)
         hops = sum(count * step.hops for period, count in runs for step in period)
         radius = _LIGHT_CONE_STEP * (hops // _LIGHT_CONE_STEP + 1)
@@ -161,14 +167,16 @@ def _refusal(op: cirq.Operation, count: int, is_slow: bool) -> ValueError:
     )
 
 
-def _independent_groups(steps: frozenset[Step]) -> list[Qubits]:
+def _independent_groups(steps: frozenset[CompiledMoment]) -> list[Qubits]:
     groups = nx.utils.UnionFind(frozenset().union(*(step.qubits for step in steps)))
     for link in frozenset().union(*(step.links for step in steps)):
         groups.union(*link)
     return sorted(tuple(sorted(group)) for group in groups.to_sets())
 
 
-def _cut(runs: list[Run], steps: frozenset[Step]) -> tuple[list[Run], tuple[Step, ...]]:
+def _cut(
+    runs: list[RepeatedPeriod], steps: frozenset[CompiledMoment]
+) -> tuple[list[RepeatedPeriod], tuple[CompiledMoment, ...]]:
     """Splits off the steps that `Ending` must take apart, and leaves whole runs where it can.
 
     They start with the first step that measures, or that rotates a qubit which no later step
@@ -185,7 +193,7 @@ def _cut(runs: list[Run], steps: frozenset[Step]) -> tuple[list[Run], tuple[Step
         if step.measurements or not coupled.isdisjoint(step.rotated):
             length = seen
         coupled -= _linked_qubits(step.links)
-    body, last = list(runs), collections.deque[Step]()
+    body, last = list(runs), collections.deque[CompiledMoment]()
     while len(last) < length:
         period, count = body.pop()
         needed = min(count, -((len(last) - length) // len(period)))
@@ -199,7 +207,7 @@ def _linked_qubits(links: frozenset[tuple[cirq.Qid, ...]]) -> frozenset[cirq.Qid
     return frozenset(qubit for link in links for qubit in link)
 
 
-def _take_apart(steps: Sequence[Step], reads_z: bool) -> Ending:
+def _take_apart(steps: Sequence[CompiledMoment], reads_z: bool) -> Ending:
     measured: set[cirq.Qid] = set()
     live = []
     for instruction in (i for step in steps for i in step.instructions):
@@ -234,4 +242,4 @@ def _take_apart(steps: Sequence[Step], reads_z: bool) -> Ending:
             if not instruction.channel.commutes_with_z:
                 shows_phase.add(qubit)
     measurements = tuple(op for step in steps for op in step.measurements)
-    return Ending(Step(reversed(on_state)), tails, measurements)
+    return Ending(CompiledMoment(reversed(on_state)), tails, measurements)

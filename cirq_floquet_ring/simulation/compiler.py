@@ -12,7 +12,14 @@ from cirq_floquet_ring.noise import frames, pulses, slow
 from cirq_floquet_ring.noise.decoherence import DecoherenceNoiseModel
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation.cache import Cache
-from cirq_floquet_ring.simulation.steps import IDLE, Channel, Instruction, Run, Step, find_runs
+from cirq_floquet_ring.simulation.steps import (
+    IDLE,
+    Channel,
+    CompiledMoment,
+    Instruction,
+    RepeatedPeriod,
+    find_runs,
+)
 
 # Matching by name spares the import of cirq_google.
 _GOOGLES_MODEL = "cirq_google.devices.google_noise_properties.NoiseModelFromGoogleNoiseProperties"
@@ -29,14 +36,14 @@ class Compiler:
         self._is_ours = kind in (DecoherenceNoiseModel, ProcessorNoiseModel)
         self._is_googles = f"{kind.__module__}.{kind.__name__}" == _GOOGLES_MODEL
         self._channels = Cache[Channel](20_000)
-        self._steps = Cache[Step](4_000)
+        self._steps = Cache[CompiledMoment](4_000)
         self._noisy_steps = Cache[_NoisyStep](4_000)
         self._surveys = Cache[_Survey](4_000)
 
     def compile(
         self, circuit: cirq.AbstractCircuit, resolvers: Sequence[cirq.ParamResolver]
-    ) -> Iterator[list[Run]]:
-        """The circuit at each point of a sweep."""
+    ) -> Iterator[list[RepeatedPeriod]]:
+        """Returns the circuit at each point of a sweep."""
         listed = list(circuit)
         sees_inside = self._is_ours or self._noise == cirq.NO_NOISE
         try:
@@ -57,7 +64,7 @@ class Compiler:
 
     def _compile(
         self, moments: list[cirq.Moment], resolvers: Sequence[cirq.ParamResolver], per_moment: bool
-    ) -> Iterator[list[Run]]:
+    ) -> Iterator[list[RepeatedPeriod]]:
         sequence = blocks.walk(moments, self._survey)
         distinct = list(dict.fromkeys(sequence))
         qubits = frozenset().union(*(survey.moment.qubits for survey in distinct))
@@ -84,7 +91,9 @@ class Compiler:
         def build() -> _NoisyStep:
             moment = survey.resolved(resolver)
             parts = map(self._plain_step, self._noisy_parts(moment, tuple(sorted(qubits))))
-            step = Step(instruction for part in parts for instruction in part.instructions)
+            step = CompiledMoment(
+                instruction for part in parts for instruction in part.instructions
+            )
             return _NoisyStep(step, moment if self._omissions([moment]) else None)
 
         return self._noisy_steps.recall((survey, survey.values(resolver), qubits), build)
@@ -107,7 +116,7 @@ class Compiler:
 
     def _steps_under_any_noise(
         self, moments: list[cirq.Moment], qubits: list[cirq.Qid]
-    ) -> list[Step]:
+    ) -> list[CompiledMoment]:
         trees = self._noise.noisy_moments(cirq.Circuit.from_moments(*moments), qubits)
         parts = [
             part if isinstance(part, cirq.Moment) else cirq.Moment.from_ops(part)
@@ -115,9 +124,9 @@ class Compiler:
         ]
         return blocks.walk(blocks.unrolled(parts), self._plain_step)
 
-    def _plain_step(self, moment: cirq.Moment) -> Step:
+    def _plain_step(self, moment: cirq.Moment) -> CompiledMoment:
         return self._steps.recall(
-            _key(moment), lambda: Step(i for op in moment for i in self._instructions(op))
+            _key(moment), lambda: CompiledMoment(i for op in moment for i in self._instructions(op))
         )
 
     def _instructions(self, op: cirq.Operation) -> list[Instruction]:
@@ -151,7 +160,7 @@ class Compiler:
 
 
 def _key(moment: cirq.Moment) -> Hashable:
-    """A cache key. Equal moments may differ in their tags, pulses or order of measurements."""
+    """Returns a cache key. Equal moments may differ in tags, pulses or order of measurements."""
     ops = moment.operations
     return moment, moment.tags, *[op.qubits for op in ops], pulses.spelling(op.gate for op in ops)
 
@@ -159,7 +168,7 @@ def _key(moment: cirq.Moment) -> Hashable:
 class _NoisyStep(NamedTuple):
     """A moment's step, and that moment again if every call that runs it must warn of it."""
 
-    step: Step
+    step: CompiledMoment
     left_ideal: cirq.Moment | None
 
 

@@ -36,12 +36,12 @@ class DenseSpace:
         return self._vacuum
 
     def compile(self, instructions: Sequence[Instruction]) -> Evolve:
-        """The map of these instructions. Those on the same two qubits are fused into a block."""
+        """Returns the map of these instructions, with those on the same two qubits fused."""
         if len(self.qubits) <= 2:
             block = self._whole(instructions)
             return lambda state: block.apply(state[..., None], self._detunings)[..., 0]
         layers = [
-            _Layer(blocks, len(self.qubits), self._detunings, self._vacuum.dtype)
+            _ParallelBlocks(blocks, len(self.qubits), self._detunings, self._vacuum.dtype)
             for blocks in _fused(instructions, self.qubits)
         ]
 
@@ -58,11 +58,11 @@ class DenseSpace:
         return evolve
 
     def matrix(self, instructions: Sequence[Instruction]) -> np.ndarray:
-        """The same map for one or two qubits, with shape (nodes or 1, 4^n, 4^n)."""
+        """Returns the same map for one or two qubits, with shape (nodes or 1, 4^n, 4^n)."""
         return self._whole(instructions).matrix(self._detunings)
 
     def contract(self, state: np.ndarray, operators: Sequence[np.ndarray]) -> np.ndarray:
-        """Tr(rho O_1 x ... x O_n) for each choice among every qubit's stack of operators.
+        """Returns Tr(rho O_1 x ... x O_n) for each choice among every qubit's operators.
 
         With O = sum_P P Tr(P O) / 2, each stack (m, 2, 2) turns an axis of 4 into one of m.
         """
@@ -73,7 +73,7 @@ class DenseSpace:
         return np.where(np.abs(values) < _ZERO, 0.0, values).ravel()
 
     def marginals(self, state: np.ndarray) -> np.ndarray:
-        """Each qubit's <X>, <Y> and <Z>, halved, in one state."""
+        """Returns each qubit's <X>, <Y> and <Z>, halved, in one state."""
         strides = 4 ** np.arange(len(self.qubits))
         return state[np.outer(strides, [1, 2, 3])] / 2
 
@@ -135,7 +135,10 @@ class _Block:
 
 
 def _precessed(tensor: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """X + iY of each qubit times exp(-i angle). Shapes: (nodes or 1, 4^k, any) and (nodes, k)."""
+    """Returns the tensor with X + iY of each qubit times exp(-i angle).
+
+    The shapes are (nodes or 1, 4^k, any) and (nodes, k).
+    """
     nodes, count = angles.shape
     turned = np.empty((nodes, *tensor.shape[1:]))
     turned[:] = tensor
@@ -183,7 +186,7 @@ def _fused(instructions: Sequence[Instruction], qubits: tuple[cirq.Qid, ...]) ->
     return [[block for block in blocks if block.level == level] for level in levels]
 
 
-class _Layer:
+class _ParallelBlocks:
     """Blocks on different qubits. Each acts on the leading axes and leaves them at the end."""
 
     def __init__(
@@ -199,7 +202,7 @@ class _Layer:
     def apply(
         self, state: np.ndarray, order: list[int], nodes: slice
     ) -> tuple[np.ndarray, list[int]]:
-        """The new state of these nodes, and the order of its qubits."""
+        """Returns the new state of these nodes, and the order of its qubits."""
         state, count = _reordered(state, order, self._busy + self._idle), len(state)
         for action in self._maps:
             if isinstance(action, Channel):
@@ -216,7 +219,7 @@ def _reordered(state: np.ndarray, order: list[int], wanted: list[int]) -> np.nda
 
 
 def _through_kraus(kraus: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """sum_K K rho K^dag on the leading k qubits, which end up last: (nodes, rest, 4^k).
+    """Returns sum_K K rho K^dag on the leading k qubits, which end up last: (nodes, rest, 4^k).
 
     The transfer matrix of many qubits is too large, so this goes by way of rho itself.
     """
@@ -235,7 +238,7 @@ def _through_kraus(kraus: np.ndarray, state: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _embedding(places: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where each entry of a block's matrix comes from in that of one channel, if from any."""
+    """Returns where each entry of a block's matrix comes from in that of one channel, if at all."""
     digits = np.indices((4,) * count).reshape(count, -1)
     own = 4 ** np.arange(len(places))[::-1] @ digits[list(places)]
     others = np.delete(digits, places, axis=0)

@@ -11,11 +11,11 @@ from cirq_floquet_ring.simulation.cache import Cache
 from cirq_floquet_ring.simulation.dense import DenseSpace
 from cirq_floquet_ring.simulation.steps import (
     Channel,
+    CompiledMoment,
     Evolve,
     Instruction,
     Period,
-    Run,
-    Step,
+    RepeatedPeriod,
     share,
 )
 from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpace
@@ -59,11 +59,11 @@ class Evolution:
         """Remembers anything small."""
         return cast(T, self._memory.recall(key, build))
 
-    def final_state(self, space: AnySpace, runs: Sequence[Run]) -> np.ndarray:
-        """The state after these runs, from the vacuum."""
+    def final_state(self, space: AnySpace, runs: Sequence[RepeatedPeriod]) -> np.ndarray:
+        """Returns the state after these runs, from the vacuum."""
         return self._latest.recall((space, *runs), lambda: self._evolve(space, runs))
 
-    def _evolve(self, space: AnySpace, runs: Sequence[Run]) -> np.ndarray:
+    def _evolve(self, space: AnySpace, runs: Sequence[RepeatedPeriod]) -> np.ndarray:
         state, history = space.vacuum(), cast(Hashable, space)
         is_pair = isinstance(space, DenseSpace) and len(space.qubits) <= 2
         if not any(step.follows_frames for period, _ in runs for step in period):
@@ -91,7 +91,7 @@ class Evolution:
     def _by_power(
         self, space: DenseSpace, state: np.ndarray, period: Period, count: int
     ) -> np.ndarray:
-        """A run on one or two qubits is one small matrix for each node, to some power."""
+        """Evolves one or two qubits, whose run is a power of one small matrix for each node."""
         if count == 1:
             return self._compiled(space, period)(state)
 
@@ -106,7 +106,7 @@ class Evolution:
     def _by_snapshots(
         self, space: AnySpace, state: np.ndarray, passes: Passes, path: object
     ) -> np.ndarray:
-        """A run starts from the deepest state remembered after the same earlier runs."""
+        """Evolves from the deepest state that is remembered after the same earlier runs."""
         stride = min(1 + state.nbytes // _SNAPSHOT_BYTES_PER_PERIOD, _LONGEST_STRIDE)
         done = passes.repeats if path else 0
 
@@ -135,14 +135,16 @@ class Evolution:
 
         return self._maps.recall((space, period), build)[0]
 
-    def _in_frames(self, qubits: tuple[cirq.Qid, ...], runs: Sequence[Run]) -> list[Passes]:
+    def _in_frames(
+        self, qubits: tuple[cirq.Qid, ...], runs: Sequence[RepeatedPeriod]
+    ) -> list[Passes]:
         frames = Frames()
         return [part for run in runs for part in self._run_in_frames(qubits, frames, *run)]
 
     def _run_in_frames(
         self, qubits: tuple[cirq.Qid, ...], frames: Frames, period: Period, count: int
     ) -> list[Passes]:
-        """The run with each swap's phase moved as `frames` says, which it advances."""
+        """Returns the run with each swap's phase moved as `frames` says, which it advances."""
         own = self.recall((qubits, period), lambda: share(period, qubits))
         ruled = [(i.rule, i.qubits) for i in own if i.rule]
         moved = [[frames.follow(*entry) for entry in ruled] for _ in range(count)]
@@ -150,7 +152,9 @@ class Evolution:
 
         def period_at(index: int) -> Period:
             phases = _rounded(shifts[index])
-            return self.recall((qubits, period, phases), lambda: (Step(_shifted(own, phases)),))
+            return self.recall(
+                (qubits, period, phases), lambda: (CompiledMoment(_shifted(own, phases)),)
+            )
 
         advances = set(_rounded(np.diff(shifts, axis=0)))
         if not shifts.size or advances <= {0.0}:
@@ -162,10 +166,10 @@ class Evolution:
             return [_periodic((*first, back), count), _periodic((forth,), 1)]
         return [Passes((qubits, period), count, period_at, is_periodic=False)]
 
-    def _turn(self, qubit: cirq.Qid, angle: float) -> Step:
-        def build() -> Step:
+    def _turn(self, qubit: cirq.Qid, angle: float) -> CompiledMoment:
+        def build() -> CompiledMoment:
             channel = Channel(np.diag([1, np.exp(1j * angle)])[None])
-            return Step([Instruction(cirq.rz(angle)(qubit), (qubit,), channel)])
+            return CompiledMoment([Instruction(cirq.rz(angle)(qubit), (qubit,), channel)])
 
         return self.recall((qubit, angle), build)
 

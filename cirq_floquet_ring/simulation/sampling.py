@@ -25,7 +25,7 @@ def records(
     shots: int,
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
-    """The records of a `cirq.Result`: for each key, an array (shots, instances, qubits)."""
+    """Returns the records of a `cirq.Result`: for each key, an array (shots, instances, qubits)."""
     width = sum(len(op.qubits) for op in measurements)
     most = max(_BITS_PER_PART // width, 1)
     if shots <= most:
@@ -84,7 +84,7 @@ def _sample_cluster(
 
 
 def _uniform_words(shots: int, rng: np.random.Generator) -> np.ndarray:
-    """Uniform 32-bit integers, the cheapest randomness that NumPy has."""
+    """Returns uniform 32-bit integers, the cheapest randomness that NumPy has."""
     return rng.bit_generator.random_raw((shots + 1) // 2).view(np.uint32)[:shots]
 
 

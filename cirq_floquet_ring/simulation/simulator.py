@@ -15,10 +15,10 @@ from cirq_floquet_ring.gates import blocks
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.simulation import sampling
-from cirq_floquet_ring.simulation.clusters import Evolver, Outcome
+from cirq_floquet_ring.simulation.clusters import Evolver, FinalState
 from cirq_floquet_ring.simulation.compiler import Compiler
-from cirq_floquet_ring.simulation.slow_noise.wander import Wander
-from cirq_floquet_ring.simulation.steps import Run
+from cirq_floquet_ring.simulation.slow_noise.wander import WanderProcess
+from cirq_floquet_ring.simulation.steps import RepeatedPeriod
 
 _MAX_SAMPLED_BITS = 4_000_000_000
 _MAX_SWEEP_POINTS = 1_000_000
@@ -65,10 +65,10 @@ class SubspaceSimulator(cirq.Sampler):
         # Sampling reads raw 64-bit words, which not every bit generator has.
         self._rng = np.random.default_rng(_checks.generator(seed).integers(2**63, size=2))
         self._method = method
-        self._wander: Wander | None = None
+        self._wander: WanderProcess | None = None
         if isinstance(self._noise, ProcessorNoiseModel) and self._noise.has_slow_noise:
             # A stream of its own keeps the wander the same whatever the numbers of shots.
-            self._wander = Wander(self._noise, self._rng.spawn(1)[0])
+            self._wander = WanderProcess(self._noise, self._rng.spawn(1)[0])
 
     def __getstate__(self) -> dict[str, object]:
         # The caches hold closures, which cannot cross into another process.
@@ -112,7 +112,7 @@ class SubspaceSimulator(cirq.Sampler):
     def probabilities(
         self, program: cirq.AbstractCircuit, param_resolver: cirq.ParamResolverOrSimilarType = None
     ) -> np.ndarray:
-        """The distribution that `run` samples from, readout error included.
+        """Returns the distribution that `run` samples from, readout error included.
 
         Slow noise is averaged as for 100,000 shots, and so is the wander, which does not move on.
 
@@ -150,7 +150,7 @@ class SubspaceSimulator(cirq.Sampler):
         observables: cirq.PauliSumLike | Sequence[cirq.PauliSumLike],
         param_resolver: cirq.ParamResolverOrSimilarType = None,
     ) -> list[complex]:
-        """Expectation values in the final state, one for each observable.
+        """Returns the expectation value of each observable in the final state.
 
         A measured qubit is taken just before its measurement, after the noise model's readout
         error. As in Cirq, the values are complex numbers. Slow noise is averaged as in
@@ -172,7 +172,7 @@ class SubspaceSimulator(cirq.Sampler):
         return [sum(map(expectation, _pauli_sum(item)), 0j) for item in listed]
 
     def mean_gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
-        """The true gate on (a, b), with the mean of the wander that it has met.
+        """Returns the true gate on (a, b), with the mean of the wander that it has met.
 
         A calibration's error bars refer to this gate. The mean is over the shots of all circuits
         with a gate on the pair, since the simulator was made or `reset_mean_gates` was called.
@@ -191,11 +191,13 @@ class SubspaceSimulator(cirq.Sampler):
 
     def _compile(
         self, program: cirq.AbstractCircuit, resolvers: Sequence[cirq.ParamResolver]
-    ) -> Iterator[list[Run]]:
+    ) -> Iterator[list[RepeatedPeriod]]:
         return self._compiler.compile(blocks.checked_circuit(program), resolvers)
 
-    def _evolve(self, runs: list[Run], shots: int | None = None, reads_z: bool = True) -> Outcome:
-        """Without `shots`, the circuit is not run but asked about."""
+    def _evolve(
+        self, runs: list[RepeatedPeriod], shots: int | None = None, reads_z: bool = True
+    ) -> FinalState:
+        """Returns the final state. Without `shots`, the circuit does not count as a run."""
         if self._wander is None:
             return self._evolver.final_states(runs, None, reads_z)
         if shots is None:
@@ -225,7 +227,7 @@ def _shot_noise(shots: int) -> float:
 
 
 def _resolvers(params: cirq.Sweepable) -> list[cirq.ParamResolver]:
-    """The points of a sweep, counted before any is built."""
+    """Returns the points of a sweep, counted before any is built."""
     resolvers: list[cirq.ParamResolver] = []
     for sweep in _sweeps(params):
         try:

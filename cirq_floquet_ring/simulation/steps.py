@@ -82,7 +82,7 @@ class Instruction(NamedTuple):
         return self.rule is not None and self.rule.kind == "slip"
 
 
-class Step:
+class CompiledMoment:
     """Instructions in order. Steps compare by identity, which makes them cheap cache keys."""
 
     def __init__(self, instructions: Iterable[Instruction]) -> None:
@@ -135,7 +135,7 @@ class Step:
         return any(instruction.slips for instruction in self.instructions)
 
     def on(self, qubits: Iterable[cirq.Qid]) -> list[Instruction]:
-        """The instructions, in order, of one cluster."""
+        """Returns the instructions, in order, of one cluster."""
         positions = sorted(p for qubit in qubits for p in self._positions.get(qubit, ()))
         return [self.instructions[position] for position in positions]
 
@@ -147,13 +147,13 @@ class Step:
         return positions
 
 
-Period = tuple[Step, ...]
-Run = tuple[Period, int]
+Period = tuple[CompiledMoment, ...]
+RepeatedPeriod = tuple[Period, int]
 Evolve = Callable[[np.ndarray], np.ndarray]
 
 
 def share(period: Period, qubits: Sequence[cirq.Qid]) -> list[Instruction]:
-    """The instructions that fall on one cluster."""
+    """Returns the instructions that fall on one cluster."""
     return [instruction for step in period for instruction in step.on(qubits)]
 
 

@@ -36,7 +36,7 @@ class _OneExcitation:
         self._phases: dict[bytes, np.ndarray] = {}
 
     def compile(self, instructions: Sequence[Instruction]) -> Evolve:
-        """The map of these instructions. Neighbors of one kind are fused into one stage."""
+        """Returns the map of these instructions. Neighbors of one kind are fused into one stage."""
         stages: list[_Hopping | _Fading | _AnyChannel] = []
         for instruction in instructions:
             channel = instruction.channel
@@ -64,7 +64,7 @@ class _OneExcitation:
         raise NotImplementedError
 
     def _precession(self, nanos: np.ndarray) -> np.ndarray:
-        """exp(-i detuning nanos) with shape (N + 1, nodes), shared by all stages of that length."""
+        """Returns exp(-i detuning nanos) with shape (N + 1, nodes). Equal lengths share it."""
         if (key := nanos.tobytes()) not in self._phases:
             angles = np.vstack([np.zeros(len(self._detunings)), self._detunings.T]) * nanos[:, None]
             if len(self._phases) >= 8:
@@ -100,7 +100,7 @@ class ExcitationSpace(_OneExcitation):
         return state
 
     def marginals(self, state: np.ndarray) -> np.ndarray:
-        """Each qubit's <X> / 2, <Y> / 2 and population, in one state."""
+        """Returns each qubit's <X> / 2, <Y> / 2 and population, in one state."""
         return np.array([state[1:, 0].real, state[1:, 0].imag, state.diagonal()[1:].real])
 
     def _finish(self, stage: "_Hopping | _Fading | _AnyChannel") -> Evolve:
@@ -109,7 +109,7 @@ class ExcitationSpace(_OneExcitation):
         return stage.on_matrices(self._precession(stage.nanos) if stage.nanos.any() else None)
 
     def contract(self, state: np.ndarray, operators: Sequence[np.ndarray]) -> np.ndarray:
-        """Tr(rho O_1 x ... x O_n) for each choice among every qubit's stack of operators.
+        """Returns Tr(rho O_1 x ... x O_n) for each choice among every qubit's operators.
 
         Qubits whose stack is `IDLE.kraus` are traced out first, all at once.
         """
@@ -129,7 +129,7 @@ class ExcitationSpace(_OneExcitation):
 
 
 def trace_out(state: np.ndarray, traced: np.ndarray) -> np.ndarray:
-    """The state of the qubits that are not marked in `traced`."""
+    """Returns the state of the qubits that are not marked in `traced`."""
     kept = np.flatnonzero(np.append(True, ~traced))
     reduced = state[kept[:, None], kept]
     reduced[0, 0] += state.diagonal()[1:][traced].sum()
@@ -165,7 +165,7 @@ class _Hopping:
 
 @functools.lru_cache(maxsize=4096)
 def _hops(channel: Channel) -> np.ndarray:
-    """The unitary's block on one excitation, relative to the vacuum, first qubit first."""
+    """Returns the unitary's block on one excitation, relative to the vacuum, first qubit first."""
     unitary = channel.kraus[0]
     single = 1 << np.arange(len(unitary).bit_length() - 1)[::-1]
     return unitary[single[:, None], single] / unitary[0, 0]

@@ -66,7 +66,7 @@ def _create_from(scratch: pathlib.Path, target: pathlib.Path) -> bool:
 
 
 def read_bounded(path: PathLike, most_bytes: int) -> bytes:
-    """A file's content, refusing before reading if it is too large."""
+    """Returns a file's content, refusing before reading if it is too large."""
     with open(checked_path(path), "rb") as file:
         size = os.fstat(file.fileno()).st_size
         # A pipe reports no size, so the read is capped as well.
@@ -81,12 +81,12 @@ def _too_large(path: PathLike, most_bytes: int) -> ValueError:
 
 
 def read_stored(path: PathLike) -> bytes:
-    """The content of a result or a checkpoint."""
+    """Returns the content of a result or a checkpoint."""
     return read_bounded(path, _checks.MAX_JSON_BYTES)
 
 
 def decode(content: bytes, path: PathLike) -> str:
-    """The text of a stored file, in any of JSON's encodings, and unpacked if it is gzipped."""
+    """Returns the text of a stored file in any of JSON's encodings, unpacked if it is gzipped."""
     if content.startswith(_GZIP_MAGIC):
         try:
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(_checks.MAX_JSON_BYTES + 1)
@@ -125,7 +125,7 @@ def parse(text: str, path: PathLike) -> object:
 
 
 def _our_objects(plain: object) -> Iterator[_records.Stored]:
-    """Those that stand alone, or inside plain lists and dicts."""
+    """Yields this package's objects that stand alone, or inside plain lists and dicts."""
     if isinstance(plain, dict) and "cirq_type" in plain:
         if str(plain["cirq_type"]).startswith(f"{_records.NAMESPACE}."):
             yield plain

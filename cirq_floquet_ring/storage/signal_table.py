@@ -44,7 +44,7 @@ class SignalTable:
     may_be_raw: bool
 
     def fit(self) -> spectrum.SpectrumFit:
-        """What `fit_spectrum` finds in this table, with the table's notes before its own."""
+        """Returns what `fit_spectrum` finds in this table, with the table's notes first."""
         fit, notes = self._fit(self.shots), self.notes
         reduced = fit.goodness_of_fit.reduced if fit.goodness_of_fit else 1
         if self.may_be_raw and not 1 / _LARGEST_MISMATCH < reduced < _LARGEST_MISMATCH:
@@ -125,8 +125,8 @@ class _Reader:
                     f"{grid.headings[index]!r} numbers the repeats: it is not shots."
                 )
         for role in ("depth", "time", *_SIGNALS, "shots"):
-            if len(rivals := self._columns(role)) > 1:
-                names = " and ".join(f"column {i + 1} ({grid.headings[i]})" for i in rivals)
+            if len(candidates := self._columns(role)) > 1:
+                names = " and ".join(f"column {i + 1} ({grid.headings[i]})" for i in candidates)
                 raise ValueError(f"{grid.where} is ambiguous: {names} could each be {role}")
 
     def _columns(self, *roles: str | None) -> list[int]:
@@ -139,7 +139,7 @@ class _Reader:
         return [record[index].text for record in self._records]
 
     def _numbers_repeats(self, index: int) -> bool:
-        """Whether a column counts up from 0 or 1. Only single shots have a true 1 throughout."""
+        """Returns whether a column counts up from 0 or 1. Only single shots are all 1."""
         texts = {re.sub(f"[{self._decimal}]0*$", "", text) for text in self._texts(index) if text}
         if texts == {"1"}:
             return not all(
@@ -235,7 +235,7 @@ class _Reader:
         return 1j * signal.real if self._columns("y") else signal.real
 
     def _refuse_a_hidden_quadrature(self, labels: Mapping[str, np.ndarray]) -> None:
-        """One quadrature is taken alone only if no column that was not understood is the other."""
+        """Refuses to fit one quadrature if a column that was not understood may be the other."""
         for name, texts in labels.items():
             fractions = {t for t in texts if re.fullmatch(r"[+-]?\d*[.,]\d+(e[+-]?\d+)?", t, re.I)}
             is_named = self._grid.where == "--columns" or table_headings.is_derived(name)
@@ -271,6 +271,6 @@ class _Reader:
         return (2 * chances - ones) * (-1 if outcome else 1)
 
     def _largest(self, row: int) -> Cell:
-        """The signal's cell in this record that is furthest from a half."""
+        """Returns the signal's cell in this record that is furthest from a half."""
         cells = [self._records[row][index] for index in self._columns(*_SIGNALS)]
         return max(cells, key=lambda cell: abs(cell.number(self._decimal) - 0.5))

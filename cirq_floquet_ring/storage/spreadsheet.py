@@ -18,7 +18,7 @@ def csv_of(table: pd.DataFrame) -> bytes:
 
 
 def _cell(value: object) -> object:
-    """An apostrophe before a cell is the usual mark of text."""
+    """Returns a cell that stays text, after the apostrophe that spreadsheets use for that."""
     if isinstance(value, numbers.Number | np.bool_):
         return value
     return f"'{value}" if _READ_AS_A_VALUE.match(str(value)) else str(value)

@@ -29,7 +29,7 @@ class Cell(NamedTuple):
         return ValueError(f"row {self.row}, column {self.column} ({self.heading[:30]}): {problem}")
 
     def number(self, decimal: str) -> complex:
-        """A real or complex number, whose decimal mark must be `decimal`."""
+        """Returns a real or complex number, whose decimal mark must be `decimal`."""
         if not self.text:
             raise self.error(f"the value is missing. {SKIP_ADVICE}")
         text, shown = self.text.replace(",", "."), repr(self.text[:30])
@@ -43,21 +43,21 @@ class Cell(NamedTuple):
         return value
 
     def real(self, decimal: str) -> float:
-        """A real number. NumPy writes one as complex if another column is."""
+        """Returns a real number. NumPy writes one as complex if another column is."""
         value = self.number(decimal)
         if value.imag:
             raise self.error(f"{self.text[:30]!r} is not a real number")
         return value.real
 
     def large(self, decimal: str) -> float:
-        """A real number, whose thousands may be grouped."""
+        """Returns a real number, whose thousands may be grouped."""
         grouping = f"[ '{'.' if decimal == ',' else ','}]"
         if re.fullmatch(rf"[1-9]\d{{0,2}}({grouping}\d{{3}})+([{decimal}]\d*)?", self.text):
             return self._replace(text=re.sub(grouping, "", self.text)).real(decimal)
         return self.real(decimal)
 
     def whole(self, decimal: str, lowest: int, highest: int) -> int:
-        """A whole number within these limits."""
+        """Returns a whole number within these limits."""
         value = self.large(decimal)
         if not value.is_integer() or not lowest <= value <= highest:
             raise self.error(
@@ -67,5 +67,5 @@ class Cell(NamedTuple):
 
 
 def decimal_mark(fractions: Iterable[Cell]) -> str:
-    """That of cells that hold no thousands, which says how to read "100.000" in others."""
+    """Returns the mark of cells without thousands, which says how to read "100.000" in others."""
     return next((mark for cell in fractions for mark in re.findall("[.,]", cell.text)[-1:]), ".")

@@ -73,7 +73,7 @@ class Heading(NamedTuple):
 
 
 def understood(headings: Sequence[str]) -> list[Heading]:
-    """The meaning of each column. Depth outranks time, and X and Y outrank I, Q and signal."""
+    """Returns each column's meaning. Depth outranks time, and X and Y outrank I, Q and signal."""
     found = [_alone(heading) for heading in headings]
     sigmas = [_SIGMA.fullmatch(_word(heading)) for heading in headings]
     # A bare sigma_x is the signal only if no other column could be.
@@ -103,19 +103,19 @@ def understood(headings: Sequence[str]) -> list[Heading]:
 
 
 def lacking(headings: Sequence[str]) -> list[str]:
-    """The roles without which these columns hold no signal."""
+    """Returns the roles without which these columns hold no signal."""
     roles = {meaning.role for meaning in understood(headings)}
     axis = [] if roles & {"depth", "time"} else ["depth"]
     return axis + ([] if roles & {"x", "y", "signal"} else ["x", "y"])
 
 
 def is_derived(heading: str) -> bool:
-    """Whether a column is surely no measured quadrature: an error bar, a fit or an index."""
+    """Returns whether a column is surely no quadrature, but an error bar, a fit or an index."""
     return bool(_DERIVED.search(_word(heading))) or _word(heading) in ("", "skip", "i")
 
 
 def unit_of(text: str) -> str | None:
-    """The usual spelling of a known unit."""
+    """Returns the usual spelling of a known unit."""
     name = _plain(text).strip("()[] ")
     if not _UNIT.fullmatch(name):
         return None
@@ -133,7 +133,7 @@ def _word(text: str) -> str:
 
 @functools.lru_cache(maxsize=1024)
 def _alone(heading: str) -> Heading:
-    """The meaning of a heading, whatever the others are. I and Q have the roles "i" and "q"."""
+    """Returns a heading's meaning, whatever the others are. I and Q have the roles "i" and "q"."""
     if len(heading) > _LONGEST:
         return Heading()
     for match in filter(None, (form.fullmatch(heading) for form in (_BRACKETED, _SUFFIXED))):
@@ -148,7 +148,7 @@ def _alone(heading: str) -> Heading:
 
 
 def with_unit(meaning: Heading, unit: str) -> Heading:
-    """The meaning of the same column in a unit that `unit_of` has spelled."""
+    """Returns the meaning of the same column in a unit that `unit_of` has spelled."""
     is_raw = unit in VOLTS or unit.startswith(("a", "count"))
     return meaning._replace(unit=unit, is_raw=meaning.is_raw or is_raw)
 

@@ -132,7 +132,7 @@ def _with_quoted_breaks_joined(lines: list[str]) -> list[str]:
 
 
 def _is_like(row: str, other: str) -> bool:
-    """Whether both have as many numbers before a quote, as rows that end in a ditto mark do."""
+    """Returns whether both have as many numbers before a quote, as rows with ditto marks do."""
     first, second = (
         sum(map(_is_number, re.split(r"[\s;,|]+", line.rpartition('"')[0])))
         for line in (row, other)
@@ -149,13 +149,13 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _without_comment(line: str) -> str:
-    """A # within quotes begins none."""
+    """Returns a line without its comment. A # within quotes begins none."""
     masked = _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), line) if '"' in line else line
     return line[: len(masked.split(" #")[0])]
 
 
 def _filled(cells: list[str]) -> list[str]:
-    """Without the empty cells at the end."""
+    """Returns the cells without the empty ones at the end."""
     return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
 
 
@@ -169,7 +169,7 @@ def _is_number(text: str) -> bool:
 
 
 def _splits(line: str) -> dict[str, list[str]]:
-    """The cells that each separator gives."""
+    """Returns the cells that each separator gives."""
     found = {}
     for separator in _SEPARATORS:
         # The csv module refuses a very long cell, as the wrong separator makes of a long line.
@@ -179,14 +179,14 @@ def _splits(line: str) -> dict[str, list[str]]:
 
 
 def _fitting_separator(line: str, count: int, preferred: str = "") -> str:
-    """The separator that gives `count` cells or, failing that, the most."""
+    """Returns the separator that gives `count` cells or, failing that, the most."""
     sizes = {separator: len(cells) for separator, cells in _splits(line).items()}
     options = sorted(_SEPARATORS, key=lambda separator: separator != preferred)
     return max(options, key=lambda separator: (sizes[separator] == count, sizes[separator]))
 
 
 def _first_data(lines: list[str], headings: Sequence[str]) -> int:
-    """The first line with a number where depth or signal belongs, so that it is no title."""
+    """Returns the first line that is no title: it has a number where depth or signal belongs."""
     wanted = [
         meaning.role not in (None, "shots") for meaning in table_headings.understood(headings)
     ]
@@ -199,7 +199,7 @@ def _first_data(lines: list[str], headings: Sequence[str]) -> int:
 
 
 def _find_header(lines: list[str]) -> tuple[int, list[str], str]:
-    """The last line above the data that names the columns: its position, cells and separator."""
+    """Returns position, cells and separator of the last line above the data that names columns."""
     header, most_named, closest = None, 0, (3, 0, [""])
     for index, line in enumerate(lines[:_MOST_LINES_ABOVE_DATA]):
         if header and not _is_skipped(line) and any(map(_is_number, re.split(r"[\s;,|\"]+", line))):
@@ -232,7 +232,7 @@ def _find_header(lines: list[str]) -> tuple[int, list[str], str]:
 
 
 def _has_unnamed_index(header: str, count: int, rows: list[tuple[int, str]]) -> bool:
-    """Whether this is a printed DataFrame, whose header leaves a blank above the row numbers."""
+    """Returns whether this is a printed DataFrame, with a blank above the row numbers."""
     cells = _split(rows[0][1], _SEPARATORS[-1])
     if not header.startswith(" " * len(cells[0])) or len(cells) != count + 1:
         return False
@@ -263,7 +263,7 @@ def _record(
 
 
 def _sideways(lines: list[str], columns: Sequence[str] | None) -> Grid | None:
-    """The table, if each quantity has a row: after its name, or in the order of `columns`."""
+    """Returns the table if each quantity has a row, after its name or in the order `columns`."""
     rows = [(number, line) for number, line in enumerate(lines, start=1) if not _is_skipped(line)]
     if len(rows) > 50:
         return None

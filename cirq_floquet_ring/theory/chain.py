@@ -10,7 +10,7 @@ from cirq_floquet_ring.theory import cycle
 
 @_checks.on_numbers
 def chain_spectrum(size: int, *, theta: float = np.pi / 4, zeta: float = 0.0) -> np.ndarray:
-    """The ascending levels of a chain of `size` sites, edge states included."""
+    """Returns the ascending levels of a chain of `size` sites, edge states included."""
     return cycle.quasi_energies(_uniform_chain(size, theta, zeta))
 
 
@@ -18,7 +18,7 @@ def chain_spectrum(size: int, *, theta: float = np.pi / 4, zeta: float = 0.0) ->
 def quantisation_condition(
     k: ArrayLike, size: int, *, theta: float = np.pi / 4, zeta: float = 0.0
 ) -> np.ndarray:
-    """A function of k whose zeros in (0, pi) are the momenta of an even chain's band states.
+    """Returns a function of k whose zeros in (0, pi) are the momenta of an even chain's band.
 
     (1 - s^2 cos^2 k - c cos zeta) sin((N-1) k) - s^2 sin k cos k cos((N-1) k), with s and c the
     sine and cosine of theta. Each zero has the energy `dispersion(k)`.
@@ -30,7 +30,10 @@ def quantisation_condition(
 
 @_checks.on_numbers
 def critical_zeta(size: int, *, theta: float = np.pi / 4) -> float:
-    """The |zeta| past which two edge states leave the band: cos(zeta) = c - s^2 / ((N-1) c)."""
+    """Returns the |zeta| past which two edge states leave the band.
+
+    It solves cos(zeta) = c - s^2 / ((N - 1) c), with c = cos(theta) and s = sin(theta).
+    """
     cosine = np.cos(theta) - np.sin(theta) ** 2 / ((_even_size(size) - 1) * np.cos(theta))
     if abs(cosine) > 1:
         raise ValueError(f"A chain of {size} sites at theta = {theta} never has edge states.")
@@ -41,7 +44,7 @@ def critical_zeta(size: int, *, theta: float = np.pi / 4) -> float:
 def edge_state(
     size: int | None = None, *, theta: float = np.pi / 4, zeta: float
 ) -> tuple[float, float]:
-    """The energy omega of the edge states at +-omega, and their decay u per site.
+    """Returns the energy omega of the edge states at +-omega, and their decay u per site.
 
     omega = 2 arcsin(s cosh u), where k = iu solves the quantisation condition. For a long chain
     (`size=None`) that is e^{2u} = 2 (1 - c cos zeta) / s^2 - 1.

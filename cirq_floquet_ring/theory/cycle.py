@@ -61,7 +61,7 @@ def unwrap(angle: ArrayLike, center: ArrayLike) -> np.ndarray:
 def gate_block(
     theta: ArrayLike, zeta: ArrayLike = 0.0, chi: ArrayLike = 0.0, gamma: ArrayLike = 0.0
 ) -> np.ndarray:
-    """The gate on (excitation on a, excitation on b), with shape (..., 2, 2).
+    """Returns the gate on (excitation on a, excitation on b), with shape (..., 2, 2).
 
     B = e^{-i gamma} [[e^{i zeta} c, -i e^{-i chi} s], [-i e^{i chi} s, e^{-i zeta} c]], where
     c and s are the cosine and sine of theta.
@@ -99,7 +99,7 @@ def nearest_branch(angles: ArrayLike, ideal: ArrayLike) -> np.ndarray:
 
 
 def site_count(theta: ArrayLike, closed: bool) -> int:
-    """The number of sites that one swap angle per link implies."""
+    """Returns the number of sites that one swap angle per link implies."""
     if np.ndim(theta) != 1:
         raise ValueError("theta must list one swap angle per link.")
     links = np.size(theta)
@@ -151,7 +151,7 @@ def layer_unitaries(
     potentials: ArrayLike = 0.0,
     closed: bool = True,
 ) -> np.ndarray:
-    """The even layer and the odd layer, with shape (2, N, N). See `cycle_unitary`."""
+    """Returns the even layer and the odd layer, with shape (2, N, N). See `cycle_unitary`."""
     size, links = site_count(theta, closed), np.size(theta)
     angles = {"theta": theta, "zeta": zeta, "chi": chi, "gamma": gamma}
     blocks = gate_block(*(_checks.per_item(v, name, links) for name, v in angles.items()))
@@ -169,7 +169,7 @@ def cycle_unitary(
     potentials: ArrayLike = 0.0,
     closed: bool = True,
 ) -> np.ndarray:
-    """The N x N matrix U = L1 D L0 D of one cycle, with D = diag(e^{-i potentials / 2}).
+    """Returns the N x N matrix U = L1 D L0 D of one cycle, with D = diag(e^{-i potentials / 2}).
 
     Args:
         theta: The swap angle of each link: N for a ring, N - 1 for a chain.
@@ -187,7 +187,7 @@ def cycle_unitary(
 
 @_checks.on_numbers
 def eigenmodes(unitary: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending quasi-energies, and orthonormal eigenvectors as columns."""
+    """Returns the ascending quasi-energies, and orthonormal eigenvectors as columns."""
     _check_square(unitary)
     # The Schur vectors of a unitary stay orthonormal inside degenerate levels; eig's do not.
     triangle, vectors = scipy.linalg.schur(np.asarray(unitary, dtype=complex), output="complex")
@@ -198,7 +198,7 @@ def eigenmodes(unitary: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 @_checks.on_numbers
 def quasi_energies(unitary: ArrayLike) -> np.ndarray:
-    """The omega of each eigenvalue exp(-i omega), ascending, in rad per cycle."""
+    """Returns the omega of each eigenvalue exp(-i omega), ascending, in rad per cycle."""
     _check_square(unitary)
     return np.sort(-np.angle(np.linalg.eigvals(np.asarray(unitary, dtype=complex))))
 

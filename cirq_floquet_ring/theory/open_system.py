@@ -42,7 +42,7 @@ def coherences(
     dephasing: ArrayLike = 0.0,
     source: int = 0,
 ) -> np.ndarray:
-    """<X_j> + i <Y_j> with shape (depths, sites), when site `source` starts in |+>.
+    """Returns <X_j> + i <Y_j> with shape (depths, sites), when site `source` starts in |+>.
 
     It is column `source` of (E L1 E L0)^d, with E = diag(e^{-G_j / 2}).
     """
@@ -62,7 +62,7 @@ def populations(
     dephasing: ArrayLike = 0.0,
     source: int = 0,
 ) -> np.ndarray:
-    """Exact site populations with shape (depths, sites), when site `source` starts in |1>."""
+    """Returns the exact populations with shape (depths, sites), when `source` starts in |1>."""
     step = noisy_cycle(layers, *_rates(layers, decay, dephasing))
     start = np.diag(np.eye(layers.shape[-1], dtype=complex)[_site(source, layers)])
     return np.einsum("dii->di", _at_depths(start, step, depths)).real
@@ -96,7 +96,7 @@ def noisy_cycle(
 def secular_rates(
     layers: np.ndarray, *, decay: ArrayLike = 0.0, dephasing: ArrayLike = 0.0
 ) -> SecularRates:
-    """The rates of the secular model. They need levels that are not degenerate.
+    """Returns the rates of the secular model. They need levels that are not degenerate.
 
     With p_ja = |psi_j^a|^2 averaged over the states after each layer: W_a = sum_j G_j p_ja,
     decay_a = sum_j g1_j p_ja and transitions_ab = 2 sum_j g2_j p_ja p_jb.
@@ -120,7 +120,7 @@ def secular_populations(
     dephasing: ArrayLike = 0.0,
     source: int = 0,
 ) -> np.ndarray:
-    """`populations` in the secular approximation.
+    """Returns `populations` in the secular approximation.
 
     Levels exchange population by a rate equation, and each rho_ab goes as
     e^{-i (omega_a - omega_b) d - Y_ab d}. See `secular_error` for what that costs.
@@ -147,14 +147,14 @@ def secular_error(
     dephasing: ArrayLike = 0.0,
     source: int = 0,
 ) -> np.ndarray:
-    """Secular minus exact site populations, with shape (depths, sites)."""
+    """Returns the secular less the exact populations, with shape (depths, sites)."""
     secular = secular_populations(layers, depths, decay=decay, dephasing=dephasing, source=source)
     return secular - populations(layers, depths, decay=decay, dephasing=dephasing, source=source)
 
 
 @_checks.on_numbers
 def rate_sensitivity(layers: np.ndarray) -> tuple[np.ndarray, int]:
-    """The 2N x 2N matrix S = D^T D and its rank: how many qubit rates the levels reveal.
+    """Returns the 2N x 2N matrix S = D^T D and its rank: how many qubit rates the levels reveal.
 
     D is the derivative of the secular rates with respect to (decay, dephasing) of each site.
     Its rows are the decay to the vacuum, the transition and decoherence rates of each ordered

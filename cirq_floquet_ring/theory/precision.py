@@ -11,7 +11,7 @@ from cirq_floquet_ring.theory import uniform
 def isolated_line_bound(
     depths: ArrayLike, *, weight: float, damping: float, repetitions: int
 ) -> float:
-    """The standard error of a lone line: 1 / var = M A^2 sum_d d^2 e^{-2 G d}.
+    """Returns the standard error of a lone line: 1 / var = M A^2 sum_d d^2 e^{-2 G d}.
 
     M shots are taken in X, and M in Y, at each depth.
     """
@@ -29,7 +29,7 @@ def spectrum_bound(
     repetitions: int,
     free_offset: bool = False,
 ) -> np.ndarray:
-    """The standard error of each line when energies, real weights and one damping are all free.
+    """Returns each line's standard error when energies, real weights and one damping are free.
 
     The signal is e^{-G d} sum_k A_k e^{-i omega_k d}, and each quadrature has variance 1 / M.
     `free_offset` also frees the constant, alike in X and Y, that readout error adds.
@@ -54,7 +54,7 @@ def spectrum_bound(
 
 @_checks.on_numbers
 def uniform_lines(size: int, *, flux: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct energies that site 0 of an ideal ring shows, ascending, and their weights."""
+    """Returns the distinct, ascending energies at site 0 of an ideal ring, and their weights."""
     energies = uniform.band(size, flux=flux)
     order = np.argsort(energies)
     weights = np.abs(uniform.bloch_vectors(size, flux=flux)[0, order]) ** 2

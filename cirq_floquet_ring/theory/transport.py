@@ -18,14 +18,14 @@ _DEGENERATE = 1e-9
 def current_operator(
     theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0, link: int | None = None
 ) -> np.ndarray:
-    """J = i U^dag dU/dchi for one link or, by default, its mean over links, i U^dag dU/dflux."""
+    """Returns J = i U^dag dU/dchi for one link, or by default its mean, i U^dag dU/dflux."""
     layers, first, _ = _layers_and_derivatives(theta, flux, potentials, link)
     return 1j * (layers[1] @ layers[0]).conj().T @ (first[1] @ layers[0] + layers[1] @ first[0])
 
 
 @_checks.on_numbers
 def currents(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
-    """d omega / d flux = <J> of each level, in ascending order of energy.
+    """Returns d omega / d flux = <J> of each level, in ascending order of energy.
 
     Levels that coincide have no derivative in that order, and get NaN. For those of a uniform
     ring, follow the momentum with `group_velocity`.
@@ -37,7 +37,9 @@ def currents(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0
 
 @_checks.on_numbers
 def curvatures(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0.0) -> np.ndarray:
-    """omega_a'' = <a|dJ/dflux|a> + sum_b |J_ab|^2 cot((omega_a - omega_b) / 2), for each level.
+    """Returns the curvature d^2 omega / d flux^2 of each level.
+
+    It is omega_a'' = <a|dJ/dflux|a> + sum_b |J_ab|^2 cot((omega_a - omega_b) / 2).
 
     Levels that coincide get NaN.
     """
@@ -56,13 +58,13 @@ def curvatures(theta: ArrayLike, *, flux: float = 0.0, potentials: ArrayLike = 0
 
 @_checks.on_numbers
 def level_spacing(size: int, *, theta: float = np.pi / 4) -> float:
-    """The mean level spacing: the uniform band's width, 4 theta, over N."""
+    """Returns the mean level spacing: the uniform band's width, 4 theta, over N."""
     return 4 * abs(theta) / _checks.ring_size(size)
 
 
 @_checks.on_numbers
 def thouless_conductance(theta: ArrayLike, *, potentials: ArrayLike = 0.0) -> np.ndarray:
-    """|omega''| at zero flux over the mean level spacing, for each level."""
+    """Returns |omega''| at zero flux over the mean level spacing, for each level."""
     spacing = level_spacing(np.size(theta), theta=float(np.mean(np.asarray(theta))))
     return np.abs(curvatures(theta, potentials=potentials)) / spacing
 
@@ -75,7 +77,7 @@ def drude_weight(
     flux: float = 0.0,
     potentials: ArrayLike = 0.0,
 ) -> float:
-    """N sum_a p_a omega_a'', for occupations p of the levels in `level_order`.
+    """Returns N sum_a p_a omega_a'', for occupations p of the levels in `level_order`.
 
     It is NaN if an occupied level coincides with another.
     """

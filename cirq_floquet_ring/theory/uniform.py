@@ -25,32 +25,32 @@ class Crossing(NamedTuple):
 
 
 def momenta(size: int) -> np.ndarray:
-    """The N momenta per site, k = 2 pi l / N for l = 0..N-1."""
+    """Returns the N momenta per site, k = 2 pi l / N for l = 0..N-1."""
     size = _checks.ring_size(size)
     return 2 * np.pi * np.arange(size) / size
 
 
 @_checks.on_numbers
 def dispersion(kappa: ArrayLike, *, theta: float = np.pi / 4) -> np.ndarray:
-    """omega = 2 arcsin(sin(theta) cos(kappa)), where kappa = k - flux / N."""
+    """Returns omega = 2 arcsin(sin(theta) cos(kappa)), where kappa = k - flux / N."""
     return 2 * np.arcsin(np.sin(theta) * np.cos(kappa))
 
 
 @_checks.on_numbers
 def band(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> np.ndarray:
-    """The N levels of the uniform ring, in the order of `momenta`."""
+    """Returns the N levels of the uniform ring, in the order of `momenta`."""
     return dispersion(momenta(size) - flux / size, theta=theta)
 
 
 @_checks.on_numbers
 def group_velocity(kappa: ArrayLike, *, theta: float = np.pi / 4) -> np.ndarray:
-    """d omega / d k = -2 sin(theta) sin(kappa) / cos(omega / 2), in sites per cycle."""
+    """Returns d omega / d k = -2 sin(theta) sin(kappa) / cos(omega / 2), in sites per cycle."""
     return -2 * np.sin(theta) * np.sin(kappa) / np.cos(dispersion(kappa, theta=theta) / 2)
 
 
 @_checks.on_numbers
 def potential_coupling(kappa: ArrayLike, *, theta: float = np.pi / 4) -> np.ndarray:
-    """w = cos(theta) / cos(omega / 2): how strongly a potential couples kappa to -kappa."""
+    """Returns cos(theta) / cos(omega / 2): how strongly a potential couples kappa to -kappa."""
     return np.cos(theta) / np.cos(dispersion(kappa, theta=theta) / 2)
 
 
@@ -68,7 +68,7 @@ def bloch_vectors(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> 
 
 @_checks.on_numbers
 def crossings(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> list[Crossing]:
-    """The degenerate pairs at `flux`, by ascending energy.
+    """Returns the degenerate pairs at `flux`, by ascending energy.
 
     Raises:
         ValueError: `flux` is not a multiple of pi; levels cross nowhere else.
@@ -89,7 +89,7 @@ def crossings(size: int, *, flux: float = 0.0, theta: float = np.pi / 4) -> list
 def weak_disorder(
     kappa: float, *, theta: float = np.pi / 4, theta_errors: ArrayLike, potentials: ArrayLike
 ) -> tuple[float, float]:
-    """The shift and the gap of the pair +-kappa, to first order in the disorder.
+    """Returns the shift and the gap of the pair +-kappa, to first order in the disorder.
 
     With t the swap-angle errors, nu the potentials, w the `potential_coupling` and
     F[f] = mean(f_j e^{2i kappa j}): shift = mean(nu) + 2 w cos(kappa) mean(t), and

@@ -1,4 +1,4 @@
-"""Cancelling the measured Z phases of two-qubit gates."""
+"""Canceling the measured Z phases of two-qubit gates."""
 
 import math
 from collections.abc import Collection, Hashable
@@ -9,7 +9,7 @@ import pandas as pd
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring._warning import warn
-from cirq_floquet_ring.gates import asked, layers, matching, pairs
+from cirq_floquet_ring.gates import layers, matching, pairs, requested_gate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import SPELLING_TOLERANCE, PhasedSqrtISwap
 from cirq_floquet_ring.gates.table import GateTable, UncalibratedPairError
 from cirq_floquet_ring.transformers import (
@@ -103,7 +103,7 @@ def residual_errors(
     calibration: calibrations.Calibration,
     context: cirq.TransformerContext | None = None,
 ) -> pd.DataFrame:
-    """The errors in theta and phi that `compensate` leaves in each gate of this circuit.
+    """Returns the errors in theta and phi that `compensate` leaves in each gate of this circuit.
 
     The arguments are those of `compensate`. A warning names the gates that it would leave alone.
 
@@ -141,14 +141,14 @@ class _Compensator(dressing.Dresser):
         self.unlowered = layers.LeftOut()
 
     def replace(self, op: cirq.Operation, place: rewriting.Place) -> dressing.Dressing | None:
-        wanted, gate = matching.sorted_angles(op), asked.identify(op)
+        wanted, gate = matching.sorted_angles(op), requested_gate.identify(op)
         if wanted is None:
             self.leave(op, place, layers.why_unidentified(op))
             return None
         pair = pairs.sorted_pair(op.qubits)
         sent, fit = gate, None
         if gate is None or not self.known.answers(pair, gate):
-            if fit := self._respelling(pair, wanted, asked.pulse_tags(op.gate, op.tags)):
+            if fit := self._respelling(pair, wanted, requested_gate.pulse_tags(op.gate, op.tags)):
                 sent = fit.gate
             elif gate is None or not self.known.covers(gate):
                 self.leave(op, place, self._why_unknown(pair))
@@ -171,7 +171,7 @@ class _Compensator(dressing.Dresser):
                 self.leave(op, place, "only its phi, which was not measured and cannot be split")
         operation = None
         if fit:
-            operation = asked.standing_in(sent, op)
+            operation = requested_gate.standing_in(sent, op)
             zeta, chi, gamma = zeta - fit.zeta, chi - fit.chi, gamma - fit.gamma
             theta, phi = theta - fit.theta_error, phi - fit.phi_error
         if not place.is_backward:
@@ -189,7 +189,9 @@ class _Compensator(dressing.Dresser):
             (a, b, self._as_sent((a, b), gate)) for a, b, gate in layers.layer_in(place.company)
         )
 
-    def _as_sent(self, pair: pairs.Pair, gate: asked.Asked) -> asked.Asked:
+    def _as_sent(
+        self, pair: pairs.Pair, gate: requested_gate.RequestedGate
+    ) -> requested_gate.RequestedGate:
         fit = (
             None
             if self.known.answers(pair, gate)
@@ -211,8 +213,8 @@ class _Compensator(dressing.Dresser):
 
     def _refuse(self, op: cirq.Operation, place: rewriting.Place, problem: str) -> None:
         # Version 1 passed over the other cases without an error, so they only warn.
-        is_plain = asked.native_of(op.gate) is not None and not place.is_conditional
-        is_new = any(isinstance(entry.asked, asked.OtherGate) for entry in self.known)
+        is_plain = requested_gate.native_of(op.gate) is not None and not place.is_conditional
+        is_new = any(isinstance(entry.asked, requested_gate.OtherGate) for entry in self.known)
         if (is_plain or is_new) and not place.is_backward:
             self.problems[problem] = None
         else:

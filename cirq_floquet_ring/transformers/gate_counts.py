@@ -8,8 +8,8 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring.gates import matching, moments
-from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, as_phased_gate, z_dressing
+from cirq_floquet_ring.gates.requested_gate import RequestedGate
 from cirq_floquet_ring.theory.matrices import phase_gates
 from cirq_floquet_ring.transformers import two_qubit
 
@@ -25,15 +25,15 @@ class Basis(NamedTuple):
         pulse_error: Incoherent error of one layer of microwave pulses.
     """
 
-    sent: Asked
+    sent: RequestedGate
     dependable: PhasedSqrtISwap
     swap_error: float
     gate_error: float
     pulse_error: float
 
 
-class Choice(NamedTuple):
-    """One way to build a target: `two_qubit.Solution.layers` around uses of the basis."""
+class Construction(NamedTuple):
+    """One way to build a target: `two_qubit.Decomposition.layers` around uses of the basis."""
 
     basis: Basis
     layers: np.ndarray
@@ -61,34 +61,34 @@ class Choice(NamedTuple):
         return self.coherent_error + self.incoherent_error
 
 
-def choices(problems: Sequence[tuple[np.ndarray, Basis]]) -> list[list[Choice]]:
-    """For each 4 x 4 target, the ways with one to three gates, and with none if that is best."""
+def choices(problems: Sequence[tuple[np.ndarray, Basis]]) -> list[list[Construction]]:
+    """Returns each target's constructions: of one to three gates, and of none if that is best."""
     matrices = [(target, cirq.unitary(basis.dependable)) for target, basis in problems]
     solutions = zip(*(two_qubit.solve_all(matrices, count) for count in range(4)))
     found = []
     for (target, basis), (none, *general) in zip(problems, solutions):
         if none.infidelity < two_qubit.EXACT:
-            found.append([Choice(basis, *none)])
+            found.append([Construction(basis, *none)])
             continue
-        best = [Choice(basis, *solution) for solution in general]
+        best = [Construction(basis, *solution) for solution in general]
         both = (_without_pulses(target, gate) for gate in (basis.dependable, basis.sent.ideal))
         for index, (solution, ideal) in enumerate(zip(*both)):
-            quick = Choice(basis, *solution)
+            quick = Construction(basis, *solution)
             # Saving pulses may leave the gate's errors, but must not drop a weak interaction.
             is_faithful = min(ideal.infidelity, quick.infidelity - best[index].infidelity) < 1e-9
             if is_faithful and quick.total_error < best[index].total_error + two_qubit.EXACT:
                 best[index] = quick
-        dropped = Choice(basis, *none)
+        dropped = Construction(basis, *none)
         found.append([dropped, *best] if cheapest([*best, dropped]) is dropped else best)
     return found
 
 
-def cheapest(options: Sequence[Choice]) -> Choice:
-    """The choice with the least total error. A further gate must gain more than rounding error."""
+def cheapest(options: Sequence[Construction]) -> Construction:
+    """Returns the option of least total error. A further gate must gain more than rounding."""
     return min(options, key=lambda choice: choice.total_error + choice.uses * two_qubit.EXACT)
 
 
-def for_repeats(options: Sequence[Choice], repeats: float) -> list[Choice]:
+def for_repeats(options: Sequence[Construction], repeats: float) -> list[Construction]:
     """Returns the options, but that of no gate only if it still wins after so many repeats.
 
     What is left out adds up coherently, so its error grows as the square of their number.
@@ -98,8 +98,8 @@ def for_repeats(options: Sequence[Choice], repeats: float) -> list[Choice]:
     return [choice for choice in options if choice.uses or repeats * choice.total_error < least]
 
 
-def _without_pulses(target: np.ndarray, gate: PhasedSqrtISwap) -> list[two_qubit.Solution]:
-    """One gate and two gates between Z gates, if the target conserves excitations.
+def _without_pulses(target: np.ndarray, gate: PhasedSqrtISwap) -> list[two_qubit.Decomposition]:
+    """Returns one gate and two gates between Z gates, if the target conserves excitations.
 
     With B the gate without its Z phases and R = rz(a) (x) rz(-a), B R B has the swap angle
     arcsin(sin(2 theta) cos(a)). The outer Z gates mend the phases, and split the error in phi.
@@ -121,5 +121,5 @@ def _without_pulses(target: np.ndarray, gate: PhasedSqrtISwap) -> list[two_qubit
         _, zeta, chi, gamma, phi = matching.angle_errors(actual, wanted)
         first, last = phase_gates(np.array(z_dressing(-zeta, -chi, -gamma - phi / 2)))
         error = two_qubit.infidelity(target, np.kron(*last) @ core @ np.kron(*first))
-        solutions.append(two_qubit.Solution(np.array([first, *inner, last]), float(error)))
+        solutions.append(two_qubit.Decomposition(np.array([first, *inner, last]), float(error)))
     return solutions

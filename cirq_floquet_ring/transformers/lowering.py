@@ -7,7 +7,7 @@ import cirq
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring._warning import warn
-from cirq_floquet_ring.gates import asked, layers, matching, native
+from cirq_floquet_ring.gates import layers, matching, native, requested_gate
 from cirq_floquet_ring.gates.pairs import sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     ANGLE_TOLERANCE,
@@ -48,7 +48,7 @@ def lower_to_native(
             or is not that of a native gate.
     """
     given = native.Native if gates is None else _checks.bounded_tuple(gates, "gates")
-    natives = list(map(asked.require_gate, given))
+    natives = list(map(requested_gate.require_gate, given))
     _checks.instance(atol, "atol", numbers.Real, "a real number")
     if not natives:
         raise ValueError("gates is empty, so there is nothing to lower to.")
@@ -65,14 +65,17 @@ class _Lowerer(dressing.Dresser):
     depends_on_direction = False
 
     def __init__(
-        self, context: cirq.TransformerContext | None, natives: list[asked.Asked], atol: float
+        self,
+        context: cirq.TransformerContext | None,
+        natives: list[requested_gate.RequestedGate],
+        atol: float,
     ) -> None:
         super().__init__(context)
         self._natives, self._atol = natives, atol
         self.inexact = layers.LeftOut()
 
     def replace(self, op: cirq.Operation, place: rewriting.Place) -> dressing.Dressing | None:
-        tags = asked.fsim_tags(op.tags)
+        tags = requested_gate.fsim_tags(op.tags)
         if tags and isinstance(op.gate, cirq.FSimGate):
             return None
         is_model = isinstance(op.gate, PhasedSqrtISwap | cirq.PhasedFSimGate)
@@ -84,7 +87,7 @@ class _Lowerer(dressing.Dresser):
             return None
         options = self._natives
         if tags:
-            options = [asked.OtherGate(cirq.FSimGate(wanted.theta, wanted.phi), tags)]
+            options = [requested_gate.OtherGate(cirq.FSimGate(wanted.theta, wanted.phi), tags)]
         fit = matching.nearest_by_z(wanted, options)
         assert fit is not None
         if not tags and _is_taken_as_written(op, wanted, fit.gate):
@@ -111,9 +114,11 @@ class _Lowerer(dressing.Dresser):
         return dressing.Dressing(lowered, fit.zeta, fit.chi, fit.gamma)
 
 
-def _is_taken_as_written(op: cirq.Operation, wanted: PhasedSqrtISwap, nearest: asked.Asked) -> bool:
-    """Whether it spells `nearest` for Engine, with a tag whose pulse may need that spelling."""
-    tags = asked.pulse_tags(op.gate, op.tags)
+def _is_taken_as_written(
+    op: cirq.Operation, wanted: PhasedSqrtISwap, nearest: requested_gate.RequestedGate
+) -> bool:
+    """Returns whether it spells `nearest` for Engine, with a tag that may need that spelling."""
+    tags = requested_gate.pulse_tags(op.gate, op.tags)
     if not (tags and isinstance(op.gate, matching.SERIALIZABLE) and set(nearest.tags) <= set(tags)):
         return False
     return distance(wanted, nearest.ideal) < ANGLE_TOLERANCE

@@ -5,11 +5,11 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import cirq
 
-from cirq_floquet_ring.gates import asked, blocks, layers, packing
+from cirq_floquet_ring.gates import blocks, layers, packing, requested_gate
 from cirq_floquet_ring.transformers import rewriting
 
 # The sorted qubits of an entangling gate, and its pulse if it conserves excitations.
-_Coupling = tuple[tuple[cirq.Qid, ...], asked.Asked | None]
+_PairAndGate = tuple[tuple[cirq.Qid, ...], requested_gate.RequestedGate | None]
 
 
 @rewriting.transformer
@@ -47,8 +47,12 @@ def regroup_layers(
     return cirq.Circuit.from_moments(*result, tags=circuit.tags)
 
 
-def _coupling_of(op: cirq.Operation) -> _Coupling | None:
-    return (tuple(sorted(op.qubits)), asked.identify(op)) if layers.is_entangling(op) else None
+def _coupling_of(op: cirq.Operation) -> _PairAndGate | None:
+    return (
+        (tuple(sorted(op.qubits)), requested_gate.identify(op))
+        if layers.is_entangling(op)
+        else None
+    )
 
 
 def _count_layers(moments: Sequence[cirq.Moment]) -> tuple[int, int]:
@@ -59,7 +63,7 @@ def _count_layers(moments: Sequence[cirq.Moment]) -> tuple[int, int]:
     return sum(not any(layer < other for other in found) for layer in found), len(found)
 
 
-def _in_order_of_use(couplings: list[_Coupling]) -> dict[_Coupling, int]:
+def _in_order_of_use(couplings: list[_PairAndGate]) -> dict[_PairAndGate, int]:
     """Returns the layer of each, if its first use comes as early as the others' allow."""
     free: dict[cirq.Qid, int] = collections.defaultdict(int)
     groups = {}
@@ -69,7 +73,7 @@ def _in_order_of_use(couplings: list[_Coupling]) -> dict[_Coupling, int]:
     return groups
 
 
-def _packed(couplings: list[_Coupling]) -> dict[_Coupling, int]:
+def _packed(couplings: list[_PairAndGate]) -> dict[_PairAndGate, int]:
     """Returns the layer of each, if there are to be as few as the lattice allows."""
     ordered = sorted(couplings, key=lambda coupling: coupling[0])
     return dict(zip(ordered, packing.layer_numbers([qubits for qubits, _ in ordered])))
@@ -81,8 +85,8 @@ class _Scheduler:
     def __init__(
         self,
         operations: list[cirq.Operation],
-        couplings: list[_Coupling | None],
-        groups: dict[_Coupling, int],
+        couplings: list[_PairAndGate | None],
+        groups: dict[_PairAndGate, int],
     ) -> None:
         self._operations, self._sizes = operations, collections.Counter(groups.values())
         self._groups = [coupling and groups[coupling] for coupling in couplings]

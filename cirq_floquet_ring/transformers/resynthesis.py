@@ -10,7 +10,7 @@ import pandas as pd
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring._warning import warn
-from cirq_floquet_ring.gates import asked, blocks, layers, pairs
+from cirq_floquet_ring.gates import blocks, layers, pairs, requested_gate
 from cirq_floquet_ring.gates.table import UncalibratedPairError
 from cirq_floquet_ring.transformers import (
     calibrations,
@@ -100,7 +100,7 @@ def resynthesis_errors(
     gate_error: float | None = None,
     context: cirq.TransformerContext | None = None,
 ) -> pd.DataFrame:
-    """The expected error of each way in which `resynthesize` could build each operation.
+    """Returns the expected error of each way in which `resynthesize` could build each operation.
 
     The arguments and the warning are those of `resynthesize`. Errors are average infidelities,
     and take the measured angles as exact.
@@ -119,7 +119,7 @@ def resynthesis_errors(
     return synthesizer.table()
 
 
-class _Task(NamedTuple):
+class _Target(NamedTuple):
     """A matrix on a sorted pair, and the gates that it may be built from."""
 
     pair: pairs.Pair
@@ -167,9 +167,9 @@ class _Synthesizer(staging.Stager):
         if gate_error is not None and not 0 <= _checks.real_number(gate_error, "gate_error") < 1:
             raise ValueError(f"gate_error must be at least 0 and below 1, got {gate_error}.")
         self.known, self._gate_error = calibrations.table_of(calibration), gate_error
-        self._examples: dict[_Task, tuple[cirq.Operation, rewriting.Place]] = {}
-        self._choices: dict[_Task, list[gate_counts.Choice]] = {}
-        self._chosen: dict[_Task, gate_counts.Choice] = {}
+        self._examples: dict[_Target, tuple[cirq.Operation, rewriting.Place]] = {}
+        self._choices: dict[_Target, list[gate_counts.Construction]] = {}
+        self._chosen: dict[_Target, gate_counts.Construction] = {}
         self._problems: dict[str, None] = {}
         self._remarks = layers.LeftOut()
 
@@ -202,8 +202,8 @@ class _Synthesizer(staging.Stager):
                 )
 
     def _allowing_for_repeats(
-        self, offered: dict[_Task, list[gate_counts.Choice]], circuit: cirq.AbstractCircuit
-    ) -> dict[_Task, list[gate_counts.Choice]]:
+        self, offered: dict[_Target, list[gate_counts.Construction]], circuit: cirq.AbstractCircuit
+    ) -> dict[_Target, list[gate_counts.Construction]]:
         """Withdraws the choice of no gate where what is left out of a pair would add up."""
         amplitudes = {
             task: math.sqrt(options[0].infidelity)
@@ -223,7 +223,7 @@ class _Synthesizer(staging.Stager):
     def uses_coupler(self, op: cirq.Operation) -> bool:
         return cirq.qid_shape(op) == (2, 2) and layers.is_entangling(op) and cirq.has_unitary(op)
 
-    def replace(self, op: cirq.Operation, place: rewriting.Place) -> staging.Steps | None:
+    def replace(self, op: cirq.Operation, place: rewriting.Place) -> staging.GateSequence | None:
         if (elements := _elements(op)) is None:
             self.leave(op, place, layers.why_unidentified(op))
             return None
@@ -236,19 +236,21 @@ class _Synthesizer(staging.Stager):
             else:
                 self._problems[str(error)] = None
             return None
-        task = _Task(pair, elements, bases)
+        task = _Target(pair, elements, bases)
         if task not in self._choices:
             if task not in self._examples or self._examples[task][1].is_backward:
                 self._examples[task] = op, place
             return None
         choice = self._chosen[task]
-        return staging.Steps(asked.standing_in(choice.basis.sent, op), choice.layers)
+        return staging.GateSequence(
+            requested_gate.standing_in(choice.basis.sent, op), choice.layers
+        )
 
     def _bases(
         self, op: cirq.Operation, pair: pairs.Pair, place: rewriting.Place
     ) -> tuple[gate_counts.Basis, ...]:
         gates = self.known.gates_of(pair)
-        if tags := asked.pulse_tags(op.gate, op.tags):
+        if tags := requested_gate.pulse_tags(op.gate, op.tags):
             if tagged := [gate for gate in gates if gate.tags == tags]:
                 gates = tagged
             elif gates:
@@ -290,7 +292,7 @@ class _Synthesizer(staging.Stager):
         for task, options in self._choices.items():
             op, place = self._examples[task]
             chosen = self._chosen[task]
-            names = pairs.pair_label(task.pair), asked.operation_label(op)
+            names = pairs.pair_label(task.pair), requested_gate.operation_label(op)
             for choice in () if place.is_backward else options:
                 errors = choice.coherent_error, choice.incoherent_error, choice.total_error
                 rows.append(

@@ -9,7 +9,7 @@ import cirq
 import sympy
 
 from cirq_floquet_ring import _checks
-from cirq_floquet_ring.gates import asked, blocks, layers
+from cirq_floquet_ring.gates import blocks, layers, requested_gate
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 from cirq_floquet_ring.transformers import marks
 
@@ -67,7 +67,7 @@ class Place(NamedTuple):
     has_scoped_keys: bool = False
 
     def qualified(self, reason: str) -> str:
-        """The reason, with the condition under which it applies."""
+        """Returns the reason, with the condition under which it applies."""
         condition = ", which matters only if its block's symbolic repetitions are negative"
         return reason + condition * self.is_backward
 
@@ -103,26 +103,26 @@ class Rewriter(abc.ABC, Generic[R]):
 
     @abc.abstractmethod
     def replace(self, op: cirq.Operation, place: Place) -> R | None:
-        """What replaces an operation, which comes without classical controls. None leaves it."""
+        """Returns what replaces an operation, which has no classical controls; or None."""
 
     @abc.abstractmethod
     def assemble(self, moments: list[Rewritten[R]]) -> list[cirq.Moment]:
-        """The new moments of one circuit or block. Repeated moments are the same objects."""
+        """Returns the new moments of one circuit or block. Repeats are the same objects."""
 
     def concerns(self, op: cirq.Operation) -> bool:
-        """Whether the operation is offered to `replace`. Entangling ones are, by default."""
+        """Returns whether an operation is offered to `replace`. By default entangling ones are."""
         return layers.is_entangling(op)
 
     def uses_coupler(self, op: cirq.Operation) -> bool:
-        """Whether the operation counts as part of its moment's layer."""
-        return asked.identify(op) is not None
+        """Returns whether the operation counts as part of its moment's layer."""
+        return requested_gate.identify(op) is not None
 
     def leave(self, op: cirq.Operation, place: Place, reason: str) -> None:
         """Notes why an operation stays as it is."""
         self.left_out.add(op, place.qualified(reason))
 
     def rewrite(self, circuit: cirq.AbstractCircuit) -> cirq.Circuit:
-        """The new circuit. Blocks stay blocks."""
+        """Returns the new circuit. Blocks stay blocks."""
         blocks.checked_circuit(circuit)
         with blocks.refusing_deep_nesting():
             rewritten = self._circuit(circuit, Place())
@@ -138,7 +138,7 @@ class Rewriter(abc.ABC, Generic[R]):
         return self._has_skipped and self._has_replaced
 
     def _circuit(self, circuit: cirq.AbstractCircuit, outer: Place) -> cirq.Circuit | None:
-        """None if nothing changes."""
+        """Returns the rewritten circuit, or None if nothing changes."""
         parts = blocks.walk(circuit, functools.partial(self._moment, outer=outer))
         if not any(own[-1].is_changed for own in parts):
             return None
@@ -146,7 +146,7 @@ class Rewriter(abc.ABC, Generic[R]):
         return cirq.Circuit.from_moments(*moments, tags=circuit.tags)
 
     def _moment(self, moment: cirq.Moment, outer: Place) -> list[Rewritten[R]]:
-        """The moment, after another that holds the backward halves of its blocks, if any."""
+        """Returns the rewritten moment, after one with any backward halves of its blocks."""
         own = _LazyLayers(moment, self._ignored, self.uses_coupler)
         company = tuple(op for op in moment if not layers.is_ignored(op, self._ignored))
         place = outer._replace(layers=outer.layers or own, company=company)
@@ -193,7 +193,7 @@ class Rewriter(abc.ABC, Generic[R]):
     def _block(
         self, op: cirq.Operation, block: cirq.CircuitOperation, place: Place, is_movable: bool
     ) -> list[cirq.Operation]:
-        """The new block, after its backward half if it needs one."""
+        """Returns the new block, after its backward half if it needs one."""
         count = block.repetitions
         if count == 0:
             return [op]
@@ -236,7 +236,7 @@ class Rewriter(abc.ABC, Generic[R]):
 
 
 def _reads_own_moment(op: cirq.Operation, moment: cirq.Moment) -> bool:
-    """Whether gates in a neighboring moment would see another value of its control key."""
+    """Returns whether gates in a neighboring moment would see another value of its control key."""
     keys = {key for condition in op.classical_controls for key in condition.keys}
     return bool(keys) and not keys.isdisjoint(cirq.measurement_key_objs(moment))
 

@@ -10,8 +10,8 @@ from cirq_floquet_ring.gates import blocks, moments
 from cirq_floquet_ring.transformers import marks, rewriting
 
 
-class Steps(NamedTuple):
-    """Uses of `operation` between one-qubit matrices, laid out as `two_qubit.Solution.layers`."""
+class GateSequence(NamedTuple):
+    """Uses of `operation` between one-qubit matrices, as in `two_qubit.Decomposition.layers`."""
 
     operation: cirq.Operation
     layers: np.ndarray
@@ -24,14 +24,14 @@ class _Pulses(NamedTuple):
     controlled: list[cirq.Operation]
 
 
-class Stager(rewriting.Rewriter[Steps]):
+class Stager(rewriting.Rewriter[GateSequence]):
     """Turns each moment into alternating layers of one- and two-qubit gates.
 
     The sequences of a moment start together, and its other operations run with their first
     two-qubit gates. New layers of one-qubit gates merge where they meet.
     """
 
-    def assemble(self, moments: list[rewriting.Rewritten[Steps]]) -> list[cirq.Moment]:
+    def assemble(self, moments: list[rewriting.Rewritten[GateSequence]]) -> list[cirq.Moment]:
         result: list[cirq.Moment] = []
         built: dict[tuple[int, ...], cirq.Moment] = {}
         waiting: list[_Pulses] = []
@@ -55,7 +55,7 @@ class Stager(rewriting.Rewriter[Steps]):
         return result
 
 
-def _stages(moment: rewriting.Rewritten[Steps]) -> list[cirq.Moment | _Pulses]:
+def _stages(moment: rewriting.Rewritten[GateSequence]) -> list[cirq.Moment | _Pulses]:
     others = [op for op, new in moment.operations if new is None]
     sequences = [(op, new) for op, new in moment.operations if new is not None]
     if not sequences:

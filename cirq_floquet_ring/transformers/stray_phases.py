@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import cirq
 
-from cirq_floquet_ring.gates import asked, layers, matching, moments, pairs
+from cirq_floquet_ring.gates import layers, matching, moments, pairs, requested_gate
 from cirq_floquet_ring.gates.surroundings import StrayPhases, Surroundings
 from cirq_floquet_ring.gates.table import GateTable, newest
 from cirq_floquet_ring.transformers import dressing, rewriting
@@ -66,7 +66,7 @@ class _Adapter(dressing.Dresser):
         self._known = known
 
     def replace(self, op: cirq.Operation, place: rewriting.Place) -> dressing.Dressing | None:
-        gate = asked.identify(op)
+        gate = requested_gate.identify(op)
         found = self._known.answers(pairs.sorted_pair(op.qubits), gate) if gate else ()
         own = layers.containing(layers.layer_in(place.company), [entry.company for entry in found])
         if own is None or found[own] is (used := newest(found)):

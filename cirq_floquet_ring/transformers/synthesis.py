@@ -17,7 +17,7 @@ _SOLUTIONS = 8
 def link_phases(
     actual: PhasedSqrtISwap, *, chi: np.ndarray, theta: float | None = None
 ) -> np.ndarray:
-    """Z phases that turn uses of `actual` into a link with each given chi and no zeta or gamma.
+    """Returns Z phases that turn uses of `actual` into a link with each chi and no zeta or gamma.
 
     Without `theta`, the link is one gate and keeps the swap angle it has. With `theta`, it is
     two: B R B, where B is the compensated gate and R = rz(a) x rz(-a), has
@@ -48,7 +48,7 @@ def link_phases(
 
 
 def flux_phases(chi: np.ndarray) -> np.ndarray:
-    """The phases on (a, b) before and after a link that give it each chi: shape (2, chis, 2)."""
+    """Returns the phases on (a, b) before and after a link for each chi: shape (2, chis, 2)."""
     return np.swapaxes(z_dressing(0.0, chi, 0.0), 1, 2)
 
 

@@ -28,7 +28,7 @@ _BATCH = 2_000
 _ROUNDS = {2: ((3, 1.0), (6, 1e-2), (12, 1e-4)), 3: ((1, 1.0), (3, 1.0), (8, 1e-1), (20, 1e-2))}
 
 
-class Solution(NamedTuple):
+class Decomposition(NamedTuple):
     """The best product that was found.
 
     Attributes:
@@ -41,16 +41,16 @@ class Solution(NamedTuple):
     infidelity: float
 
 
-def solve(target: np.ndarray, gate: np.ndarray, count: int) -> Solution:
-    """The nearest that `count` (0 to 3) uses of `gate` come to `target`, up to a global phase.
+def solve(target: np.ndarray, gate: np.ndarray, count: int) -> Decomposition:
+    """Returns the nearest that 0 to 3 uses of `gate` come to `target`, up to a global phase.
 
     Both are 4 x 4 unitaries on the same ordered qubits. The result is the same in every call.
     """
     return solve_all([(target, gate)], count)[0]
 
 
-def solve_all(problems: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> list[Solution]:
-    """`solve` for each (target, gate). This is much quicker than one call for each."""
+def solve_all(problems: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> list[Decomposition]:
+    """Returns `solve` of each (target, gate), much faster than one call for each would."""
     if count not in (0, 1, 2, 3):
         raise ValueError(f"count must be 0, 1, 2 or 3, got {count}.")
     if not problems:
@@ -67,16 +67,16 @@ def solve_all(problems: Sequence[tuple[np.ndarray, np.ndarray]], count: int) -> 
     layers[:, 0] = layers[:, 0] @ np.array([form.before for form in forms])
     layers[:, -1] = np.array([form.after for form in forms]) @ layers[:, -1]
     errors = infidelity(targets, _prefixes(layers, gates)[:, -1])
-    return [Solution(own, float(error)) for own, error in zip(layers, errors)]
+    return [Decomposition(own, float(error)) for own, error in zip(layers, errors)]
 
 
 def infidelity(target: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """1 - (4 + |tr(T^+ U)|^2) / 20, for shapes (..., 4, 4), without losing digits near zero."""
+    """Returns 1 - (4 + |tr(T^+ U)|^2) / 20 for shapes (..., 4, 4), with all digits near zero."""
     return _mismatch(target, actual)[1]
 
 
 def _mismatch(target: np.ndarray, actual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """E = T^+ U with its trace made real, and 4/5 of the weight that it has off the identity."""
+    """Returns E = T^+ U with its trace made real, and 4/5 of its weight off the identity."""
     error = dagger(target) @ actual
     trace = np.einsum("...ii", error)[..., None, None]
     weight = (np.abs(error - trace / 4 * np.eye(4)) ** 2).sum(axis=(-2, -1)) / 4
@@ -114,7 +114,7 @@ def _one_use(target: _Form, gate: np.ndarray) -> np.ndarray:
 
 
 def _search(targets: np.ndarray, gates: np.ndarray, count: int) -> np.ndarray:
-    """The best layers from several starts, with more starts for what is not yet exact."""
+    """Returns the best layers from several starts, with more starts for what is not yet exact."""
     best = np.empty((len(targets), count + 1, 2, 2, 2), dtype=complex)
     errors = np.ones(len(targets))
     for seed, (tries, hopeless) in enumerate(_ROUNDS[count]):
@@ -133,7 +133,7 @@ def _search(targets: np.ndarray, gates: np.ndarray, count: int) -> np.ndarray:
 def _descend(
     targets: np.ndarray, gates: np.ndarray, layers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Levenberg-Marquardt on each of B problems. Returns the layers and their infidelities.
+    """Returns the layers and infidelities that Levenberg-Marquardt finds for each problem.
 
     Turning L_k into L_k exp(-i d . sigma) turns E = T^+ U into E exp(-i R_k^+ (d . sigma) R_k),
     where R_k is all that precedes L_k. In the 15 Pauli products, E = exp(i r . P) near a
@@ -148,10 +148,10 @@ def _descend(
         turned = (_GENERATORS.reshape(24, 4) @ before).reshape(size, -1, 6, 4, 4)
         turned = dagger(before) @ turned.swapaxes(2, 3).reshape(size, -1, 4, 24)
         turned = turned.reshape(size, -1, 4, 6, 4).swapaxes(2, 3).reshape(-1, 16)
-        slopes = (turned @ _COMPONENTS).real.reshape(size, -1, 15).copy()
+        jacobian = (turned @ _COMPONENTS).real.reshape(size, -1, 15).copy()
         residual = (mismatch[live].reshape(size, 16) @ _COMPONENTS).imag[..., None]
-        normal = slopes.swapaxes(1, 2) @ slopes + damping[live, None, None] * np.eye(15)
-        turns = (slopes @ np.linalg.solve(normal, residual)).reshape(size, -1, 2, 3)
+        normal = jacobian.swapaxes(1, 2) @ jacobian + damping[live, None, None] * np.eye(15)
+        turns = (jacobian @ np.linalg.solve(normal, residual)).reshape(size, -1, 2, 3)
         tried = layers[live] @ _rotations(turns)
         tried_prefixes = _prefixes(tried, gates[live])
         tried_mismatch, tried_errors = _mismatch(targets[live], tried_prefixes[:, -1])
@@ -169,7 +169,7 @@ def _descend(
 
 
 def _prefixes(layers: np.ndarray, gates: np.ndarray) -> np.ndarray:
-    """R_0 = 1, R_k = G L_{k-1} R_{k-1}, and last the product: shape (B, n + 2, 4, 4)."""
+    """Returns R_0 = 1, R_k = G L_{k-1} R_{k-1}, and last the product: shape (B, n + 2, 4, 4)."""
     krons = on_both(layers).swapaxes(0, 1)
     steps = [*(gates @ krons[:-1]), krons[-1]]
     products = itertools.accumulate(steps, lambda earlier, step: step @ earlier)
@@ -177,7 +177,7 @@ def _prefixes(layers: np.ndarray, gates: np.ndarray) -> np.ndarray:
 
 
 def _rotations(turns: np.ndarray) -> np.ndarray:
-    """exp(-i d . sigma): from shape (..., 3) to (..., 2, 2)."""
+    """Returns exp(-i d . sigma) with shape (..., 2, 2), for each d of shape (..., 3)."""
     angle = np.linalg.norm(turns, axis=-1, keepdims=True)
     weights = np.concatenate([np.cos(angle), -1j * np.sinc(angle / math.pi) * turns], axis=-1)
     return (weights.reshape(-1, 4) @ PAULIS.reshape(4, 4)).reshape(*turns.shape[:-1], 2, 2)

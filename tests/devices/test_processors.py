@@ -8,7 +8,7 @@ from helpers import PAIR, Spy, simulator
 
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring.devices import loading
-from cirq_floquet_ring.gates import asked
+from cirq_floquet_ring.gates import requested_gate
 
 STRIP = grid(2, 3)
 LEFT, RIGHT = cirq.GridQubit(0, 0), cirq.GridQubit(0, 2)
@@ -81,7 +81,7 @@ def test_tagged_and_fractional_gates_have_their_own_durations():
     bare = cirq.FSimGate(0.3, 0.1).on(*PAIR)
     gates = cirq.CZ, cirq.CZ**0.5, bare.with_tags(cirq_google.FSimViaModelTag())
     assert [nanos(chip.durations_with(chip.require(g)).of_gate(g)) for g in gates] == [40, 50, 60]
-    assert not chip.offers(asked.require_gate(bare))
+    assert not chip.offers(requested_gate.require_gate(bare))
 
 
 @pytest.mark.parametrize(

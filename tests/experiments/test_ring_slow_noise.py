@@ -13,7 +13,7 @@ from ring_oracle import ONE_OVER_F, SETTINGS, RingOracle, WholeChip
 import cirq_floquet_ring as cfr
 from cirq_floquet_ring import theory
 from cirq_floquet_ring.estimation.ring import flux as ring_flux
-from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
+from cirq_floquet_ring.gates.known_gate import AngleErrors, KnownGate
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.table import GateTable
 

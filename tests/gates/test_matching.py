@@ -6,7 +6,7 @@ import sympy
 from helpers import A, B
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.gates import asked, layers, matching
+from cirq_floquet_ring.gates import layers, matching, requested_gate
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.table import GateTable
 
@@ -31,7 +31,7 @@ ASYMMETRIC = cirq.PhasedISwapPowGate(phase_exponent=0.1, exponent=0.3)
     ],
 )
 def test_what_a_calibration_of_sqrt_iswap_answers_for(op, answers):
-    match = matching.best_match([Native.CZ, Native.SQRT_ISWAP_INV], asked.identify(op))
+    match = matching.best_match([Native.CZ, Native.SQRT_ISWAP_INV], requested_gate.identify(op))
     assert match is (Native.SQRT_ISWAP_INV if answers else None)
 
 
@@ -51,7 +51,7 @@ def test_what_a_calibration_of_sqrt_iswap_answers_for(op, answers):
 )
 def test_a_table_that_names_no_gate_answers_for_those_it_resembles(entry, gate, answers):
     entry = cfr.PhasedSqrtISwap(**entry)
-    found = GateTable.of_given({(A, B): entry}).answers((A, B), asked.require_gate(gate))
+    found = GateTable.of_given({(A, B): entry}).answers((A, B), requested_gate.require_gate(gate))
     assert len(found) == answers
     for known in found:
         np.testing.assert_allclose(cirq.unitary(known.actual), cirq.unitary(entry), atol=1e-12)
@@ -59,7 +59,7 @@ def test_a_table_that_names_no_gate_answers_for_those_it_resembles(entry, gate, 
 
 @pytest.mark.parametrize("op", [TAGGED, ASYMMETRIC(A, B), ASYMMETRIC(B, A), cirq.CZ(B, A) ** 0.5])
 def test_an_identified_gate_is_emitted_as_it_was_written(op):
-    gate = asked.identify(op)
+    gate = requested_gate.identify(op)
     assert gate.on(A, B) == op
     assert cirq.read_json(json_text=cirq.to_json(gate)) == gate
     cirq.testing.assert_allclose_up_to_global_phase(

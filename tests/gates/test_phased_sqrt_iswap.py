@@ -6,7 +6,7 @@ import sympy
 from helpers import PAIR, A, B, gate_from
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.gates import asked
+from cirq_floquet_ring.gates import requested_gate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import as_phased_gate
 
 RANDOM_ANGLES = np.random.default_rng(0).uniform(-7, 7, (20, 5))
@@ -85,4 +85,4 @@ def test_bad_angles(angle):
     ],
 )
 def test_every_spelling_is_recognised(gate, name):
-    assert asked.native_of(gate) == name
+    assert requested_gate.native_of(gate) == name

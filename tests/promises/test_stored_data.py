@@ -94,17 +94,20 @@ def test_a_half_finished_ring_calibration_resumes_under_the_same_call(tmp_path):
     assert abs(left) < 4 * result.residual_flux_stderr
 
 
-def test_upgrades_run_for_older_records_only_and_bases_come_first():
+def test_upgrades_run_for_older_records_only_and_bases_come_first(monkeypatch):
     @attrs.frozen(kw_only=True)
     class Base(_records.Record):
-        _upgrades = {2: _records.adding(size=3)}
         size: int = 0
 
     @attrs.frozen(kw_only=True)
     class Child(Base):
-        _upgrades = {2: lambda old: {"size": old["size"], "area": old["size"] * old["width"]}}
         area: int
 
+    upgrades = {
+        Child: lambda old: {"size": old["size"], "area": old["size"] * old["width"]},
+        Base: lambda old: old | {"size": 3},
+    }
+    monkeypatch.setitem(_records.UPGRADES, 2, upgrades)
     assert Child._from_json_dict_(format_version=1, width=2) == Child(size=3, area=6)
     with pytest.raises(ValueError, match="lacks size"):
         Child._from_json_dict_(format_version=2, area=6)

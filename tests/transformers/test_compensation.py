@@ -9,8 +9,8 @@ import sympy
 from helpers import PAIR, A, B, angles_of, density_matrix, random_gate
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.gates import asked
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates import requested_gate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.table import GateTable
 
@@ -132,7 +132,7 @@ def test_blocks_side_by_side_stay_in_step():
 
 def measured(op, actual, **details):
     """A calibration that has measured `actual` for the operation's gate, on its sorted pair."""
-    entry = KnownGate(tuple(sorted(op.qubits)), asked.identify(op), actual, **details)
+    entry = KnownGate(tuple(sorted(op.qubits)), requested_gate.identify(op), actual, **details)
     return types.SimpleNamespace(measured_gates=lambda: GateTable([entry]))
 
 

@@ -10,8 +10,8 @@ import sympy
 from helpers import PAIR, A, B, density_matrix, local_engine, micros
 
 import cirq_floquet_ring as cfr
-from cirq_floquet_ring.gates import asked, moments
-from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
+from cirq_floquet_ring.gates import moments, requested_gate
+from cirq_floquet_ring.gates.known_gate import AngleErrors, KnownGate
 from cirq_floquet_ring.gates.table import GateTable
 
 C, D = OTHER = cirq.GridQubit(5, 4), cirq.GridQubit(5, 5)
@@ -121,7 +121,9 @@ def test_parallel_layers_stay_parallel():
 def test_a_swap_of_unknown_phase_is_not_relied_on_and_is_counted(details):
     def known(chi):
         gate = cfr.PhasedSqrtISwap(theta=0.02, zeta=0.03, chi=chi, gamma=-0.05, phi=3.0)
-        return gate, calibration_of(KnownGate(PAIR, asked.require_gate(cirq.CZ), gate, **details))
+        return gate, calibration_of(
+            KnownGate(PAIR, requested_gate.require_gate(cirq.CZ), gate, **details)
+        )
 
     circuit = cirq.Circuit(cirq.SQRT_ISWAP(A, B))
     with pytest.warns(UserWarning, match="leftover swap cannot be cancelled"):
@@ -135,8 +137,8 @@ def test_a_swap_of_unknown_phase_is_not_relied_on_and_is_counted(details):
 def test_the_best_calibrated_pulse_is_sent_and_its_own_error_is_counted():
     tagged = cirq.FSimGate(np.pi / 4, 0)(A, B).with_tags(cirq_google.FSimViaModelTag())
     calibration = calibration_of(
-        KnownGate(PAIR, asked.require_gate(cirq.CZ), CZ, gate_error=0.003),
-        KnownGate(PAIR, asked.identify(tagged), SHORT, gate_error=0.002),
+        KnownGate(PAIR, requested_gate.require_gate(cirq.CZ), CZ, gate_error=0.003),
+        KnownGate(PAIR, requested_gate.identify(tagged), SHORT, gate_error=0.002),
     )
     circuit = cirq.Circuit(cirq.CNOT(A, B), cirq.SQRT_ISWAP(A, B).with_tags("mine"))
     built = cfr.resynthesize(circuit, calibration=calibration)
@@ -144,7 +146,7 @@ def test_the_best_calibrated_pulse_is_sent_and_its_own_error_is_counted():
 
 
 def test_what_is_left_or_assumed_is_named():
-    entry = KnownGate(PAIR, asked.require_gate(cirq.CZ), CZ)
+    entry = KnownGate(PAIR, requested_gate.require_gate(cirq.CZ), CZ)
     circuit = cirq.Circuit(cirq.CCZ(A, B, C), cirq.CZ(A, B) ** sympy.Symbol("t"), cirq.CZ(C, D))
     with pytest.raises(ValueError, match=r"q\(5, 4\)-q\(5, 5\) is missing"):
         cfr.resynthesize(circuit, calibration={PAIR: CZ})

@@ -43,12 +43,6 @@ class ChainFit(_records.Record):
         wander_stderr: What it adds to each error.
     """
 
-    _upgrades = {
-        2: lambda old: (
-            old | {"is_gaussian": False, "wander": 0.0, "wander_stderr": 0 * old["values"]}
-        )
-    }
-
     values: np.ndarray = _records.array_field()
     covariance: np.ndarray = _records.array_field()
     stderr: np.ndarray = _records.array_field()

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from cirq_floquet_ring import _diagnostics, _records
-from cirq_floquet_ring.estimation.lines import samples
 from cirq_floquet_ring.estimation.lines.samples import CYCLE
 from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 
@@ -27,18 +26,6 @@ SECONDS = {
     "s": 1.0,
 }
 _HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
-
-
-def _upgraded_from_version_1(stored: _records.Stored) -> _records.Stored:
-    step = samples.step_of(stored["depths"], True)[0]
-    return stored | {
-        "widths": np.zeros(len(stored["energies"])),
-        "wander": 0.0,
-        "unit": CYCLE,
-        "origin": 0.0,
-        "problem": None,
-        "notes": [folding_note(step, CYCLE)] if step > 1 else [],
-    }
 
 
 def folding_note(step: float, unit: str) -> str:
@@ -76,8 +63,6 @@ class SpectrumFit(_diagnostics.Result):
         problem: Why the lines should not be trusted, or None.
         notes: What else to know when reading them.
     """
-
-    _upgrades = {2: _upgraded_from_version_1}
 
     depths: np.ndarray = _records.array_field()
     signal: np.ndarray = _records.array_field()

@@ -41,8 +41,6 @@ class Sweep(_records.Record):
         wait_nanos: A pause that follows each gate, or takes its place.
     """
 
-    _upgrades = {3: _records.adding(has_gates=True, wait_nanos=0.0)}
-
     cycles: tuple[Cycle, ...]
     settings: tuple[StateAndBases, ...]
     passes: tuple[tuple[float, float], ...] = ((0.0, 1.0),)

@@ -31,14 +31,6 @@ class Rates(NamedTuple):
     variance: np.ndarray
 
 
-def _named_parameters(stored: _records.Stored) -> _records.Stored:
-    """Version 1 listed the first 22 parameters by position, and knew no slow noise."""
-    names = [*p.NAMES[: p.IMPURITY[-1] + 1], "frame_a", "frame_b"]
-    named = dict(zip(names, stored["parameters"].tolist()))
-    unknown = dict.fromkeys(("covariance", "slow_noise", "swap_phase"))
-    return stored | unknown | {"parameters": named, "notes": ()}
-
-
 @attrs.frozen(kw_only=True, eq=False, repr=False, slots=False)
 class PairFit(_records.Record):
     """The fit of one pair in one layer.
@@ -59,8 +51,6 @@ class PairFit(_records.Record):
         faults: The value and standard error of each parameter of a fault that was fitted.
         assumed: What the circuits could not check, although it would bias an angle.
     """
-
-    _upgrades = {2: _named_parameters, 3: _records.adding(rate_errors=None, faults={}, assumed=())}
 
     angles: np.ndarray = _records.array_field()
     stderr: np.ndarray = _records.array_field()

@@ -29,8 +29,6 @@ class AvoidedCrossing(_diagnostics.Result):
         goodness_of_fit: Of both levels at all fluxes.
     """
 
-    _upgrades = {3: _records.adding(has_converged=True)}
-
     parameters: np.ndarray = _records.array_field()
     covariance: np.ndarray = _records.array_field()
     window: tuple[float, ...] = attrs.field(converter=tuple[float, ...])

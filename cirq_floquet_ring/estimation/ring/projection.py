@@ -29,11 +29,11 @@ _FALSE_SHAPE = 0.01
 _WANDERS = np.append(0, np.geomspace(1e-5, 0.02, 50))
 # A common variance counts from this many standard errors, where it is likelier than none.
 _VARIANCE_SIGMAS = 1.5
-# Few channels measure the coupling, so take the largest within this of the best, in -2 log.
+# Few projections measure the coupling, so take the largest within this of the best, in -2 log.
 _COUPLING_ALLOWANCE = 1.0
 
 
-class Channel(NamedTuple):
+class Projection(NamedTuple):
     """A signal that should hold one line of real, positive weight.
 
     Attributes:
@@ -50,16 +50,16 @@ class Channel(NamedTuple):
 
 
 class Band(NamedTuple):
-    """The line of each channel.
+    """The line of each projection.
 
     Attributes:
         energies: Means over the run and over the shots.
-        stderr: Infinite where a channel shows no line.
+        stderr: Infinite where a projection shows no line.
         dampings: Per cycle.
         variances: Of the Gaussian envelopes; zeros unless the data call for them.
         wander: The rms change of an energy from circuit to circuit; likewise.
-        goodness: Of all channels together, with wander counted as noise.
-        has_converged: Whether the fits of all channels did.
+        goodness: Of all projections together, with wander counted as noise.
+        has_converged: Whether the fits of all projections did.
     """
 
     energies: np.ndarray
@@ -71,21 +71,21 @@ class Band(NamedTuple):
     has_converged: bool
 
 
-def fit_channels(
-    channels: list[Channel], weights: np.ndarray, executor: concurrent.futures.Executor | None
+def fit_projections(
+    projections: list[Projection], weights: np.ndarray, executor: concurrent.futures.Executor | None
 ) -> Band:
-    """Fits one line of `lines.model` to each channel.
+    """Fits one line of `lines.model` to each projection.
 
-    Phases and variances are left at zero for all channels unless, taken together, the channels
-    call for them. Real weights halve the errors. `weights` are the expected ones, which say how
-    strongly channels can disturb each other.
+    Phases and variances are left at zero unless the projections, taken together, call for them.
+    Real weights halve the errors. `weights` are the expected ones, which say how strongly the
+    projections can disturb each other.
     """
 
     def refined(starts: Sequence[Fit]) -> list[Fit]:
         refined_one = functools.partial(refine.parameters, tolerance=1e-4)
         return likelihood.map_over(executor, refined_one, starts)
 
-    fits = refined([_first_guess(channel) for channel in channels])
+    fits = refined([_first_guess(projection) for projection in projections])
     fits = refined([_with_width(fit, VARIANCE, np.inf) for fit in fits])
     if wander := _wander(fits):
         fits = refined([fit.replace(noise=_noise_with(fit, wander)) for fit in fits])
@@ -112,16 +112,16 @@ def fit_channels(
     )
 
 
-def _first_guess(channel: Channel) -> Fit:
-    """Returns an undamped line of any weight at the channel's highest peak."""
+def _first_guess(projection: Projection) -> Fit:
+    """Returns an undamped line of any weight at the projection's highest peak."""
     widths = np.zeros((priors.ROWS, 2))
     widths[[AMPLITUDE, PHASE, ENERGY, DAMPING], OWN] = np.inf
     # The offsets of X and Y are the sum and the difference of these two.
-    widths[priors.OFFSET :, SHARED] = channel.offset_width / np.sqrt(2)
-    variances = np.full((len(channel.depths), 2), channel.noise**2)
+    widths[priors.OFFSET :, SHARED] = projection.offset_width / np.sqrt(2)
+    variances = np.full((len(projection.depths), 2), projection.noise**2)
     signal = Signal(
-        depths=channel.depths.astype(float),
-        values=channel.signal,
+        depths=projection.depths.astype(float),
+        values=projection.signal,
         variances=variances,
         least_level=1.0,
         rounding=0.0,
@@ -158,7 +158,7 @@ def _noise_with(fit: Fit, wander: float) -> noise.Noise:
 
 
 def _wander(fits: Sequence[Fit]) -> float:
-    """Returns the one size of wander that best explains the residuals of all channels."""
+    """Returns the one size of wander that best explains the residuals of all projections."""
     total = noise.WANDER_PENALTY * (_WANDERS > 0)
     for fit in fits:
         # Misfit along the line cannot be wander, so it sets the noise that wander must exceed.
@@ -170,7 +170,7 @@ def _wander(fits: Sequence[Fit]) -> float:
 
 
 def _common_variance(fits: Sequence[Fit]) -> float:
-    """Returns the mean variance, or 0 if it is too unsure. It shows long before each channel's."""
+    """Returns the mean variance, or 0 if it is too unsure. It shows long before each line's."""
     weights = np.maximum(_stderr(fits, VARIANCE), 1e-100) ** -2.0
     mean = np.average(_values(fits, VARIANCE), weights=weights)
     return float(mean) if mean * np.sqrt(weights.sum()) > _VARIANCE_SIGMAS else 0.0
@@ -179,7 +179,7 @@ def _common_variance(fits: Sequence[Fit]) -> float:
 def _mixing_error(fits: Sequence[Fit], is_seen: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Returns how far each energy may be moved by levels that are too close to show as misfit.
 
-    Disorder and unequal damping couple the channels. A coupling moves energy and damping by
+    Disorder and unequal damping couple the projections. A coupling moves energy and damping by
     the two parts of one complex number of unknown phase. All true dampings are alike, so their
     excess scatter measures the shift of the energies.
     """

@@ -11,10 +11,10 @@ from qiskit.circuit import library
 
 from cirq_floquet_ring.devices.qiskit_targets import is_broken
 from cirq_floquet_ring.execution.qiskit.backend import PlacedBackend
-from cirq_floquet_ring.gates import asked
+from cirq_floquet_ring.gates import requested_gate
 
 # An instruction, and the physical indices that it acts on.
-Instruction = tuple[qk.Operation, tuple[int, ...]]
+QiskitInstruction = tuple[qk.Operation, tuple[int, ...]]
 # A number, or an expression in Qiskit's parameters.
 Angle = Any
 
@@ -37,7 +37,11 @@ def pulse_exponents(gate: cirq.Gate) -> tuple[cirq.TParamVal, ...] | None:
         return gate.exponent, 0, 0.5 * isinstance(gate, cirq.YPowGate)
     if isinstance(gate, cirq.ZPowGate):
         return 0, gate.exponent, 0
-    if gate.num_qubits() != 1 or isinstance(gate, asked.IDLE_GATES) or not cirq.has_unitary(gate):
+    if (
+        gate.num_qubits() != 1
+        or isinstance(gate, requested_gate.IDLE_GATES)
+        or not cirq.has_unitary(gate)
+    ):
         return None
     return pulse_exponents(cirq.PhasedXZGate.from_matrix(cirq.unitary(gate)))
 
@@ -55,17 +59,17 @@ class NativeGates:
         names = set(self._target.operation_names) if self._target else {"sx", "rz"}
         self._has_r = "r" in names and not {"sx", "rz"} <= names
         self.lacks_rz = self._has_r and "rz" not in names
-        self._couplings: dict[Hashable, Instruction] = {}
+        self._couplings: dict[Hashable, QiskitInstruction] = {}
 
     def check_tags(self, op: cirq.Operation) -> None:
         """Refuses the tags with which Google's processors choose a pulse."""
         is_physical = any(type(tag).__name__ == "PhysicalZTag" for tag in op.tags)
-        if is_physical or asked.pulse_tags(op.gate, op.tags):
+        if is_physical or requested_gate.pulse_tags(op.gate, op.tags):
             raise ValueError(f"{op} has a tag that chooses a pulse, which {self._name} lacks.")
 
     def pulses(
         self, op: cirq.Operation, index: int, exponents: Sequence[Angle]
-    ) -> list[Instruction]:
+    ) -> list[QiskitInstruction]:
         """Returns a one-qubit gate with these `pulse_exponents`, in as few pulses as it takes."""
         x, z, axis = exponents
         if isinstance(x, float):
@@ -85,7 +89,7 @@ class NativeGates:
             gates = [*_turn(0.5 - axis), half, *_turn(x + 1), half, *_turn(axis + z + 0.5)]
         return [self.required(gate, op, index) for gate in gates]
 
-    def others(self, op: cirq.Operation, indices: tuple[int, ...]) -> list[Instruction]:
+    def others(self, op: cirq.Operation, indices: tuple[int, ...]) -> list[QiskitInstruction]:
         """Returns any operation without symbols that is no pulse, Z gate or measurement."""
         gate = op.gate
         if isinstance(gate, cirq.IdentityGate | cirq.GlobalPhaseGate):
@@ -104,7 +108,7 @@ class NativeGates:
             self._couplings[key] = self._two_qubit_gate(op, indices)
         return [self._couplings[key]]
 
-    def required(self, gate: qk.Operation, op: cirq.Operation, index: int) -> Instruction:
+    def required(self, gate: qk.Operation, op: cirq.Operation, index: int) -> QiskitInstruction:
         """Returns a one-qubit instruction, if the backend has it and it works."""
         if gate.name == "rz" and self.lacks_rz:
             return gate, (index,)
@@ -137,7 +141,7 @@ class NativeGates:
             )
         return qk.Delay(round(steps) * step, "dt")
 
-    def _two_qubit_gate(self, op: cirq.Operation, indices: tuple[int, ...]) -> Instruction:
+    def _two_qubit_gate(self, op: cirq.Operation, indices: tuple[int, ...]) -> QiskitInstruction:
         (a, b), (i, j) = op.qubits, indices
         # Qiskit's matrices have their first qubit last.
         matrices = {

@@ -143,7 +143,7 @@ class QiskitService(Service):
 
     @contextlib.contextmanager
     def _tagging(self, name: str) -> Iterator[None]:
-        """The tag finds a job whose id the process did not live to save."""
+        """Tags the jobs that are sent meanwhile, so that one whose id was lost can be found."""
         if not self._can_tag:
             yield
             return

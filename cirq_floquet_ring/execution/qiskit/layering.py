@@ -149,7 +149,7 @@ class _Layering:
                 self._finish([index])
 
     def _has_no_gate_ahead(self, index: int) -> bool:
-        """Whether a barrier or the end comes first, so that no later gap would take this pulse."""
+        """Returns whether a barrier or the end comes first, so that no later gap takes a pulse."""
         ahead = (self._items[later] for later in self._queues[self._wires[index][0]])
         stop = next((item for item in ahead if isinstance(item, Barrier) or _is_gate(item)), None)
         return stop is None or isinstance(stop, Barrier)

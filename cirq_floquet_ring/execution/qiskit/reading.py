@@ -60,7 +60,7 @@ class _Step(NamedTuple):
 
 
 def read_circuit(circuit: qk.QuantumCircuit, backend: PlacedBackend) -> cirq.Circuit:
-    """See `QiskitSampler.from_qiskit`."""
+    """Returns a Qiskit circuit as a Cirq circuit, as `QiskitSampler.from_qiskit` describes."""
     _check_bits(circuit)
     steps = list(_steps(circuit, range(circuit.num_qubits), circuit.clbits))
     steps = _without_padding(steps, _is_scheduled(circuit, steps))
@@ -147,7 +147,10 @@ def _has_parameters(operation: qk.Operation) -> bool:
 
 
 def _is_scheduled(circuit: qk.QuantumCircuit, steps: Sequence[_Step]) -> bool:
-    """A QPY file loses the start times, but waits on the layout's spare qubits show padding."""
+    """Returns whether a circuit was scheduled.
+
+    A QPY file loses the start times, but waits on the layout's spare qubits show padding.
+    """
     if hasattr(circuit, "op_start_times"):
         return True
     waiting = {step.indices[0] for step in steps if step.operation.name == "delay"}

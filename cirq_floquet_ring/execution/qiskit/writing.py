@@ -49,7 +49,7 @@ class CircuitWriter:
         resolver: cirq.ParamResolver,
         parameters: Mapping[str, qk.Parameter] | None,
     ) -> qk.QuantumCircuit:
-        """`parameters` is None for a circuit that is to be sampled."""
+        """Returns the Qiskit circuit. `parameters` is None for one that is to be sampled."""
         distinct = blocks.distinct_moments(moments)
         indices = self._backend.indices(sorted({q for moment in distinct for q in moment.qubits}))
         register = _qubit_register(self._backend.width(indices.values()))

@@ -11,14 +11,14 @@ from cirq_floquet_ring.estimation.pair.circuits import StepKind
 from cirq_floquet_ring.estimation.pair.design import PairDesign, Protocol, Sweep
 from cirq_floquet_ring.execution.schedule import Program
 from cirq_floquet_ring.gates import moments, native
-from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of
+from cirq_floquet_ring.gates.requested_gate import RequestedGate
 from cirq_floquet_ring.theory.pulses import BASES, PREPARATIONS
 
 
 def orders(design: PairDesign, depths: Sequence[int], seed: int, position: int) -> list[list[int]]:
-    """For each job, the order in which the pair at this position in its layer takes the points.
+    """Returns, for each job, the order of the points for the pair at this position in its layer.
 
     If neighbors took the same setting at the same time, a stray ZZ between them would pass for
     phi. A hash sets the orders, because stored experiments must keep theirs forever.
@@ -37,12 +37,12 @@ def orders(design: PairDesign, depths: Sequence[int], seed: int, position: int) 
 
 def programs(
     layer: Layer,
-    designs: Mapping[Asked, PairDesign],
+    designs: Mapping[RequestedGate, PairDesign],
     depths: Sequence[int],
     seed: int,
     whole: Layer = (),
 ) -> list[Program]:
-    """One for each job. Pairs that take the points in the same order share their symbols.
+    """Returns one program for each job. Pairs with one order of the points share their symbols.
 
     If `layer` is part of a `whole` one, the other gates run too, on qubits in |0>.
     """
@@ -67,14 +67,14 @@ def programs(
     return found
 
 
-def _prefix(gate: Asked, gates: list[Asked]) -> str:
+def _prefix(gate: RequestedGate, gates: list[RequestedGate]) -> str:
     return gate.family if isinstance(gate, native.Native) else f"gate{gates.index(gate)}"
 
 
 def _moments(
     layer: Layer, prefixes: list[str], sweep: Sweep, whole: Layer
 ) -> tuple[list[cirq.Moment], list[cirq.Moment], list[cirq.Moment]]:
-    """The opening, the cycle and the closing, with a symbol for each of `_columns`."""
+    """Returns the opening, the cycle and the closing, with a symbol for each of `_columns`."""
     stems = {
         qubit: f"{prefix}_{side}_"
         for (*pair, _), prefix in zip(layer, prefixes)
@@ -104,7 +104,7 @@ def _moments(
 
 
 def _columns(sweep: Sweep) -> dict[str, list[float]]:
-    """The value of each symbol of one pair at each point."""
+    """Returns the value of each symbol of one pair at each point."""
     columns: dict[str, list[float]] = {}
     for cycle, (state, bases) in sweep.points:
         for side in (0, 1):
@@ -122,8 +122,8 @@ def _columns(sweep: Sweep) -> dict[str, list[float]]:
     return columns
 
 
-def design_for(gate: Asked, protocol: Protocol) -> PairDesign:
-    """What is run on a pair to measure this gate."""
+def design_for(gate: RequestedGate, protocol: Protocol) -> PairDesign:
+    """Returns what is run on a pair to measure this gate."""
     ideal = [round(angle, 12) for angle in angles_of(gate.ideal).tolist()]
     if isinstance(gate, native.Native) and protocol == "plain":
         return catalog.named_design([*ideal[:4], abs(ideal[4])], gate.hidden_angle)

@@ -9,7 +9,7 @@ import cirq
 import numpy as np
 
 from cirq_floquet_ring.gates import pairs
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.layers import containing
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.gates.surroundings import RAD_PER_KHZ_NANO, MeasuredSurroundings

@@ -22,8 +22,8 @@ from cirq_floquet_ring.execution.schedule import Schedule
 from cirq_floquet_ring.experiments import arguments, base
 from cirq_floquet_ring.experiments.calibration import circuits, packing, protocols, reporting
 from cirq_floquet_ring.experiments.calibration.table import PairCalibration, layered_gates
-from cirq_floquet_ring.gates import asked, native
-from cirq_floquet_ring.gates.known import AngleErrors
+from cirq_floquet_ring.gates import native, requested_gate
+from cirq_floquet_ring.gates.known_gate import AngleErrors
 from cirq_floquet_ring.gates.layers import Layer, LeftOut, checked_tags, released_layers_of
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 from cirq_floquet_ring.gates.table import GateTable
@@ -37,7 +37,7 @@ _CHUNKS = 4
 
 
 def default_depths(deepest: int = _DEEPEST, *, protocol: Protocol = "plain") -> tuple[int, ...]:
-    """From 1 to `deepest`. With the echo there are fewer, for each runs several times."""
+    """Returns depths from 1 to `deepest`: fewer with the echo, which runs each several times."""
     count = DEPTH_COUNT if protocol == "plain" else ECHO_DEPTH_COUNT
     return arguments.geometric_depths(deepest, count)
 
@@ -50,12 +50,14 @@ def _default_repetitions(experiment: "FloquetCalibration") -> int:
 
 
 def _designs(
-    given: Mapping[asked.Asked, PairDesign], experiment: "FloquetCalibration", name: str
-) -> Mapping[asked.Asked, PairDesign]:
-    """A design is kept only while it suits, so that `attrs.evolve` may change what is run."""
+    given: Mapping[requested_gate.RequestedGate, PairDesign],
+    experiment: "FloquetCalibration",
+    name: str,
+) -> Mapping[requested_gate.RequestedGate, PairDesign]:
+    """Returns the given designs that still suit, so that `attrs.evolve` may change what is run."""
     _checks.instance(given, name, Mapping, "a map from gates to the designs of an experiment")
     kept = {
-        asked.require_gate(gate): design
+        requested_gate.require_gate(gate): design
         for gate, design in given.items()
         if _checks.instance(design, "Each of designs", PairDesign, "a PairDesign").protocol
         == experiment.protocol
@@ -69,18 +71,18 @@ def _designs(
 def _layout(
     given: Iterable[Layer] | packing.Layout, experiment: "FloquetCalibration", name: str
 ) -> packing.Layout:
-    """`attrs.evolve` passes the whole layout, so that the layers can follow what it changes."""
+    """Returns the layout. `attrs.evolve` passes a whole one, which then follows its changes."""
     if isinstance(given, packing.Layout):
         return given.following(experiment.pairs, experiment._gate)
     return packing.Layout(experiment.pairs, experiment._gate, packing.checked_layers(given))
 
 
 def _lacking(older: tuple[Layer, ...], layers: tuple[Layer, ...]) -> str:
-    """What `layers` measure, and the `older` ones of release 1.0 do not."""
+    """Returns what `layers` measure, and the `older` ones of release 1.0 do not."""
     measured, lacking = set(itertools.chain(*older)), LeftOut()
     for a, b, gate in itertools.chain(*layers):
         if (a, b, gate) not in measured:
-            is_stripped = (a, b, asked.native_of(gate.gate)) in measured
+            is_stripped = (a, b, requested_gate.native_of(gate.gate)) in measured
             reason = "it runs without the tags" if is_stripped else "it is left out"
             lacking.add(gate.on(a, b), reason)
     return str(lacking) or "the gates in just the layers that the circuit runs"
@@ -114,7 +116,7 @@ class FloquetCalibrationResult(PairCalibration, base.ExperimentResult["FloquetCa
         seed: int | None = 0,
         executor: base.Executor = None,
     ) -> AngleErrors:
-        """The standard errors, from refitting `samples` runs drawn from the fit, with wander."""
+        """Returns the standard errors from refitting `samples` runs drawn from the fit."""
         index = self._index(a, b, layer)
         if np.isinf(self._fits[index].stderr).all():
             return self.stderr(a, b, layer=layer)
@@ -124,13 +126,13 @@ class FloquetCalibrationResult(PairCalibration, base.ExperimentResult["FloquetCa
     def goodness_of_fit(
         self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None
     ) -> GoodnessOfFit:
-        """How well one noisy gate explains the pair's counts, with wander counted as noise."""
+        """Returns how well one noisy gate explains the pair's counts, with wander as noise."""
         return self._fits[self._index(a, b, layer)].goodness_of_fit
 
     def plot_fit(
         self, a: cirq.Qid, b: cirq.Qid, ax: "Axes | None" = None, *, layer: int | None = None
     ) -> "Axes":
-        """One pair's data and fit against depth: the first setting on `ax`, or all of them.
+        """Draws one pair's data and fit against depth: the first setting on `ax`, or all.
 
         The error bars hold shot noise and wander.
         """
@@ -192,15 +194,14 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
         designs: The sequences that measure each gate. They are filled in, and stored.
     """
 
-    _upgrades = {2: _records.adding(echo=False, designs={}), 3: _records.adding(protocol=None)}
-
     pairs: tuple[Pair, ...] = attrs.field(converter=packing.distinct_pairs)
-    _gate: asked.Asked = attrs.field(
-        default=native.Native.SQRT_ISWAP_INV, converter=asked.require_gate, kw_only=True
+    _gate: requested_gate.RequestedGate = attrs.field(
+        default=native.Native.SQRT_ISWAP_INV, converter=requested_gate.require_gate, kw_only=True
     )
     _echo: bool = attrs.field(default=False, kw_only=True)
     _protocol: Protocol | None = _records.dependent_field(
-        lambda protocol, self, _: protocols.Choice(protocols.chosen(protocol, self._echo)), None
+        lambda protocol, self, _: protocols.ProtocolChoice(protocols.chosen(protocol, self._echo)),
+        None,
     )
     depths: Sequence[int] = _records.checked_field(
         lambda depths, _: _checks.depth_tuple(depths),
@@ -213,7 +214,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     _layers: Iterable[Layer] | packing.Layout = _records.dependent_field(
         _layout, attrs.Factory(lambda self: packing.pack(self.pairs, self._gate), takes_self=True)
     )
-    designs: Mapping[asked.Asked, PairDesign] = _records.dependent_field(
+    designs: Mapping[requested_gate.RequestedGate, PairDesign] = _records.dependent_field(
         _designs, attrs.Factory(lambda self: _designs({}, self, "designs"), takes_self=True)
     )
     # Not stored: only the call, which has the circuit, can tell.
@@ -271,7 +272,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
     @property
     def protocol(self) -> Protocol:
         """Which circuits it runs: "plain", "echo" or "full"."""
-        return cast(protocols.Choice, self._protocol).name
+        return cast(protocols.ProtocolChoice, self._protocol).name
 
     @property
     def echo(self) -> bool:
@@ -330,7 +331,7 @@ class FloquetCalibration(base.Experiment[FloquetCalibrationResult]):
                 yield design.run(self.depths, orders, own_times, len(times))
 
     def _pair_data(self, taken: base.RunCounts) -> Iterator[PairData]:
-        """The share of the counts of each coupling, layer by layer."""
+        """Returns the share of the counts of each coupling, layer by layer."""
         counts, runs = taken.counts, self._runs(taken.times)
         by_layer = counts.reshape(len(self.layers), -1, _CHUNKS, counts.shape[-1] // 4, 4)
         for layer, layer_counts in zip(self.layers, by_layer):

@@ -24,8 +24,8 @@ from cirq_floquet_ring.estimation.statistics.goodness import GoodnessOfFit
 from cirq_floquet_ring.execution.provenance import Provenance
 from cirq_floquet_ring.experiments.calibration import reading, reporting
 from cirq_floquet_ring.experiments.calibration.table import PairCalibration
-from cirq_floquet_ring.gates import asked, blocks, moments
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates import blocks, moments, requested_gate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of
 from cirq_floquet_ring.gates.table import GateTable
@@ -55,7 +55,7 @@ class FittedGate(PairCalibration):
     """
 
     pair: Pair = attrs.field(converter=sorted_pair)
-    _asked: asked.Asked = attrs.field(converter=asked.require_gate)
+    _asked: requested_gate.RequestedGate = attrs.field(converter=requested_gate.require_gate)
     _circuits: tuple[PairCircuit, ...] = attrs.field(converter=_circuits)
     counts: np.ndarray = _records.array_field()
     durations: moments.GateDurations = moments.durations_field()
@@ -112,9 +112,9 @@ class FittedGate(PairCalibration):
 
 def fit_gate(
     circuits: Sequence[cirq.AbstractCircuit],
-    counts: Sequence[Mapping[reading.Outcome, int]],
+    counts: Sequence[Mapping[reading.OutcomeLabel, int]],
     *,
-    gate: asked.GateLike,
+    gate: requested_gate.GateLike,
     durations: moments.GateDurations | None = None,
 ) -> FittedGate:
     """Fits a gate's five angles to the counts of any circuits on one pair.
@@ -138,7 +138,7 @@ def fit_gate(
         ValueError: The circuits are not all on one pair, or hold something else than the above,
             or none of them has the gate and shots.
     """
-    wanted = asked.require_gate(gate)
+    wanted = requested_gate.require_gate(gate)
     durations = moments.GateDurations() if durations is None else durations
     moments.checked_durations(durations)
     if blocks.is_from_qiskit(circuits):
@@ -180,7 +180,10 @@ def _pair_of(circuits: list[cirq.AbstractCircuit]) -> Pair:
 
 
 def _fit(
-    pair: Pair, gate: asked.Asked, circuits: Sequence[PairCircuit], counts: np.ndarray
+    pair: Pair,
+    gate: requested_gate.RequestedGate,
+    circuits: Sequence[PairCircuit],
+    counts: np.ndarray,
 ) -> PairFit:
     run = PairRun.of(angles_of(gate.ideal).tolist(), circuits)
     names = str(pair[0]), str(pair[1])

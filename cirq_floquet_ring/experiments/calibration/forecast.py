@@ -12,7 +12,7 @@ from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
 from cirq_floquet_ring.estimation.pair.design import Protocol
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.experiments.calibration.experiment import FloquetCalibration
-from cirq_floquet_ring.gates import asked, moments
+from cirq_floquet_ring.gates import moments, requested_gate
 from cirq_floquet_ring.noise.slow import REFERENCE_NANOS
 
 _TYPICAL_ERROR, _TYPICAL_GATES = 0.05, 3
@@ -41,7 +41,7 @@ class Forecast:
 
     def __init__(
         self,
-        gate: asked.GateLike,
+        gate: requested_gate.GateLike,
         depths: Sequence[int],
         noise: PairNoise,
         *,
@@ -50,7 +50,7 @@ class Forecast:
     ) -> None:
         a, b = cirq.LineQubit.range(2)
         self.experiment = FloquetCalibration([(a, b)], gate=gate, protocol=protocol, depths=depths)
-        time = durations.of_gate(asked.require_gate(gate))
+        time = durations.of_gate(requested_gate.require_gate(gate))
 
         def per_gate(lifetime: cirq.Duration | None) -> float:
             return 0.0 if lifetime is None else time.total_nanos() / lifetime.total_nanos()
@@ -69,5 +69,5 @@ class Forecast:
         self._bounds = [bound.Bound(run, run.ideal + e, values, wander) for e in errors]
 
     def stderr(self, repetitions: float) -> np.ndarray:
-        """Of theta, zeta, chi, gamma and phi. Infinite for an undetermined angle."""
+        """Returns the expected errors of the five angles. An undetermined one's is infinite."""
         return np.sqrt(np.mean([own.stderr(repetitions) ** 2 for own in self._bounds], axis=0))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.gates import matching
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.noise.processor import ProcessorNoiseModel
 from cirq_floquet_ring.noise.slow import REFERENCE_NANOS
@@ -19,12 +19,12 @@ _LEAST_RATE = 3e-14
 
 
 def slow_noise(entries: Sequence[KnownGate]) -> pd.DataFrame:
-    """See `PairCalibration.slow_noise`."""
+    """Returns the table that `PairCalibration.slow_noise` describes."""
     return pd.concat(map(_slow_noise_of, entries), ignore_index=True)
 
 
 def _slow_noise_of(entry: KnownGate) -> pd.DataFrame:
-    """A detuning of sigma a gate has T2* = sqrt(2) t_gate / sigma."""
+    """Returns one entry's slow noise, with T2* = sqrt(2) t_gate / (detuning per gate)."""
     fit = entry.fit
     micros, micros_stderr, wander, wander_stderr = np.full((4, 2), np.nan)
     if fit and fit.slow_noise is not None:
@@ -64,7 +64,7 @@ def qubit_noise(entries: Sequence[KnownGate]) -> pd.DataFrame:
 
 
 def noise_model(entries: Sequence[KnownGate], with_slow_noise: bool) -> ProcessorNoiseModel:
-    """See `PairCalibration.to_noise_model`."""
+    """Returns the model that `PairCalibration.to_noise_model` describes."""
     if not entries or not all(matching.best_match([entries[0].asked], e.asked) for e in entries):
         raise ValueError("A noise model holds one kind of gate; choose a layer with only one.")
     means = qubit_noise(entries)

@@ -8,7 +8,7 @@ import cirq
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring._warning import warn
-from cirq_floquet_ring.gates import asked, blocks, matching
+from cirq_floquet_ring.gates import blocks, matching, requested_gate
 from cirq_floquet_ring.gates.layers import Layer, LeftOut, layers_of
 from cirq_floquet_ring.gates.packing import layer_numbers
 from cirq_floquet_ring.gates.pairs import Pair, sorted_pair
@@ -20,10 +20,10 @@ class Layout(NamedTuple):
     """Layers, and the pairs and the gate of the experiment that they were made for."""
 
     pairs: tuple[Pair, ...]
-    gate: asked.Asked
+    gate: requested_gate.RequestedGate
     layers: tuple[Layer, ...]
 
-    def following(self, pairs: tuple[Pair, ...], gate: asked.Asked) -> "Layout":
+    def following(self, pairs: tuple[Pair, ...], gate: requested_gate.RequestedGate) -> "Layout":
         """Returns the layout for a copy of that experiment, whose pairs or gate may be others."""
         layers = self.layers
         if layers == pack(self.pairs, self.gate):
@@ -55,8 +55,8 @@ def layers_to_calibrate(
     return layers
 
 
-def pack(pairs: Sequence[Pair], gate: asked.Asked) -> tuple[Layer, ...]:
-    """Few layers of disjoint pairs. A ring's links give its own two layers."""
+def pack(pairs: Sequence[Pair], gate: requested_gate.RequestedGate) -> tuple[Layer, ...]:
+    """Returns few layers of disjoint pairs. A ring's links give its own two layers."""
     ordered = [sorted_pair(pair) for pair in pairs]
     numbers = layer_numbers(ordered)
     return tuple(
@@ -65,14 +65,14 @@ def pack(pairs: Sequence[Pair], gate: asked.Asked) -> tuple[Layer, ...]:
     )
 
 
-def _coupling(given: Iterable[Any]) -> tuple[cirq.Qid, cirq.Qid, asked.Asked]:
+def _coupling(given: Iterable[Any]) -> tuple[cirq.Qid, cirq.Qid, requested_gate.RequestedGate]:
     if not _checks.is_collection(given) or len(parts := tuple(given)) != 3:
         raise TypeError(f"Each of layers must list (a, b, gate), got {_checks.shown(given)}.")
-    return *sorted_pair(parts[:2]), asked.require_gate(parts[2])
+    return *sorted_pair(parts[:2]), requested_gate.require_gate(parts[2])
 
 
 def checked_layers(
-    layers: Iterable[Iterable[tuple[cirq.Qid, cirq.Qid, asked.GateLike]]],
+    layers: Iterable[Iterable[tuple[cirq.Qid, cirq.Qid, requested_gate.GateLike]]],
 ) -> tuple[Layer, ...]:
     """Layers of (a, b, gate), with sorted pairs that share no qubit within a layer."""
     listed = _checks.bounded_tuple(layers, "layers")

@@ -9,7 +9,7 @@ from cirq_floquet_ring.estimation.pair.design import Protocol
 PROTOCOLS: tuple[Protocol, ...] = typing.get_args(Protocol)
 
 
-class Choice(NamedTuple):
+class ProtocolChoice(NamedTuple):
     """What an experiment holds for both arguments.
 
     `attrs.evolve` passes it back for the one that it leaves alone, so that the other decides.
@@ -18,21 +18,21 @@ class Choice(NamedTuple):
     name: Protocol
 
 
-def chosen(protocol: str | Choice | None, echo: bool | Choice) -> Protocol:
+def chosen(protocol: str | ProtocolChoice | None, echo: bool | ProtocolChoice) -> Protocol:
     """Returns the protocol that these arguments ask for.
 
     Raises:
         ValueError: There is no such protocol, or it has no echo although one is asked for.
     """
-    echo = echo if isinstance(echo, Choice) else _checks.flag(echo, "echo")
-    if isinstance(protocol, Choice):
-        if isinstance(echo, Choice) or bool(echo) == (protocol.name != "plain"):
+    echo = echo if isinstance(echo, ProtocolChoice) else _checks.flag(echo, "echo")
+    if isinstance(protocol, ProtocolChoice):
+        if isinstance(echo, ProtocolChoice) or bool(echo) == (protocol.name != "plain"):
             return protocol.name
         protocol = None
     if protocol is None:
-        return echo.name if isinstance(echo, Choice) else "echo" if echo else "plain"
+        return echo.name if isinstance(echo, ProtocolChoice) else "echo" if echo else "plain"
     if not isinstance(protocol, str) or protocol not in PROTOCOLS:
         raise ValueError(f'protocol must be "plain", "echo" or "full", got {protocol!r}.')
-    if protocol == "plain" and echo and not isinstance(echo, Choice):
+    if protocol == "plain" and echo and not isinstance(echo, ProtocolChoice):
         raise ValueError('protocol="plain" has no echo, so it contradicts echo=True.')
     return protocol

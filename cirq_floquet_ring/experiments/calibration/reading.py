@@ -9,11 +9,11 @@ import numpy as np
 
 from cirq_floquet_ring import _checks
 from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS, PairCircuit, Step, StepKind
-from cirq_floquet_ring.gates import asked, blocks, moments
+from cirq_floquet_ring.gates import blocks, moments, requested_gate
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.noise import pulses
 
-Outcome = int | str | tuple[int, ...]
+OutcomeLabel = int | str | tuple[int, ...]
 # Counts have the columns 00, 01, 10 and 11 of the sorted pair, and then this one.
 LEAKED = 4
 
@@ -29,7 +29,7 @@ class Readout(NamedTuple):
     sides: tuple[int, ...] = (0, 1)
     is_inverted: tuple[bool, ...] = (False, False)
 
-    def tally(self, histogram: Mapping[Outcome, float]) -> np.ndarray:
+    def tally(self, histogram: Mapping[OutcomeLabel, float]) -> np.ndarray:
         """Returns the counts of 00, 01, 10, 11 and of leaked shots.
 
         Raises:
@@ -52,7 +52,7 @@ class Readout(NamedTuple):
         return counts
 
 
-def _digits(outcome: Outcome) -> list[int]:
+def _digits(outcome: OutcomeLabel) -> list[int]:
     if isinstance(outcome, numbers.Integral) and 0 <= int(outcome) < 4:
         return list(divmod(int(outcome), 2))
     if isinstance(outcome, str | tuple) and len(outcome) == 2:
@@ -72,9 +72,11 @@ class CircuitReader:
         gate: The two-qubit gate as the circuits spell it, or None until one has been read.
     """
 
-    def __init__(self, pair: Pair, wanted: asked.Asked, durations: moments.GateDurations) -> None:
+    def __init__(
+        self, pair: Pair, wanted: requested_gate.RequestedGate, durations: moments.GateDurations
+    ) -> None:
         self._pair, self._wanted, self._durations = pair, wanted, durations
-        self.gate: asked.Asked | None = None
+        self.gate: requested_gate.RequestedGate | None = None
 
     def read(self, circuit: cirq.AbstractCircuit) -> tuple[PairCircuit, Readout]:
         """Returns the circuit's steps, and how it is read.
@@ -114,10 +116,10 @@ class CircuitReader:
                 continue
             if cirq.is_parameterized(op):
                 raise ValueError(f"{op} has symbols; resolve them first")
-            if len(op.qubits) == 2 and gate and not isinstance(gate, asked.IDLE_GATES):
+            if len(op.qubits) == 2 and gate and not isinstance(gate, requested_gate.IDLE_GATES):
                 self._check_gate(op)
                 return [Step(StepKind.GATE)]
-            if isinstance(gate, asked.IDLE_GATES):
+            if isinstance(gate, requested_gate.IDLE_GATES):
                 has_pulse |= isinstance(gate, cirq.IdentityGate)
             elif played := pulses.as_played(gate):
                 side = self._pair.index(op.qubits[0])
@@ -134,17 +136,19 @@ class CircuitReader:
         return steps + [Step(StepKind.WAIT, (waited, waited))] * bool(waited)
 
     def _check_gate(self, op: cirq.Operation) -> None:
-        found = asked.identify(op)
+        found = requested_gate.identify(op)
         if found and self.gate is None:
             # The gate that was named may be written on the qubits in either order.
             first, second = op.qubits
             spellings = (self._wanted.gate.on(*order) for order in (op.qubits, (second, first)))
             tags = self._wanted.tags or found.tags
-            options = [asked.identify(spelled.with_tags(*tags)) for spelled in spellings]
-            self.gate = found if asked.same_pulse(filter(None, options), found) else None
-        if not (found and self.gate and asked.same_pulse([self.gate], found)):
+            options = [requested_gate.identify(spelled.with_tags(*tags)) for spelled in spellings]
+            self.gate = found if requested_gate.same_pulse(filter(None, options), found) else None
+        if not (found and self.gate and requested_gate.same_pulse([self.gate], found)):
             name = (self.gate or self._wanted).label
-            raise ValueError(f"it holds {asked.operation_label(op)}, but the gate to fit is {name}")
+            raise ValueError(
+                f"it holds {requested_gate.operation_label(op)}, but the gate to fit is {name}"
+            )
 
 
 def _pair_of(values: np.ndarray) -> tuple[float, float]:

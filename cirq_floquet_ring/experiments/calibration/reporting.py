@@ -12,7 +12,7 @@ from cirq_floquet_ring.estimation.pair import faults as pair_faults
 from cirq_floquet_ring.estimation.statistics.goodness import with_error
 from cirq_floquet_ring.experiments.base import format_table
 from cirq_floquet_ring.gates import matching
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, angles_of
 from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.theory import cycle
@@ -73,7 +73,7 @@ def _infidelities(entry: KnownGate) -> dict[str, float]:
 
 
 def faults(entries: Iterable[KnownGate]) -> pd.DataFrame:
-    """See `PairCalibration.faults`."""
+    """Returns the table that `PairCalibration.faults` describes."""
     rows = []
     for entry in entries:
         for parameter, (size, stderr) in (entry.fit.faults if entry.fit else {}).items():

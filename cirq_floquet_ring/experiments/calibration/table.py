@@ -16,7 +16,7 @@ from cirq_floquet_ring.experiments.calibration import crowding_export, noise_exp
 from cirq_floquet_ring.experiments.calibration.budget import estimate
 from cirq_floquet_ring.experiments.calibration.budget.report import CircuitErrorBudget
 from cirq_floquet_ring.gates import matching, moments, pairs
-from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
+from cirq_floquet_ring.gates.known_gate import AngleErrors, KnownGate
 from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES, PhasedSqrtISwap, angles_of
 from cirq_floquet_ring.gates.surroundings import MeasuredSurroundings
@@ -57,7 +57,7 @@ class PairCalibration(_diagnostics.Result):
         return self._entry(a, b, layer).stderr
 
     def is_reliable(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> bool:
-        """Whether the pair passed every check, in every layer or in the one given."""
+        """Returns whether the pair passed every check, in every layer or in the one given."""
         return self.problem(a, b, layer=layer) is None
 
     def problem(self, a: cirq.Qid, b: cirq.Qid, *, layer: int | None = None) -> str | None:
@@ -138,7 +138,7 @@ class PairCalibration(_diagnostics.Result):
     def to_phased_fsim_gates(
         self, *, layer: int | None = None, skip_unreliable: bool = False
     ) -> dict[pairs.Pair, cirq.PhasedFSimGate]:
-        """{sorted pair: its gate}, as `cirq.experiments.calibrate_z_phases` returns.
+        """Returns {sorted pair: its gate}, as `cirq.experiments.calibrate_z_phases` does.
 
         Raises:
             ValueError: A pair is unreliable and not to be skipped, or its layers disagree.
@@ -149,7 +149,7 @@ class PairCalibration(_diagnostics.Result):
     def to_zphase_data(
         self, *, layer: int | None = None, skip_unreliable: bool = False
     ) -> ZPhaseData:
-        """The `zphase_data` of `cirq_google.noise_properties_from_calibration`.
+        """Returns the `zphase_data` of `cirq_google.noise_properties_from_calibration`.
 
         Cirq needs every pair in both orders, and applies the same numbers to either. Both hold
         the angles on the sorted pair, so write your gates in that order. An undetermined angle
@@ -249,7 +249,7 @@ class PairCalibration(_diagnostics.Result):
         by_kind: bool = False,
         takes_newest: bool = False,
     ) -> list[KnownGate]:
-        """One result for each pair or, `by_kind`, for each kind of native gate on each pair.
+        """Returns one result for each pair or, `by_kind`, for each kind of its native gates.
 
         Its layers must agree, unless it `takes_newest`.
         """

@@ -121,7 +121,7 @@ class ChainCalibrationResult(base.ExperimentResult["ChainCalibration"]):
     def bootstrap_stderr(
         self, *, samples: int = 200, seed: int | None = 0, executor: base.Executor = None
     ) -> dict[str, np.ndarray]:
-        """Standard errors from refitting resampled shots, under the names of the quantities."""
+        """Returns standard errors from refitting resampled shots, by the quantities' names."""
         design, counts = self.experiment._design, self.counts.sum(axis=1)
         spread = chain_fit.bootstrap_stderr(
             design, counts, self._fit, samples=samples, seed=seed, executor=executor
@@ -129,7 +129,7 @@ class ChainCalibrationResult(base.ExperimentResult["ChainCalibration"]):
         return chain_fit.split_quantities(spread)
 
     def populations(self) -> Measured:
-        """The measured populations of the vacuum and each site: shape (depths, biases, N + 1).
+        """Returns the measured populations of vacuum and sites: shape (depths, biases, N + 1).
 
         With `correct_readout` they are corrected. With `post_select` the sites sum to 1.
         """
@@ -147,11 +147,11 @@ class ChainCalibrationResult(base.ExperimentResult["ChainCalibration"]):
         return Measured(value.reshape(shape), stderr.reshape(shape))
 
     def check_drift(self, *, significance: float = 0.05) -> drift.DriftReport:
-        """`check_drift` on the stored counts, which keep ten chunks of each circuit's shots."""
+        """Returns `check_drift` of the stored counts, which keep ten chunks of each circuit."""
         return drift.report_on(((table, None) for table in self.counts), significance)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each number: quantity, index, value and stderr."""
+        """Returns one row for each number: quantity, index, value and stderr."""
         rows = [
             (name, index, value, stderr)
             for name in chain_fit.QUANTITIES
@@ -248,8 +248,6 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
         calibration: Anything that `compensate` takes. The fit then gives what it leaves.
     """
 
-    _upgrades = {3: hopping.upgrade_calibration}
-
     qubits: tuple[cirq.Qid, ...] = attrs.field(converter=_chain_qubits)
     depths: Sequence[int] = arguments.depths_field((0, *arguments.geometric_depths(400, 23)))
     repetitions: int = arguments.repetitions_field(50_000 // 3)
@@ -274,7 +272,7 @@ class ChainCalibration(base.Experiment[ChainCalibrationResult]):
 
     def _build_schedule(self) -> Schedule:
         arguments.check_shallow_start(self.depths)
-        settings = [hopping.Setting(0.0, np.array(bias)) for bias in self.biases]
+        settings = [hopping.RingSetting(0.0, np.array(bias)) for bias in self.biases]
         built = self._links.cycle(self.qubits, settings)
         excite = cirq.Moment(moments.pulse(1.0).on(self.qubits[self.source]))
         # Z phases at either end change no population.

@@ -12,7 +12,7 @@ import numpy as np
 
 from cirq_floquet_ring.estimation.statistics.goodness import Measured
 from cirq_floquet_ring.gates import pairs
-from cirq_floquet_ring.gates.known import UNMEASURED, KnownGate
+from cirq_floquet_ring.gates.known_gate import UNMEASURED, KnownGate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of, from_angles
 from cirq_floquet_ring.gates.table import GateTable, UncalibratedPairError
 from cirq_floquet_ring.theory import cycle
@@ -75,12 +75,12 @@ def chain_gates(
 
 
 def _zetas_for(potentials: np.ndarray) -> np.ndarray:
-    """The zetas that give these potentials, along the first axis, up to a common shift."""
+    """Returns the zetas that give these potentials, along the first axis, up to a common shift."""
     return np.cumsum(potentials.mean(axis=0) - potentials, axis=0)[:-1]
 
 
 def _earlier(j: int, applied: Sequence[KnownGate], older: GateTable) -> KnownGate:
-    """The latest measurement of link j. If that one is unreliable, no earlier one counts."""
+    """Returns the latest measurement of link j. If that is unreliable, no earlier one counts."""
     link = applied[j]
     others = older.answers(pairs.sorted_pair(link.pair), link.asked)
     if link.fit and all("" < other.finished < link.finished for other in others if other.fit):

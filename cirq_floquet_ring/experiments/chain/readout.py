@@ -28,7 +28,7 @@ _SEEN_SIGMAS = 4
 
 
 def reference_program(qubits: Sequence[cirq.Qid]) -> Program:
-    """One sweep over the vacuum and each single excitation."""
+    """Returns one sweep over the vacuum and each single excitation."""
     names = [f"flip_{site}" for site in range(len(qubits))]
     flips = cirq.Moment(moments.pulse(sympy.Symbol(name)).on(q) for name, q in zip(names, qubits))
     values = dict(zip(names, np.eye(len(qubits), len(qubits) + 1, k=1).tolist()))
@@ -48,7 +48,7 @@ class ReadoutCalibrationResult(base.ExperimentResult["ReadoutCalibration"]):
         return self.counts[:, 0].T / self.shots
 
     def correct(self, measured: cirq.Result | np.ndarray, *, key: str | None = None) -> Measured:
-        """The populations of the vacuum and of each qubit, with errors that include ours.
+        """Returns the populations of the vacuum and of each qubit, with errors that include ours.
 
         This is for Z-basis data of states with at most one excitation, and for nothing else.
 
@@ -70,7 +70,7 @@ class ReadoutCalibrationResult(base.ExperimentResult["ReadoutCalibration"]):
         return readout.correct_readout(self.counts[:, 0], readout.outcome_counts(bits))
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each prepared state: how often it is read correctly, and how often not."""
+        """Returns a row for each prepared state: how often it is read correctly, and not."""
         correct = self.matrix.diagonal()
         return pd.DataFrame(
             {
@@ -83,7 +83,7 @@ class ReadoutCalibrationResult(base.ExperimentResult["ReadoutCalibration"]):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The matrix, on a logarithmic colour scale."""
+        """Draws the matrix, on a logarithmic color scale."""
         from cirq_floquet_ring.plotting import populations
 
         return populations.readout_matrix(ax, self.matrix, 1 / self.experiment.repetitions)

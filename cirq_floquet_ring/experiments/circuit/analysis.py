@@ -18,9 +18,9 @@ from cirq_floquet_ring.experiments.calibration import circuits
 from cirq_floquet_ring.experiments.circuit import programs
 from cirq_floquet_ring.experiments.circuit.batches import PAUSES, Batch, subject_label
 from cirq_floquet_ring.gates import pairs
-from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.layers import Layer, containing
 from cirq_floquet_ring.gates.pairs import Pair, Qubits
+from cirq_floquet_ring.gates.requested_gate import RequestedGate
 from cirq_floquet_ring.theory import cycle
 
 # If a site's neighbors read 0 in less than this share of the shots, one of them is broken.
@@ -175,7 +175,7 @@ def _fit_site(task: tuple[ramsey.Site, ramsey.RamseyCircuits, np.ndarray]) -> ra
     return fit._replace(phases=change @ fit.phases, covariance=change @ fit.covariance @ change.T)
 
 
-def _with_gate(site: ramsey.Site, gate: Asked, fit: PairFit) -> ramsey.Site:
+def _with_gate(site: ramsey.Site, gate: RequestedGate, fit: PairFit) -> ramsey.Site:
     """Returns the site whose cycle is the measured gate, and then the Z probe as it is played."""
     values, probe = p.vector(fit.parameters), np.pi * programs.probe_of(gate)
     played = np.exp(1j * probe * np.array([1, -1]) * (1 + values[p.Z_GAIN]))

@@ -17,8 +17,8 @@ from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.pairs import Pair, Qubits
 
 # "gates" runs the full protocol on pairs. The others run Ramsey circuits in that kind of moment.
-Kind = Literal["gates", "layer", "part", "wait", "pulses", "half pulse"]
-PAUSES: tuple[Kind, ...] = ("wait", "pulses", "half pulse")
+BatchKind = Literal["gates", "layer", "part", "wait", "pulses", "half pulse"]
+PAUSES: tuple[BatchKind, ...] = ("wait", "pulses", "half pulse")
 
 # The amplitude of staying, below which a gate counts as a full swap.
 _LEAST_STAYING = 0.3
@@ -36,7 +36,7 @@ class Batch(NamedTuple):
         depths: Those that are listed again run again, later.
     """
 
-    kind: Kind
+    kind: BatchKind
     layer: int | None
     sites: tuple[Qubits, ...]
     patterns: tuple[Qubits, ...] = ((),)
@@ -79,13 +79,13 @@ def all_batches(
 
 
 def _ramsey_batches(
-    kind: Kind,
+    kind: BatchKind,
     layer: int | None,
     sites: list[Qubits],
     couplers: Sequence[Pair],
     swapping: Collection[Pair] = (),
 ) -> Iterator[Batch]:
-    """No pattern excites two spectators next to one measured qubit, so each ZZ shows alone.
+    """Yields batches that never excite two spectators of one qubit, so that each ZZ shows alone.
 
     A pair that is `swapping` its qubits shows only the sum of their phases, and counts as one.
     """

@@ -30,7 +30,7 @@ from cirq_floquet_ring.experiments.circuit import (
     sizing,
     survey,
 )
-from cirq_floquet_ring.gates import asked, blocks, pairs
+from cirq_floquet_ring.gates import blocks, pairs, requested_gate
 from cirq_floquet_ring.gates.layers import Layer, checked_tags
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.gates.table import GateTable
@@ -170,7 +170,7 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
         circuit: cirq.AbstractCircuit,
         *,
         shots: int | None = None,
-        gate: asked.GateLike | None = None,
+        gate: requested_gate.GateLike | None = None,
         device: cirq.Device | None = None,
         tags_to_ignore: Iterable[Hashable] = (),
         sampler: cirq.Sampler | None = None,
@@ -254,7 +254,7 @@ class CircuitCalibration(base.Experiment[CircuitCalibrationResult]):
             )
 
     def _continuing(self, stored: object, subject: str, is_from_version_1: bool) -> Self:
-        """A run keeps the circuits that it began with, whatever this release would choose."""
+        """Returns the experiment that a run began with, whatever this release would choose."""
         if isinstance(stored, type(self)) and stored._request == self._request:
             return stored
         return super()._continuing(stored, subject, is_from_version_1)
@@ -315,7 +315,7 @@ def calibrate_circuit(
     circuit: cirq.AbstractCircuit,
     *,
     shots: int | None = None,
-    gate: asked.GateLike | None = None,
+    gate: requested_gate.GateLike | None = None,
     device: cirq.Device | None = None,
     tags_to_ignore: Iterable[Hashable] = (),
     checkpoint: files.PathLike | None = None,

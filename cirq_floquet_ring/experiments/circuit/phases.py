@@ -10,7 +10,7 @@ from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.experiments.circuit.batches import PAUSES, subject_label
 from cirq_floquet_ring.experiments.circuit.programs import PHASES_PER_PULSE_CYCLE
-from cirq_floquet_ring.gates.known import AngleErrors, KnownGate
+from cirq_floquet_ring.gates.known_gate import AngleErrors, KnownGate
 from cirq_floquet_ring.gates.layers import Layer, containing, listed
 from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.gates.pairs import Pair, Qubits, pair_label
@@ -93,14 +93,14 @@ def gates_in_parts(
 
 
 def _has_all_gates(part: Layer, qubits: Qubits, rows: np.ndarray) -> bool:
-    """Whether the gamma of each of its gates was measured."""
+    """Returns whether the gamma of each of its gates was measured."""
     return all(np.isfinite(rows[qubits.index(a), 1]) for a, _, _ in part)
 
 
 def table(
     known: MeasuredSurroundings, numbered: Sequence[Layer], of: Literal["qubit", "coupler"]
 ) -> pd.DataFrame:
-    """See `CircuitCalibrationResult.idle_phases` and `stray_zz`."""
+    """Returns the table of `CircuitCalibrationResult.idle_phases` or of `stray_zz`."""
     rows = []
     for name, (value, stderr), factor, nanos in _moments(known, numbered):
         found: list[tuple[Qubits, float, float]]

@@ -17,9 +17,9 @@ from cirq_floquet_ring.execution.schedule import Program
 from cirq_floquet_ring.experiments.calibration import circuits
 from cirq_floquet_ring.experiments.circuit.batches import Batch
 from cirq_floquet_ring.gates import moments
-from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.pairs import Qubits
+from cirq_floquet_ring.gates.requested_gate import RequestedGate
 
 # For each site: the four outcomes in all shots, and in those in which its neighbors read 0.
 COUNTS_PER_SITE = 8
@@ -31,7 +31,7 @@ _HALF_PULSES, PHASES_PER_PULSE_CYCLE = (0.5, -0.5, -0.5, 0.5), 2
 
 
 @functools.lru_cache(maxsize=64)
-def design_of(gate: Asked, deepest: int) -> PairDesign:
+def design_of(gate: RequestedGate, deepest: int) -> PairDesign:
     """Returns the full protocol for this gate.
 
     Its trains of pulses keep their length although the rest is shallow, for they limit chi.
@@ -42,7 +42,7 @@ def design_of(gate: Asked, deepest: int) -> PairDesign:
     return attrs.evolve(design, sweeps=(*others, trains))
 
 
-def probe_of(gate: Asked) -> float:
+def probe_of(gate: RequestedGate) -> float:
     """Returns the exponent of Z on a pair's first qubit, and minus that on its second.
 
     It puts the pair as far from resonance as can be, where each qubit's phase shows best.
@@ -137,7 +137,7 @@ class _SiteCounter:
         return cls(sites, places, next_to)
 
     def outcomes(self, measured: Qubits) -> list[tallies.Outcome]:
-        """A lone qubit has no third and fourth state, so those counts have no qubits."""
+        """Returns what each count means. A lone qubit's third and fourth counts have no qubits."""
         return [
             (site if state < 2 ** len(site) else (), f"|{state:0{len(site)}b}>{condition}")
             for site in self.sites

@@ -18,7 +18,7 @@ from cirq_floquet_ring.gates.layers import Layer
 
 TARGET_INFIDELITY = 1e-3
 MOST_SHOTS_PER_LAYER = 200_000
-# With fewer shots of each circuit, a step from one depth to the next could skip a fringe.
+# With fewer shots of each circuit, a step from one depth to the next could land on an alias.
 LEAST_REPETITIONS = 60
 
 _LADDERS = [arguments.geometric_depths(*ladder) for ladder in ((16, 4), (40, 5), (100, 6))]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import cirq
 
 from cirq_floquet_ring.estimation.pair.circuits import WAIT_NANOS
-from cirq_floquet_ring.gates import asked, blocks, layers, moments, pairs
+from cirq_floquet_ring.gates import blocks, layers, moments, pairs, requested_gate
 from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.gates.table import GateTable
@@ -38,10 +38,10 @@ def checked_usage(stored: Usage) -> Usage:
 
 
 def as_resynthesized(
-    circuit: cirq.AbstractCircuit, gate: asked.GateLike, ignored: tuple[Hashable, ...]
+    circuit: cirq.AbstractCircuit, gate: requested_gate.GateLike, ignored: tuple[Hashable, ...]
 ) -> cirq.Circuit:
     """Returns what `resynthesize` makes of the circuit, if every coupler applies `gate` exactly."""
-    native = asked.require_gate(gate)
+    native = requested_gate.require_gate(gate)
     used = {
         pairs.sorted_pair(op.qubits)
         for moment in layers.bare_moments(circuit, ignored)

@@ -21,7 +21,7 @@ from cirq_floquet_ring.experiments.calibration.experiment import (
 )
 from cirq_floquet_ring.experiments.calibration.forecast import Forecast, PairNoise
 from cirq_floquet_ring.experiments.planning import plan
-from cirq_floquet_ring.gates import asked
+from cirq_floquet_ring.gates import requested_gate
 from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.gates.pairs import Pair
 from cirq_floquet_ring.gates.phased_sqrt_iswap import ANGLE_NAMES
@@ -37,7 +37,7 @@ _SMALL_ELEMENT = 0.1
 def plan_calibration(
     *,
     target: float,
-    gate: asked.GateLike | None = None,
+    gate: requested_gate.GateLike | None = None,
     protocol: Protocol | None = None,
     echo: bool = False,
     t1: cirq.Duration | None = _TWENTY_MICROS,
@@ -85,7 +85,7 @@ def plan_calibration(
         gate = chip.require(gate)
         limits, shot_rate = plan.on_processor(chip, limits, shot_rate, gate)
     gate = cirq.SQRT_ISWAP_INV if gate is None else gate
-    budget, limits = plan.Budget.checked(target, shot_rate, max_seconds), limits or JobLimits()
+    budget, limits = plan.Goal.checked(target, shot_rate, max_seconds), limits or JobLimits()
     chosen = protocols.chosen(protocol, echo)
     plan.contrast(readout_errors)
     for name, value in ("depolarizing", depolarizing), ("depolarising", depolarising):
@@ -103,9 +103,9 @@ def plan_calibration(
         t1, t_phi, t2_star, _checks.non_negative(wander, "wander"), readout_errors, pauli_error
     )
     if chip:
-        noise = _with_medians(noise, chip, asked.require_gate(gate), limits.durations)
+        noise = _with_medians(noise, chip, requested_gate.require_gate(gate), limits.durations)
     listed = _listed(pairs)
-    theta = asked.require_gate(gate).ideal.theta
+    theta = requested_gate.require_gate(gate).ideal.theta
     has_swap, has_rest = (abs(part(theta)) > _SMALL_ELEMENT for part in (math.sin, math.cos))
     counted = np.array([has_swap, has_rest, False, True, False])
 
@@ -143,7 +143,7 @@ def _listed(pairs: int | Iterable[Pair]) -> tuple[Pair, ...]:
 
 
 def _with_medians(
-    noise: PairNoise, chip: Processor, gate: asked.Asked, durations: GateDurations
+    noise: PairNoise, chip: Processor, gate: requested_gate.RequestedGate, durations: GateDurations
 ) -> PairNoise:
     """Returns the noise with the processor's medians in place of the defaults, where it has any."""
 

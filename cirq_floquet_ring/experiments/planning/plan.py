@@ -17,7 +17,7 @@ from cirq_floquet_ring.devices.qiskit_targets import QiskitProcessor
 from cirq_floquet_ring.execution.limits import IBM_LIMITS, IBM_SECONDS_PER_SHOT, JobLimits
 from cirq_floquet_ring.experiments import base
 from cirq_floquet_ring.gates import moments
-from cirq_floquet_ring.gates.asked import Asked
+from cirq_floquet_ring.gates.requested_gate import RequestedGate
 
 # The paper took 23 x 50,000 shots in about a minute.
 SHOT_RATE = 20_000.0
@@ -60,11 +60,6 @@ class RunPlan(_records.Report):
     )
     largest_ring: int | None = None
     qpu_seconds: float | None = None
-
-    _upgrades = {
-        2: _records.adding(engine_seconds=None, stderr=None, largest_ring=None),
-        3: _records.adding(qpu_seconds=None),
-    }
 
     @property
     def is_reachable(self) -> bool:
@@ -117,7 +112,7 @@ class Option(NamedTuple):
     least_repetitions: float = 0.0
 
     def repetitions_for(self, target: float) -> float:
-        """Infinite if no feasible number is enough."""
+        """Returns the shots that reach the target, or infinity if no feasible number does."""
         least = max(self.least_repetitions, _LEAST_REPETITIONS)
         if not (least < _ENDLESS and self.error(_ENDLESS) < target):
             return math.inf
@@ -131,7 +126,7 @@ class Option(NamedTuple):
         return math.exp(root + 1e-4)
 
 
-class Budget(NamedTuple):
+class Goal(NamedTuple):
     """The precision that is wanted, and the time that it may take."""
 
     target: float
@@ -139,7 +134,7 @@ class Budget(NamedTuple):
     max_seconds: float
 
     @classmethod
-    def checked(cls, target: float, shot_rate: float, max_seconds: float) -> "Budget":
+    def checked(cls, target: float, shot_rate: float, max_seconds: float) -> "Goal":
         return cls(*map(_checks.positive_number, (target, shot_rate, max_seconds), cls._fields))
 
     def most_repetitions(self, option: Option) -> int:
@@ -147,31 +142,31 @@ class Budget(NamedTuple):
         return int(np.clip(shots // option.circuits, 1, _checks.MAX_REPETITIONS))
 
 
-def cheapest(options: Sequence[Option], budget: Budget) -> RunPlan:
-    """The option that meets the target with the fewest shots, or else comes closest in time."""
-    needs = [(option.repetitions_for(budget.target), option) for option in options]
+def cheapest(options: Sequence[Option], goal: Goal) -> RunPlan:
+    """Returns the plan that meets the target with the fewest shots, or else the best in time."""
+    needs = [(option.repetitions_for(goal.target), option) for option in options]
     needed, best = min(needs, key=lambda need: need[0] * need[1].circuits)
     obstacle = None
-    if needed <= budget.most_repetitions(best):
+    if needed <= goal.most_repetitions(best):
         repetitions = math.ceil(needed)
     else:
-        obstacle = _obstacle(options, best, needed, budget)
-        best = min(options, key=lambda option: option.error(budget.most_repetitions(option)))
-        repetitions = budget.most_repetitions(best)
+        obstacle = _obstacle(options, best, needed, goal)
+        best = min(options, key=lambda option: option.error(goal.most_repetitions(option)))
+        repetitions = goal.most_repetitions(best)
     return RunPlan(
         depths=best.depths,
         repetitions=repetitions,
         shots=repetitions * best.circuits,
-        seconds=repetitions * best.circuits / budget.shot_rate,
+        seconds=repetitions * best.circuits / goal.shot_rate,
         precision=best.error(repetitions) if repetitions >= best.least_repetitions else math.inf,
-        target=budget.target,
+        target=goal.target,
         obstacle=obstacle,
     )
 
 
-def _obstacle(options: Sequence[Option], best: Option, needed: float, budget: Budget) -> str:
+def _obstacle(options: Sequence[Option], best: Option, needed: float, goal: Goal) -> str:
     if needed < math.inf:
-        time = f"it would take {_clock(needed * best.circuits / budget.shot_rate)}"
+        time = f"it would take {_clock(needed * best.circuits / goal.shot_rate)}"
         if best.least_repetitions < needed:
             return time
         return f"{time} just to resolve all levels, which BandStructure does not need"
@@ -182,7 +177,7 @@ def _obstacle(options: Sequence[Option], best: Option, needed: float, budget: Bu
 
 
 def deepest_allowed(build: Callable[[int], base.Experiment], limits: JobLimits, most: int) -> int:
-    """The greatest depth, up to `most`, whose experiment passes the check that `run` makes."""
+    """Returns the greatest depth, up to `most`, whose experiment passes the checks of `run`."""
 
     def is_refused(depth: int) -> bool:
         experiment = build(depth)
@@ -224,7 +219,7 @@ def with_costs(plan: RunPlan, experiment: base.Experiment, limits: JobLimits) ->
 
 
 def on_processor(
-    chip: Processor, limits: JobLimits | None, shot_rate: float, *gates: Asked
+    chip: Processor, limits: JobLimits | None, shot_rate: float, *gates: RequestedGate
 ) -> tuple[JobLimits, float]:
     """Returns the limits and the shot rate, with the processor's in place of any defaults."""
     is_qiskit = isinstance(chip, QiskitProcessor)
@@ -239,7 +234,7 @@ def on_processor(
 
 
 def _engine_seconds(experiment: base.Experiment, limits: JobLimits) -> float:
-    """Engine's own estimate of the time that the experiment's jobs take."""
+    """Returns Engine's own estimate of the time that the experiment's jobs take."""
     from cirq_google.engine import estimate_run_sweep_time
 
     schedule, total = experiment.schedule, 0.0
@@ -254,7 +249,7 @@ def _engine_seconds(experiment: base.Experiment, limits: JobLimits) -> float:
 
 
 def contrast(readout_errors: tuple[float, float]) -> float:
-    """What readout error leaves of a signal."""
+    """Returns what readout error leaves of a signal."""
     errors = _checks.real_tuple(readout_errors, "readout_errors", 2)
     if min(errors) < 0 or sum(errors) >= 1:
         raise ValueError(

@@ -107,7 +107,7 @@ def plan_spectroscopy(
         if (flips := list(chip.readout_errors().values())) and not any(readout_errors):
             readout_errors = tuple(np.median(flips, axis=0))
         limits, shot_rate = plan.on_processor(chip, limits, shot_rate)
-    budget, limits = plan.Budget.checked(target, shot_rate, max_seconds), limits or JobLimits()
+    budget, limits = plan.Goal.checked(target, shot_rate, max_seconds), limits or JobLimits()
     gate = Native.SQRT_ISWAP_INV if cz_error is None else Native.CZ
 
     def build(sites: int, depths: Iterable[int], repetitions: int = 1) -> RingSpectroscopy:
@@ -147,14 +147,14 @@ def plan_spectroscopy(
 def ring_experiment(
     size: int, gate: Native, two_gate_links: bool, depths: Iterable[int], repetitions: int = 1
 ) -> RingSpectroscopy:
-    """An experiment with circuits of the planned shape."""
+    """Returns an experiment with circuits of the planned shape."""
     ring = RingDevice(cirq.LineQubit.range(size), two_qubit_gates=[gate])
     angles = [math.pi / 4] * size if two_gate_links else None
     return RingSpectroscopy(ring, depths=tuple(depths), repetitions=repetitions, swap_angles=angles)
 
 
 def deepest_ring_depth(gate: Native, two_gate_links: bool, limits: JobLimits) -> int:
-    """The most cycles that the limits allow, which is the same for every size."""
+    """Returns the most cycles that the limits allow, which is the same for every size."""
     return plan.deepest_allowed(
         lambda depth: ring_experiment(4, gate, two_gate_links, [*range(5), depth]),
         limits,
@@ -163,7 +163,7 @@ def deepest_ring_depth(gate: Native, two_gate_links: bool, limits: JobLimits) ->
 
 
 def _median_errors(chip: processors.Processor) -> tuple[float, float | None]:
-    """The damping per cycle and, if the links are to be built from CZs, their Pauli error."""
+    """Returns the damping per cycle and, for links that are built from CZs, their Pauli error."""
     if Native.SQRT_ISWAP_INV not in chip.natives:
         errors = chip.incoherent_gate_errors(chip.require(Native.CZ))
         if not errors:
@@ -188,7 +188,7 @@ def _options(size: int, flux: float, noise: _RingNoise, deepest: int) -> list[pl
 def _option(
     depths: Sequence[int], size: int, energies: np.ndarray, weights: np.ndarray, noise: _RingNoise
 ) -> plan.Option:
-    """The errors of lines with the envelope exp(-G d - v d^2 / 2).
+    """Returns the errors of lines with the envelope exp(-G d - v d^2 / 2).
 
     A level is shifted by the mean of N detunings, so v = spread^2 / N. A line that holds two
     levels has twice that, since the same detunings also split them.
@@ -233,7 +233,7 @@ def _option(
 
 
 def _unaveraged_share(information: np.ndarray, circuits: int) -> float:
-    """The share of the wander's variance that is left in a weighted mean over the depths.
+    """Returns the share of the wander's variance that is left in a weighted mean over the depths.
 
     The depths run in a shuffled order, so any two have the run's mean correlation r, and with
     weights p the share is r + (1 - r) sum p^2. Over x memories, r = 2 (x - 1 + e^-x) / x^2.

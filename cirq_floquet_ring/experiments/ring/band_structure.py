@@ -39,8 +39,6 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
         goodness_of_fit: Of one line for each momentum.
     """
 
-    _upgrades = {2: _records.adding(budget=None), 3: _records.adding(has_converged=True)}
-
     energies: np.ndarray = _records.array_field()
     stderr: np.ndarray = _records.array_field()
     goodness_of_fit: GoodnessOfFit
@@ -64,7 +62,7 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
         return float(np.sqrt(np.mean(cycle.wrap(table.energy - table.ideal) ** 2)))
 
     def fourier_transform(self, energies: np.ndarray) -> np.ndarray:
-        """|mean over d of sum over j of signal e^{i (omega d - k j)}|, shape (energies, momenta).
+        """Returns |mean_d sum_j signal e^{i (omega d - k j)}|, with shape (energies, momenta).
 
         The cell has two sites, so each momentum shows its energy and also the negative of it.
         """
@@ -74,7 +72,7 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
         return np.abs(phases @ np.fft.fft(self.signals, axis=1)) / phases.shape[1]
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each momentum, with the energy that perfect gates would give."""
+        """Returns one row for each momentum, with the energy that perfect gates would give."""
         ideal = uniform.band(len(self.energies), flux=self.experiment.flux)
         return pd.DataFrame(
             {
@@ -86,7 +84,7 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The Fourier picture on `ax`; or the signals, that picture and the errors."""
+        """Draws the Fourier picture on `ax`; or the signals, that picture and the errors."""
         from cirq_floquet_ring.plotting import spectra
 
         energies, k = np.linspace(-2, 2, 401), np.linspace(-np.pi, np.pi, 201)
@@ -155,7 +153,7 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
         return self._schedule_of([program, references], width=self._size)
 
     def _signals(self, taken: base.RunCounts) -> tuple[np.ndarray, np.ndarray]:
-        """The corrected signals, and each qubit's readout contrast."""
+        """Returns the corrected signals, and each qubit's readout contrast."""
         means = 1 - 2 * taken.counts[:, 0] / taken.shots[:, None]
         contrast, offset = (means[-2] - means[-1]) / 2, means[-2:].mean(axis=0)
         corrected = (means[:-2] - offset) / np.where(contrast < _LEAST_CONTRAST, np.inf, contrast)
@@ -185,10 +183,10 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
             ring.typical_shots(taken)
         )
         channels = [
-            projection.Channel(np.array(self.depths), signal, width, width / 2)
+            projection.Projection(np.array(self.depths), signal, width, width / 2)
             for signal, width in zip((signals @ waves.conj()).T, noise)
         ]
-        band = projection.fit_channels(channels, np.abs(waves[self.source]) ** 2, executor)
+        band = projection.fit_projections(channels, np.abs(waves[self.source]) ** 2, executor)
         errors = self._budget(band)
         return BandStructureResult(
             experiment=self,

@@ -72,8 +72,6 @@ def one_for_each_link(
 class RingExperiment(base.Experiment[R]):
     """Puts one site in |+>, repeats the ring's cycle, and reads X and Y."""
 
-    _upgrades = {3: hopping.upgrade_calibration}
-
     device: RingDevice = attrs.field(converter=_ring)
     depths: Sequence[int] = arguments.depths_field(range(81))
     repetitions: int = arguments.repetitions_field(100_000)
@@ -129,14 +127,20 @@ class RingExperiment(base.Experiment[R]):
             raise ValueError(f"Cannot use this calibration: {unmeasured}. Use calibrate_ring.")
         super()._check(limits)
 
-    def _setting(self, flux: float, potentials: base.Numbers | None = None) -> hopping.Setting:
+    def _setting(self, flux: float, potentials: base.Numbers | None = None) -> hopping.RingSetting:
         given = 0 if potentials is None else potentials
-        return hopping.Setting(flux, _checks.per_item(given, "potentials", self._size))
+        return hopping.RingSetting(flux, _checks.per_item(given, "potentials", self._size))
 
     def _program(
-        self, settings: Sequence[hopping.Setting], rotated: Sequence[cirq.Qid], axis_count: int = 2
+        self,
+        settings: Sequence[hopping.RingSetting],
+        rotated: Sequence[cirq.Qid],
+        axis_count: int = 2,
     ) -> Program:
-        """Its sweep runs over the settings, then over so many of X, Y, -X and -Y."""
+        """Returns the program whose sweep runs over the settings, then over X, Y, -X and -Y.
+
+        It takes the first `axis_count` of those axes.
+        """
         if len(self.depths) < MIN_DEPTH_COUNT:
             raise ValueError(f"A spectrum needs at least {MIN_DEPTH_COUNT} depths.")
         if (stride := int(np.gcd.reduce(np.diff(self.depths)))) > 1:
@@ -172,11 +176,11 @@ class RingExperiment(base.Experiment[R]):
         )
 
     def _momentum_order(self, flux: float) -> np.ndarray:
-        """The index l of the momentum 2 pi l / N of each ascending level of the uniform ring."""
+        """Returns the l of the momentum 2 pi l / N for each ascending level of a uniform ring."""
         return np.argsort(uniform.band(self._size, flux=flux).round(12), kind="stable")
 
-    def _unexpected(self, energies: np.ndarray, setting: hopping.Setting) -> Diagnostics:
-        """A problem if much of the signal that the links should give is at none of the energies.
+    def _unexpected(self, energies: np.ndarray, setting: hopping.RingSetting) -> Diagnostics:
+        """Returns a problem if much of the expected signal is at none of these energies.
 
         Without a calibration the levels may lie anywhere, but they cannot all be one.
         """
@@ -196,11 +200,11 @@ class RingExperiment(base.Experiment[R]):
         return Diagnostics(problems=[problem] if is_missing else [])
 
     def _captions(self, budgets: Sequence[budget.ErrorBudget | None]) -> list[str]:
-        """What was done about the shifts of the levels."""
+        """Returns what was done about the shifts of the levels."""
         return [] if None in budgets else self._links.captions(_largest(budgets, "shift"))
 
     def _link_diagnostics(self, budgets: Sequence[budget.ErrorBudget | None]) -> Diagnostics:
-        """What the levels could not be corrected for."""
+        """Returns what the levels could not be corrected for."""
         if None in budgets:
             notes = ["These errors are those of the fit alone; reanalyze() adds the calibration's."]
         else:
@@ -222,5 +226,5 @@ def typical_shots(taken: base.RunCounts) -> int:
 
 
 def signed_momenta(size: int) -> np.ndarray:
-    """The momenta 2 pi l / N, brought into [-pi, pi)."""
+    """Returns the momenta 2 pi l / N, brought into [-pi, pi)."""
     return 2 * np.pi * np.fft.fftfreq(size)

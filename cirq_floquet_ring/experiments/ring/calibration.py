@@ -10,7 +10,6 @@ import attrs
 import cirq
 import numpy as np
 
-from cirq_floquet_ring import _records
 from cirq_floquet_ring._diagnostics import NOT_CONVERGED, Diagnostics
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.pair.design import Protocol
@@ -57,14 +56,6 @@ class RingCalibration(PairCalibration):
         goodness_of_fit: Of the flux fit.
     """
 
-    _upgrades = {
-        2: lambda old: (
-            old
-            | {"own_flux": (old["residual_flux"], old["residual_flux_stderr"]), "deviations": ()}
-        ),
-        3: _records.adding(has_converged=True),
-    }
-
     spectroscopy: RingSpectroscopyResult
     residual_flux: float
     residual_flux_stderr: float
@@ -104,7 +95,7 @@ class RingCalibration(PairCalibration):
     @property
     def diagnostics(self) -> Diagnostics:
         """The problems and notes of the links and of the flux."""
-        # The flux is fitted to the ring's exact signal, so lines that are in doubt do it no harm.
+        # The flux is fitted to the ring's exact signal, so unreliable lines do it no harm.
         # A signal that no lines fit at all points to a fault of the run, given enough depths.
         of_lines = [
             f"In the flux run: {text}" for text in self.spectroscopy.fit.diagnostics.problems
@@ -256,7 +247,7 @@ def _check_unless_begun(
 
 
 def _as_begun(links: FloquetCalibrationResult, path: str | None) -> FloquetCalibrationResult:
-    """A flux run that is under way keeps the analysis of the links that it began with."""
+    """Returns the analysis of the links that a flux run under way began with, or else `links`."""
     stored = base.stored_experiment(path)
     earlier = stored.calibration if isinstance(stored, RingSpectroscopy) else None
     if not isinstance(earlier, FloquetCalibrationResult):

@@ -13,7 +13,7 @@ from cirq_floquet_ring.estimation.ring.flux import Deviations
 from cirq_floquet_ring.execution import tallies
 from cirq_floquet_ring.experiments import hopping
 from cirq_floquet_ring.gates import moments, pairs
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 from cirq_floquet_ring.transformers import synthesis
@@ -47,7 +47,7 @@ class CZLinks(hopping.Links):
 
     @staticmethod
     def protocol_for(wanted: Protocol) -> Protocol:
-        """The links are built for the leftover swap, whose phase only the echo measures well."""
+        """Returns a protocol with the echo, which alone measures the leftover swap's phase well."""
         return "echo" if wanted == "plain" else wanted
 
     @property

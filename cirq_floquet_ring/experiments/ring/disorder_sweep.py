@@ -25,8 +25,6 @@ if TYPE_CHECKING:
 class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
     """The curvature and conductance of each level at each strength of disorder."""
 
-    _upgrades = {2: _records.adding(budgets=None)}
-
     _spectra: tuple[SpectrumFit, ...] = attrs.field(converter=tuple[SpectrumFit, ...])
     _budgets: tuple[ErrorBudget, ...] | None = None
 
@@ -60,7 +58,7 @@ class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
         return pooled(sweep.goodness_of_fit for sweep in self.sweeps)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each strength and level. NaN marks a gap too small to resolve.
+        """Returns one row for each strength and level. NaN marks a gap too small to resolve.
 
         The conductance is |curvature| at zero flux over the mean level spacing, 4 theta / N.
         """
@@ -75,7 +73,7 @@ class DisorderSweepResult(base.ExperimentResult["DisorderSweep"]):
         return pd.concat(tables, ignore_index=True)
 
     def plot(self, ax: "Axes | None" = None, *, level: int | None = None) -> "Axes":
-        """One level's conductance against strength, over the exact curve for perfect gates.
+        """Draws one level's conductance against strength, over the curve for perfect gates.
 
         By default it is the level whose conductance is measured best among those that cross.
         """
@@ -133,7 +131,7 @@ class DisorderSweep(ReturnExperiment[DisorderSweepResult]):
         _checks.real_tuple, tuple(np.linspace(-1.5, 1.5, 9).tolist())
     )
 
-    def _settings(self) -> list[hopping.Setting]:
+    def _settings(self) -> list[hopping.RingSetting]:
         pattern = np.array(self.pattern)
         _checks.sweep_size(len(self.strengths) * len(self.fluxes))
         return [self._setting(f, s * pattern) for s in self.strengths for f in self.fluxes]

@@ -52,8 +52,6 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
             calibration's errors are added.
     """
 
-    _upgrades = {2: _records.adding(budgets=None)}
-
     spectra: tuple[SpectrumFit, ...] = attrs.field(converter=tuple[SpectrumFit, ...])
     _budgets: tuple[ErrorBudget, ...] | None = None
 
@@ -78,7 +76,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         return pooled(fit.goodness_of_fit for fit in self.spectra if fit.goodness_of_fit)
 
     def crossing(self, level: int, *, flux: float = 0.0) -> AvoidedCrossing:
-        """The fit of `level` and the one it meets at `flux`, a multiple of pi.
+        """Returns the fit of `level` and the one it meets at `flux`, a multiple of pi.
 
         It gives their gap, persistent currents and curvatures, from the fluxes within pi / 2
         at which both are resolved.
@@ -96,7 +94,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         return fit
 
     def gaps(self) -> pd.DataFrame:
-        """Every crossing within the swept range, and the disorder that its gap implies.
+        """Returns every crossing within the swept range, and the disorder that its gap implies.
 
         Spatial harmonic h, a pattern A cos(2 pi h j / N + any phase), opens two gaps: at flux 0
         if h is even, at pi if it is odd. potential_amplitude is A if the pattern is all in the
@@ -151,18 +149,18 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         return Measured(value[..., 0][()], stderr[..., 0][()])
 
     def curvatures(self) -> Measured:
-        """d^2 omega / d flux^2 of each level at zero flux. NaN where a gap is not resolved."""
+        """Returns d^2 omega / d flux^2 of each level at zero flux, or NaN at an unresolved gap."""
         size = self.experiment._size
         return Measured(*np.array([self._weighted_curvature(unit) for unit in np.eye(size)]).T)
 
     def thouless_conductance(self) -> Measured:
-        """|curvature| of each level over the mean level spacing, 4 theta / N."""
+        """Returns |curvature| of each level over the mean level spacing, 4 theta / N."""
         value, stderr = self.curvatures()
         spacing = transport.level_spacing(self.experiment._size, theta=self._theta)
         return Measured(np.abs(value) / spacing, stderr / spacing)
 
     def drude_weight(self, occupations: _checks.Occupations) -> Measured:
-        """N sum_a p_a omega_a'' at zero flux, for occupations p of the ascending levels.
+        """Returns N sum_a p_a omega_a'' at zero flux, for occupations p of the ascending levels.
 
         A pair whose gap is not resolved gives NaN, unless both are equally occupied.
         """
@@ -171,7 +169,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         return Measured(size * value, size * stderr)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each flux and momentum, with the level that perfect gates would give."""
+        """Returns a row for each flux and momentum, with the level that perfect gates give."""
         experiment, size = self.experiment, self.experiment._size
         ideal = [experiment._ideal_modes(setting)[0] for setting in experiment._settings()]
         return pd.DataFrame(
@@ -187,7 +185,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The levels against flux, over the exact curves for perfect gates."""
+        """Draws the levels against flux, over the exact curves for perfect gates."""
         from cirq_floquet_ring.plotting import transport as plots
 
         experiment = self.experiment
@@ -197,7 +195,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         return plots.flux_spectrum(ax, self.to_dataframe(), fluxes, exact)
 
     def plot_current(self, level: int, ax: "Axes | None" = None, *, flux: float = 0.0) -> "Axes":
-        """The persistent currents of a `crossing` on `ax`, or its levels and its currents."""
+        """Draws the persistent currents of a `crossing` on `ax`, or its levels and currents."""
         from cirq_floquet_ring.plotting import transport as plots
 
         fit, pair = self.crossing(level, flux=flux), list(self._crossing_of(level, flux).levels)
@@ -352,7 +350,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         )
 
     def _usable(self, wanted: tuple[int, ...], flux: float) -> list[np.ndarray] | None:
-        """The nearby fluxes that resolve these levels, if enough do, as the fits take them.
+        """Returns the nearby fluxes that resolve these levels, if enough do, as the fits take them.
 
         Returns:
             The fluxes, energies (fluxes, levels), covariances (fluxes, levels, levels) and
@@ -414,7 +412,7 @@ class FluxSweepResult(base.ExperimentResult["FluxSweep"]):
         return self._of_fits() + self.experiment._link_diagnostics(self._budget_list)
 
     def _of_fits(self) -> Diagnostics:
-        """The diagnostics of the spectra and of the crossings."""
+        """Returns the diagnostics of the spectra and of the crossings."""
         spectra = map(
             self.experiment._spectrum_diagnostics, self.spectra, self.experiment._settings()
         )
@@ -445,7 +443,7 @@ class FluxSweep(ReturnExperiment[FluxSweepResult]):
     )
     potentials: base.Numbers | None = _records.dependent_field(ring.one_for_each_site, None)
 
-    def _settings(self) -> list[hopping.Setting]:
+    def _settings(self) -> list[hopping.RingSetting]:
         return [self._setting(flux, self.potentials) for flux in self.fluxes]
 
     def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> FluxSweepResult:

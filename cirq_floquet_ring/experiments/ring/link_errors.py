@@ -9,7 +9,7 @@ import numpy as np
 from cirq_floquet_ring.estimation.ring.budget import LinkErrors
 from cirq_floquet_ring.estimation.statistics import propagation
 from cirq_floquet_ring.experiments.hopping import Links
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap, angles_of
 from cirq_floquet_ring.theory import cycle
 
@@ -47,7 +47,7 @@ def link_errors(links: Links) -> LinkErrors:
 
 
 def _resonance(links: Links, link: KnownGate) -> np.ndarray:
-    """A swap that slips drives the ring, and splits a line if it slips at one of its frequencies.
+    """Returns the error from a swap that slips, which splits a line if it slips in resonance.
 
     The four CZs that touch a qubit in each cycle then move a level by up to four times the swap.
     This potential on each link makes that two standard errors.
@@ -56,12 +56,12 @@ def _resonance(links: Links, link: KnownGate) -> np.ndarray:
 
 
 def _ignored_swap(links: Links, link: KnownGate) -> float:
-    """The part of the gate's swap angle that its link was not built for."""
+    """Returns the part of the gate's swap angle that its link was not built for."""
     return abs(link.actual.theta - links.relied_on(link).theta)
 
 
 def _all_generators(links: Links, swap_angles: Sequence[float] | None) -> np.ndarray:
-    """Shape (links, 9, 2, 2). Links of a ring without calibration are all worked out once."""
+    """Returns the generators of all links, with shape (links, 9, 2, 2). Equal links share them."""
     found: dict[object, np.ndarray] = {}
     keys = []
     for index, link in enumerate(links.gates):
@@ -74,7 +74,10 @@ def _all_generators(links: Links, swap_angles: Sequence[float] | None) -> np.nda
 
 
 def _generators(links: Links, link: KnownGate, theta: float | None) -> np.ndarray:
-    """An error e^{-iO} after each gate acts as H = sum of R O R^dagger, R being the link's rest.
+    """Returns the generators of one link's errors.
+
+    An error e^{-iO} after each gate acts as H = sum of R O R^dagger, where R is the rest of the
+    link.
 
     The nine O are one standard error along five independent directions of the angles, two
     halves of a swap that the link was not built for, and each qubit's excitation.
@@ -91,7 +94,7 @@ def _generators(links: Links, link: KnownGate, theta: float | None) -> np.ndarra
 
 
 def _angle_operators(link: KnownGate, gate: PhasedSqrtISwap) -> np.ndarray:
-    """O = i dG G^dagger, with shape (5, 4, 4)."""
+    """Returns O = i dG G^dagger for the errors of the angles, with shape (5, 4, 4)."""
     covariance = link.covariance
     if covariance is None:
         covariance = np.diag(np.nan_to_num(link.stderr, posinf=0) ** 2)

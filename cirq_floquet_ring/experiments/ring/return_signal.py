@@ -29,8 +29,8 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
     swap_angles: base.Numbers | None = _records.dependent_field(ring.one_for_each_link, None)
 
     @abc.abstractmethod
-    def _settings(self) -> list[hopping.Setting]:
-        """The flux and potentials of each spectrum."""
+    def _settings(self) -> list[hopping.RingSetting]:
+        """Returns the flux and potentials of each spectrum."""
 
     def _build_schedule(self) -> Schedule:
         links, qubits = self._links, self.device.qubits
@@ -45,11 +45,11 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         return {"flux": np.resize(fluxes, rows), "basis": np.resize(bases, rows)}
 
     def _by_setting(self, counts: np.ndarray) -> np.ndarray:
-        """The counts with shape (depths, settings, axes, outcomes)."""
+        """Returns the counts with shape (depths, settings, axes, outcomes)."""
         return counts.reshape(len(self.depths), -1, self._links.AXES, self._links.OUTCOMES)
 
     def _signals(self, taken: base.RunCounts) -> tuple[np.ndarray, np.ndarray]:
-        """X + iY as measured, and the shots that would be as precise: each (settings, depths)."""
+        """Returns X + iY and the shots that would be as precise, each as (settings, depths)."""
         counts = self._by_setting(taken.counts)
         return self._links.signals(counts.T, taken.shots.reshape(counts.shape[:-1]).T)
 
@@ -68,7 +68,9 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         fits = tuple(map(line_edits.without_strays, fits, held))
         return fits, tuple(e.budget() for e in map(self._effects, fits, self._settings()))
 
-    def _effects(self, fit: spectrum.SpectrumFit, setting: hopping.Setting) -> budget.ErrorSources:
+    def _effects(
+        self, fit: spectrum.SpectrumFit, setting: hopping.RingSetting
+    ) -> budget.ErrorSources:
         modes = response.ring_modes(self._links.expected_theta, *setting)
         lines = levels.as_lines(fit, self._levels(fit, setting).lines, modes, self.source)
         heating = self._links.RETURN_SHIFT * np.median(fit.dampings if lines else 0)
@@ -79,8 +81,8 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
     def _ideal_theta(self) -> np.ndarray:
         return np.array(self.swap_angles or [hopping.IDEAL_THETA] * self._size)
 
-    def _ideal_modes(self, setting: hopping.Setting) -> tuple[np.ndarray, np.ndarray]:
-        """The levels that perfect gates would give, and their weights at the source."""
+    def _ideal_modes(self, setting: hopping.RingSetting) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the levels that perfect gates would give, and their weights at the source."""
         energies, vectors, _ = response.ring_modes(self._ideal_theta, *setting)
         weights = np.abs(vectors[self.source]) ** 2
         # How a degenerate pair shares its weight is a matter of basis, so share it equally.
@@ -90,20 +92,20 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
     def _levels(
         self,
         fit: spectrum.SpectrumFit,
-        setting: hopping.Setting,
+        setting: hopping.RingSetting,
         errors: budget.ErrorBudget | None = None,
     ) -> levels.Levels:
         found = levels.assign_levels(fit, *self._ideal_modes(setting))
         return (found if errors is None else found.with_budget(errors)).frozen()
 
     def _is_constant(self, fit: spectrum.SpectrumFit) -> bool:
-        """Whether the signal, as it was measured, is the same at all depths but for shot noise."""
+        """Returns whether the measured signal is the same at all depths, but for shot noise."""
         measured = fit.signal / self._frame
         chi_square = self.repetitions * np.sum(np.abs(measured - measured.mean()) ** 2)
         return GoodnessOfFit(chi_square, 2 * len(measured) - 2).p_value > drift.CERTAIN
 
     def _failure(self, fit: spectrum.SpectrumFit) -> str | None:
-        """Why these lines cannot be this ring's at all, or None."""
+        """Returns why these lines cannot be this ring's at all, or None."""
         if self._is_constant(fit) or not len(fit.energies):
             return "No level was seen: a qubit is dead, or there are too few shots or depths."
         if len(fit.energies) > self._size:
@@ -114,9 +116,9 @@ class ReturnExperiment(ring.RingExperiment[ring.R]):
         return None
 
     def _spectrum_diagnostics(
-        self, fit: spectrum.SpectrumFit, setting: hopping.Setting
+        self, fit: spectrum.SpectrumFit, setting: hopping.RingSetting
     ) -> Diagnostics:
-        """Those of the fit, and what else is wrong with it as the spectrum of this ring."""
+        """Returns the fit's diagnostics, and what else is wrong with it as this ring's spectrum."""
         if failure := self._failure(fit):
             return fit.diagnostics + Diagnostics(problems=[failure])
         return fit.diagnostics + self._unexpected(fit.energies, setting)

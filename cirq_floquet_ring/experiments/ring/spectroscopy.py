@@ -31,8 +31,6 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
             energies and errors lack what `error_budget` lists.
     """
 
-    _upgrades = {2: _records.adding(budget=None)}
-
     fit: SpectrumFit
     _budget: ErrorBudget | None = None
 
@@ -62,7 +60,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
         return float(np.sqrt(np.mean((self._levels.energies - self._ideal) ** 2)))
 
     def levels(self) -> pd.DataFrame:
-        """One row for each of the N levels, ascending.
+        """Returns one row for each of the N levels, ascending.
 
         Energies lie on a circle. These are numbered and listed so that the ideal ones add up to
         the sum of the potentials, and so they may pass +-pi, unlike `energies`.
@@ -82,7 +80,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
         )
 
     def error_budget(self) -> pd.DataFrame:
-        """One row for each line, in rad per cycle: the shift that was removed, and its errors.
+        """Returns a row for each line, in rad per cycle: the shift that was removed, and errors.
 
         `shift` is what slow noise adds at second order, as the calibration's T2* predicts it.
         The errors add in squares to `stderr`: that of the fit, of the shift (with any that is
@@ -100,7 +98,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
         return table
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each line: how many levels it holds, and their mean for perfect gates."""
+        """Returns a row for each line: how many levels it holds, and their ideal mean."""
         levels = self.levels()
         near_lines = cycle.unwrap(levels.ideal, np.append(self.energies, 0)[levels.line])
         held = levels.assign(ideal=near_lines).groupby("line").ideal
@@ -117,7 +115,7 @@ class RingSpectroscopyResult(base.ExperimentResult["RingSpectroscopy"]):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The band structure on `ax`; or the signal, its Fourier spectrum and the band."""
+        """Draws the band structure on `ax`; or the signal, its Fourier spectrum and the band."""
         from cirq_floquet_ring.plotting import spectra
 
         experiment = self.experiment
@@ -177,7 +175,7 @@ class RingSpectroscopy(ReturnExperiment[RingSpectroscopyResult]):
     flux: float = _records.checked_field(_checks.real_number, 0.0)
     potentials: base.Numbers | None = _records.dependent_field(ring.one_for_each_site, None)
 
-    def _settings(self) -> list[hopping.Setting]:
+    def _settings(self) -> list[hopping.RingSetting]:
         return [self._setting(self.flux, self.potentials)]
 
     def _analyze(self, taken: base.RunCounts, executor: base.Executor) -> RingSpectroscopyResult:

@@ -11,7 +11,7 @@ import numpy as np
 from cirq_floquet_ring.simulation.dense import DenseSpace
 from cirq_floquet_ring.simulation.evolution import Evolution
 from cirq_floquet_ring.simulation.slow_noise import nodes
-from cirq_floquet_ring.simulation.steps import Period, Run, share
+from cirq_floquet_ring.simulation.steps import Period, RepeatedPeriod, share
 from cirq_floquet_ring.simulation.subspace import AmplitudeSpace, ExcitationSpace
 
 Space = DenseSpace | ExcitationSpace
@@ -54,10 +54,10 @@ def average(
     evolution: Evolution,
     kind: type[Space],
     qubits: tuple[cirq.Qid, ...],
-    runs: Sequence[Run],
+    runs: Sequence[RepeatedPeriod],
     detunings: Detunings | None,
 ) -> Average:
-    """The mean final state: on a grid for one or two qubits, or else over batches of nodes."""
+    """Returns the mean final state: from a grid for up to two qubits, else from batches."""
     space = evolution.recall((kind.__name__, qubits), lambda: kind(qubits))
     if detunings is None or not (detunings.means.any() or detunings.spreads.any()):
         return Average(space, evolution.final_state(space, runs)[0])
@@ -111,7 +111,7 @@ class _Ensemble:
         self,
         evolution: Evolution,
         qubits: tuple[cirq.Qid, ...],
-        runs: Sequence[Run],
+        runs: Sequence[RepeatedPeriod],
         detunings: Detunings,
         reach: float,
     ) -> None:
@@ -126,11 +126,11 @@ class _Ensemble:
             self._evolution, self._center = evolution, 0 * means
 
     def dense(self, rule: nodes.Nodes, name: object) -> np.ndarray:
-        """sum_m w_m rho_m, with shape (4^n,)."""
+        """Returns sum_m w_m rho_m, with shape (4^n,)."""
         return rule.weights_around(self._mean) @ self._states(DenseSpace, rule, name)
 
     def one_excitation(self, index: int) -> np.ndarray:
-        """The mean of psi psi^dag over a batch, plus that of rho - psi psi^dag over a few nodes.
+        """Returns the mean of psi psi^dag over a batch, plus that of the rest over a few nodes.
 
         psi is the branch without decay or dephasing. What they add, a sum over all times at
         which they can happen, hardly depends on the detunings. The shape is (N + 1, N + 1).
@@ -175,7 +175,7 @@ class _Ensemble:
         return np.exp(-1j * mean * lags - variance * lags**2 / 2)[which[:, None], which]
 
     def _time_since_pulse(self) -> np.ndarray | None:
-        """For each qubit, in ns; None if time passes between pulses."""
+        """Returns the ns since each qubit's pulse, or None if time passes between pulses."""
         times, has_begun = np.zeros(len(self._qubits)), False
         for period, count in self._runs:
             first, *after_pulses = self._shared.recall(
@@ -198,7 +198,7 @@ class _Ensemble:
 
 
 def _times_between_pulses(period: Period, qubits: tuple[cirq.Qid, ...]) -> list[np.ndarray]:
-    """Each qubit's precession, cut at every instruction that can create an excitation."""
+    """Returns each qubit's precession, cut at every instruction that can create an excitation."""
     index = {qubit: place for place, qubit in enumerate(qubits)}
     times = [np.zeros(len(qubits))]
     for instruction in share(period, qubits):

@@ -29,7 +29,7 @@ class Nodes(NamedTuple):
     weights: np.ndarray
 
     def weights_around(self, mean: np.ndarray) -> np.ndarray:
-        """The weights, with a sum of 1, for Gaussians with this mean."""
+        """Returns the weights, with a sum of 1, for Gaussians with this mean."""
         weights = self.weights * np.exp(self.points @ mean) if mean.any() else self.weights
         return weights / weights.sum()
 
@@ -37,18 +37,18 @@ class Nodes(NamedTuple):
         return Nodes(self.points[:count], self.weights[:count])
 
     def across(self, direction: np.ndarray) -> "Nodes":
-        """The rule in one more dimension, on the plane that is perpendicular to `direction`."""
+        """Returns the rule in one more dimension, on the plane perpendicular to `direction`."""
         return Nodes(self.points @ scipy.linalg.null_space(direction[None]).T, self.weights)
 
 
 def grid_size(bandwidths: tuple[int, ...]) -> float:
-    """At most this many nodes make up `grid`."""
+    """Returns the most nodes that `grid` can have."""
     return math.prod(2 * _GRID_RADIUS / _step(k) + 1 for k in bandwidths if k)
 
 
 @functools.lru_cache(maxsize=256)
 def grid(bandwidths: tuple[int, ...]) -> Nodes:
-    """An even grid, exact to 1e-5 for every exp(i f . x) with |f_j| <= bandwidths[j].
+    """Returns an even grid, exact to 1e-5 for every exp(i f . x) with |f_j| <= bandwidths[j].
 
     A grid of step h mistakes the frequency f for f - 2 pi / h, so h = 2 pi / (k + margin). A rule
     with a fixed number of nodes would make deep circuits revive.
@@ -67,7 +67,7 @@ def _step(bandwidth: int) -> float:
 
 @functools.lru_cache(maxsize=64)
 def batch(dimensions: int, count: int, index: int) -> Nodes:
-    """One of many independent rules of `count` nodes, a power of 2, with equal weights.
+    """Returns one of many independent rules of `count` nodes, a power of 2, with equal weights.
 
     They are scrambled Sobol points, each followed by its negative. Where there are enough, they
     are reshaped to have the Gaussian's moments up to the third, and its mean of |x|^4.

@@ -13,7 +13,7 @@ from cirq_floquet_ring.noise.slow import Spread
 from cirq_floquet_ring.simulation.slow_noise.averaging import Detunings
 
 
-class Wander:
+class WanderProcess:
     """An Ornstein-Uhlenbeck process for each qubit, whose clock counts circuits.
 
     After n circuits, x -> r x + sqrt(1 - r^2) size g, with r = exp(-n / memory) and g a unit
@@ -46,18 +46,18 @@ class Wander:
             self._sums[a, b] = self._sums.get((a, b), 0.0) + values
 
     def now(self, qubits: tuple[cirq.Qid, ...], tolerance: float) -> Detunings:
-        """The detunings in the latest circuit."""
+        """Returns the detunings in the latest circuit."""
         means = [self._latest.get(qubit, (0, 0.0))[1] for qubit in qubits]
         spreads = [self._spread(qubit).between_shots for qubit in qubits]
         return Detunings(np.array(means), np.array(spreads), tolerance)
 
     def at_any_time(self, qubits: tuple[cirq.Qid, ...], tolerance: float) -> Detunings:
-        """The detunings in a circuit of which it is not known when it runs."""
+        """Returns the detunings in a circuit of which it is not known when it runs."""
         spreads = [math.hypot(*self._spread(qubit)) for qubit in qubits]
         return Detunings(np.zeros(len(qubits)), np.array(spreads), tolerance)
 
     def mean_gate(self, a: cirq.Qid, b: cirq.Qid) -> PhasedSqrtISwap:
-        """See `SubspaceSimulator.mean_gate`."""
+        """Returns the gate that `SubspaceSimulator.mean_gate` describes."""
         if not self._noise.wander:
             return self._noise.gate(a, b)
         pair = pairs.sorted_pair((a, b))

@@ -13,7 +13,7 @@ from cirq_floquet_ring.estimation.pair.model import channels
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.estimation.pair.model.probabilities import model_of
 from cirq_floquet_ring.experiments.calibration.reading import CircuitReader
-from cirq_floquet_ring.gates import asked, moments
+from cirq_floquet_ring.gates import moments, requested_gate
 
 DEPTHS = [1, 2, 7, 30]
 TOOLS = {
@@ -125,7 +125,7 @@ def random_circuit(rng, gate):
     ids=["tools", "frames"],
 )
 def test_random_circuits(gate, hardware):
-    rng, wanted = np.random.default_rng(1), asked.require_gate(gate)
+    rng, wanted = np.random.default_rng(1), requested_gate.require_gate(gate)
     circuits = [random_circuit(rng, gate) for _ in range(25)]
     reader = CircuitReader(PAIR, wanted, cfr.GateDurations())
     ideal = [getattr(wanted.ideal, name) for name in p.ANGLES]

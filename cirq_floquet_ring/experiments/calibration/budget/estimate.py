@@ -15,9 +15,14 @@ from cirq_floquet_ring.experiments.calibration.budget.report import (
     SOURCES,
     CircuitErrorBudget,
 )
-from cirq_floquet_ring.experiments.calibration.budget.steps import Errors, Step, steps_of, unitaries
+from cirq_floquet_ring.experiments.calibration.budget.steps import (
+    BudgetMoment,
+    Errors,
+    steps_of,
+    unitaries,
+)
 from cirq_floquet_ring.gates import blocks, layers
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.surroundings import StrayPhases
 from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.noise.crowding import Crowding
@@ -61,7 +66,7 @@ class _Correction(NamedTuple):
             half_of_phi = _GAMMA * (errors @ _PHI) / 2
             return errors * (1 - self.cancels_z * _Z_ANGLES) - self.is_split * half_of_phi
 
-        def of_step(step: Step) -> StrayPhases:
+        def of_step(step: BudgetMoment) -> StrayPhases:
             keeps_z = has_z and not self.cancels_z
             of_qubits = step.stray.plus(step.excess_z).qubits if keeps_z else {}
             return StrayPhases(of_qubits, step.stray.couplers if has_zz else {})
@@ -80,7 +85,7 @@ _SPLIT = CORRECTIONS.index("compensate, split_phi=True")
 
 
 def error_budget(circuit: cirq.AbstractCircuit, known: GateTable) -> CircuitErrorBudget:
-    """See `PairCalibration.error_budget`."""
+    """Returns the budget that `PairCalibration.error_budget` describes."""
     blocks.checked_circuit(circuit)
     if cirq.is_parameterized(circuit):
         raise ValueError("The errors depend on the circuit's symbols. Resolve them first.")
@@ -112,7 +117,7 @@ def error_budget(circuit: cirq.AbstractCircuit, known: GateTable) -> CircuitErro
     )
 
 
-def _graph(circuit: cirq.Circuit, steps: list[Step]) -> nx.Graph:
+def _graph(circuit: cirq.Circuit, steps: list[BudgetMoment]) -> nx.Graph:
     graph = nx.empty_graph(sorted(circuit.all_qubits()))
     for step in blocks.distinct_moments(steps):
         graph.add_edges_from([*step.stray.couplers, *(gate.pair for gate in step.gates)])
@@ -122,7 +127,7 @@ def _graph(circuit: cirq.Circuit, steps: list[Step]) -> nx.Graph:
 
 
 def _notes(
-    circuit: cirq.Circuit, known: GateTable, steps: list[Step], cover: list[Patch]
+    circuit: cirq.Circuit, known: GateTable, steps: list[BudgetMoment], cover: list[Patch]
 ) -> Iterator[str]:
     distinct = blocks.distinct_moments(steps)
     if any(len(patch.core) < len(patch.qubits) for patch in cover):
@@ -156,7 +161,7 @@ class _PatchBudget:
         self._patch, self._known = patch, known
         self._noise, self._measured = noise.fillna(0.0), measured
 
-    def exponents(self, native: list[Step], built: list[Step]) -> np.ndarray:
+    def exponents(self, native: list[BudgetMoment], built: list[BudgetMoment]) -> np.ndarray:
         """Returns them with shape (sources, corrections). A circuit that cannot run has NaN."""
         plain = _Simulation(self._patch, native, as_measured=False)
         rebuilt = _Simulation(self._patch, built, as_measured=True)
@@ -190,7 +195,7 @@ class _PatchBudget:
         drawn = {(e.layer, e.pair): _drawn_angles(e, rng) for e in self._known}
         other = self._known.surroundings and self._known.surroundings.redrawn(rng)
 
-        def of_step(step: Step) -> StrayPhases:
+        def of_step(step: BudgetMoment) -> StrayPhases:
             if other is None:
                 return StrayPhases()
             own = self._patch.qubits
@@ -218,7 +223,7 @@ class _Simulation:
         intended: Its final states without errors.
     """
 
-    def __init__(self, patch: Patch, steps: list[Step], as_measured: bool) -> None:
+    def __init__(self, patch: Patch, steps: list[BudgetMoment], as_measured: bool) -> None:
         self._patch, self.steps, self._as_measured = patch, steps, as_measured
         self.intended = patch.final(self.unitaries(Errors()))
 

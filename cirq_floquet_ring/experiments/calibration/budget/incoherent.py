@@ -9,7 +9,7 @@ import pandas as pd
 
 from cirq_floquet_ring.estimation.pair.model import parameters as p
 from cirq_floquet_ring.experiments.calibration import noise_export
-from cirq_floquet_ring.experiments.calibration.budget.steps import Step
+from cirq_floquet_ring.experiments.calibration.budget.steps import BudgetMoment
 from cirq_floquet_ring.gates import moments
 from cirq_floquet_ring.gates.table import GateTable
 from cirq_floquet_ring.simulation.patches import Patch
@@ -22,7 +22,7 @@ def noise_of(known: GateTable, qubits: Collection[cirq.Qid]) -> pd.DataFrame:
 
 
 def decay_exponent(
-    patch: Patch, steps: Sequence[Step], path: Iterable[np.ndarray], noise: pd.DataFrame
+    patch: Patch, steps: Sequence[BudgetMoment], path: Iterable[np.ndarray], noise: pd.DataFrame
 ) -> float:
     """Returns -log(fidelity) for the patch's core, given the states after each step.
 

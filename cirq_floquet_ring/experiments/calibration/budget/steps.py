@@ -6,8 +6,8 @@ from typing import NamedTuple
 import cirq
 import numpy as np
 
-from cirq_floquet_ring.gates import asked, blocks, layers, moments, pairs
-from cirq_floquet_ring.gates.known import KnownGate
+from cirq_floquet_ring.gates import blocks, layers, moments, pairs, requested_gate
+from cirq_floquet_ring.gates.known_gate import KnownGate
 from cirq_floquet_ring.gates.pairs import Qubits
 from cirq_floquet_ring.gates.phased_sqrt_iswap import angles_of
 from cirq_floquet_ring.gates.surroundings import Stray, StrayPhases
@@ -16,7 +16,7 @@ from cirq_floquet_ring.simulation.patches import Unitary
 from cirq_floquet_ring.theory import cycle
 
 
-class Step(NamedTuple):
+class BudgetMoment(NamedTuple):
     """One moment.
 
     Attributes:
@@ -53,11 +53,11 @@ class Errors(NamedTuple):
     """
 
     of_gate: Callable[[KnownGate], np.ndarray] = lambda gate: np.zeros(5)
-    of_step: Callable[[Step], StrayPhases] = lambda step: StrayPhases()
+    of_step: Callable[[BudgetMoment], StrayPhases] = lambda step: StrayPhases()
     splits_zz: bool = False
 
 
-def steps_of(circuit: cirq.AbstractCircuit, known: GateTable) -> list[Step]:
+def steps_of(circuit: cirq.AbstractCircuit, known: GateTable) -> list[BudgetMoment]:
     """Returns those of a flat circuit. Operations without a matrix, and controlled ones, drop out.
 
     Raises:
@@ -66,8 +66,8 @@ def steps_of(circuit: cirq.AbstractCircuit, known: GateTable) -> list[Step]:
     qubits = circuit.all_qubits()
     durations = known[-1].durations
 
-    def step(moment: cirq.Moment) -> Step:
-        requests = {op: asked.identify(op) for op in moment if not op.classical_controls}
+    def step(moment: cirq.Moment) -> BudgetMoment:
+        requests = {op: requested_gate.identify(op) for op in moment if not op.classical_controls}
         company = layers.layer_in(moment)
         layer = frozenset((a, b) for a, b, _ in company)
         gates, others, excess_z = [], [], {}
@@ -89,13 +89,13 @@ def steps_of(circuit: cirq.AbstractCircuit, known: GateTable) -> list[Step]:
             known.surroundings.stray(moment, qubits) if known.surroundings else Stray(StrayPhases())
         )
         nanos = float(durations.of([moment]).total_nanos())
-        return Step(moment, gates, others, *stray, StrayPhases(excess_z), nanos)
+        return BudgetMoment(moment, gates, others, *stray, StrayPhases(excess_z), nanos)
 
     return blocks.walk(circuit, step)
 
 
 def unitaries(
-    steps: Sequence[Step], errors: Errors, core: Collection[cirq.Qid], as_measured: bool
+    steps: Sequence[BudgetMoment], errors: Errors, core: Collection[cirq.Qid], as_measured: bool
 ) -> list[Unitary]:
     """Returns the moments with those errors whose first qubit is in `core`.
 
@@ -106,7 +106,7 @@ def unitaries(
         angles = angles_of(gate.asked.ideal) + as_measured * gate.errors
         return cycle.gate_matrix(angles + (gate.pair[0] in core) * errors.of_gate(gate))
 
-    def unitary(step: Step) -> Unitary:
+    def unitary(step: BudgetMoment) -> Unitary:
         of_qubits, of_couplers = errors.of_step(step)
         phases = StrayPhases(
             {qubit: x for qubit, x in of_qubits.items() if qubit in core},

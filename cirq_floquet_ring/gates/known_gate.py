@@ -10,7 +10,6 @@ import numpy as np
 from cirq_floquet_ring.estimation.pair import faults, swap
 from cirq_floquet_ring.estimation.pair.fit import PairFit
 from cirq_floquet_ring.gates import matching, pairs
-from cirq_floquet_ring.gates.asked import Asked
 from cirq_floquet_ring.gates.layers import Layer
 from cirq_floquet_ring.gates.moments import GateDurations
 from cirq_floquet_ring.gates.phased_sqrt_iswap import (
@@ -20,6 +19,7 @@ from cirq_floquet_ring.gates.phased_sqrt_iswap import (
     from_angles,
     shown_near,
 )
+from cirq_floquet_ring.gates.requested_gate import RequestedGate
 
 # With about this error in its phase, canceling an amplitude does as much harm as good.
 _USELESS_STDERR = 1.0
@@ -58,7 +58,7 @@ class KnownGate(NamedTuple):
         fit: The fit of the pair's counts, if it has one.
         finished: When those counts were taken, in ISO 8601, if that is known.
         detuning: Of each qubit, from shot to shot: the standard deviation, in rad per gate.
-        wander: Likewise, from circuit to circuit.
+        wander: Of each qubit, from circuit to circuit: the standard deviation, in rad per gate.
         gate_error: The average infidelity that incoherent error adds to one gate, if known.
         idle_error: The part of that which T1 and T_phi cause.
         swap_may_move: Whether a diagonal gate's leftover swap may have a phase that slips from
@@ -66,7 +66,7 @@ class KnownGate(NamedTuple):
     """
 
     pair: pairs.Pair
-    asked: Asked
+    asked: RequestedGate
     actual: PhasedSqrtISwap
     stderr: AngleErrors = EXACT
     covariance: np.ndarray | None = None
@@ -85,7 +85,7 @@ class KnownGate(NamedTuple):
     swap_may_move: bool = False
 
     @classmethod
-    def fitted(cls, pair: pairs.Pair, asked: Asked, fit: PairFit) -> "KnownGate":
+    def fitted(cls, pair: pairs.Pair, asked: RequestedGate, fit: PairFit) -> "KnownGate":
         """Returns the entry for what a fit of the sorted pair's counts found."""
         stderr = AngleErrors(*fit.stderr.tolist())
         return cls(
@@ -212,7 +212,7 @@ class KnownGate(NamedTuple):
         swapped = self._negating("zeta", "chi")
         return swapped._replace(pair=(a, b), detuning=self.detuning[::-1], wander=self.wander[::-1])
 
-    def with_other_sign(self, asked: Asked) -> "KnownGate":
+    def with_other_sign(self, asked: RequestedGate) -> "KnownGate":
         """Returns the entry for the other sign of sqrt-iSWAP, which has the same errors."""
         return self._negating("theta")._replace(asked=asked)
 

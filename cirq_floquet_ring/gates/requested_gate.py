@@ -1,7 +1,7 @@
-"""Recognizing what a coupler is asked for: a matrix, and the tags that choose its pulse.
+"""Recognizing the gate that a coupler is asked for: a matrix, and the tags that choose its pulse.
 
-`identify` turns an operation into an `Asked`, and `same_pulse` is the one test of whether two of
-those are the same gate.
+`identify` turns an operation into a `RequestedGate`, and `same_pulse` is the one test of whether
+two of those are the same gate.
 """
 
 import functools
@@ -58,33 +58,33 @@ class OtherGate(_records.Record):
         return hash((self.tags, self.is_reversed, round(abs(math.sin(self.ideal.theta)), 6)))
 
     def on(self, a: cirq.Qid, b: cirq.Qid) -> cirq.Operation:
-        """The operation on the sorted pair (a, b)."""
+        """Returns the operation on the sorted pair (a, b)."""
         return (self.gate.on(b, a) if self.is_reversed else self.gate.on(a, b)).with_tags(
             *self.tags
         )
 
 
-Asked = Native | OtherGate
-AnyAsked = TypeVar("AnyAsked", bound=Asked)
+RequestedGate = Native | OtherGate
+AnyRequestedGate = TypeVar("AnyRequestedGate", bound=RequestedGate)
 # What a user may pass as a gate. An operation brings its tags; its qubits do not matter.
-GateLike = cirq.Gate | cirq.Operation | Asked | str
+GateLike = cirq.Gate | cirq.Operation | RequestedGate | str
 
 
 def pulse_tags(gate: cirq.Gate | None, tags: Iterable[Hashable]) -> tuple[Hashable, ...]:
-    """Those of the tags that choose a pulse for this gate."""
+    """Returns those of the tags that choose a pulse for this gate."""
     names = _PULSE_TAGS if isinstance(gate, cirq.FSimGate) else _PULSE_TAGS[:1]
     return tuple(sorted({tag for tag in tags if type(tag).__name__ in names}, key=repr))
 
 
 def label(gate: cirq.Gate, tags: Iterable[Hashable]) -> str:
-    """How tables and messages write a gate, with those of the tags that choose its pulse."""
+    """Returns how tables and messages write a gate, with the tags that choose its pulse."""
     chosen = pulse_tags(gate, tags)
     name = type(gate).__name__ if "\n" in str(gate) else str(gate)
     return f"{name}[{', '.join(map(str, chosen))}]" if chosen else name
 
 
 def operation_label(op: cirq.Operation) -> str:
-    """Like `label`. A gate whose qubits are out of order says so, if that matters."""
+    """Returns the `label` of an operation, which says if its qubits are in reverse order."""
     if op.gate is None:
         return type(op.without_classical_controls().untagged).__name__
     is_reversed = len(op.qubits) == 2 and op.qubits[1] < op.qubits[0]
@@ -93,18 +93,18 @@ def operation_label(op: cirq.Operation) -> str:
 
 
 def fsim_tags(tags: Iterable[Hashable]) -> tuple[Hashable, ...]:
-    """Those of the tags that choose a pulse for `cirq.FSimGate` alone."""
+    """Returns those of the tags that choose a pulse for `cirq.FSimGate` alone."""
     return tuple(tag for tag in tags if type(tag).__name__ in _PULSE_TAGS[1:])
 
 
-def standing_in(gate: Asked, op: cirq.Operation) -> cirq.Operation:
-    """`gate` on the qubits of `op`, with those of its tags that choose no pulse."""
+def standing_in(gate: RequestedGate, op: cirq.Operation) -> cirq.Operation:
+    """Returns `gate` on the qubits of `op`, with those of its tags that choose no pulse."""
     others = (tag for tag in op.tags if type(tag).__name__ not in _PULSE_TAGS)
     return gate.on(*sorted(op.qubits)).with_tags(*others)
 
 
-def identify(op: cirq.Operation) -> Asked | None:
-    """What the operation asks of its coupler; None unless it is a numeric, conserving gate."""
+def identify(op: cirq.Operation) -> RequestedGate | None:
+    """Returns what the operation asks of its coupler, if it is a numeric, conserving gate."""
     if len(op.qubits) != 2:
         return None
     bare = blocks.uncontrolled(op)
@@ -114,26 +114,28 @@ def identify(op: cirq.Operation) -> Asked | None:
     return _identified(gate, pulse_tags(gate, bare.tags), op.qubits[1] < op.qubits[0])
 
 
-def _identified(gate: cirq.Gate, tags: tuple[Hashable, ...], is_reversed: bool) -> Asked | None:
+def _identified(
+    gate: cirq.Gate, tags: tuple[Hashable, ...], is_reversed: bool
+) -> RequestedGate | None:
     try:
-        kind = _cached_kind(gate)
+        facts = _cached_facts(gate)
     except TypeError:  # The gate is unhashable.
-        kind = _kind(gate)
-    if kind is None:
+        facts = _facts(gate)
+    if facts is None:
         return None
-    if kind.native and not tags:
-        return kind.native
-    return OtherGate(gate, tags, is_reversed and not kind.is_symmetric)
+    if facts.native and not tags:
+        return facts.native
+    return OtherGate(gate, tags, is_reversed and not facts.is_symmetric)
 
 
-class _Kind(NamedTuple):
+class _MatrixFacts(NamedTuple):
     """What follows from a gate's matrix. It holds no spelling, for equal gates share it."""
 
     native: Native | None
     is_symmetric: bool
 
 
-def _kind(gate: cirq.Gate) -> _Kind | None:
+def _facts(gate: cirq.Gate) -> _MatrixFacts | None:
     if isinstance(gate, IDLE_GATES) or cirq.qid_shape(gate) != (2, 2):
         return None
     try:
@@ -143,15 +145,15 @@ def _kind(gate: cirq.Gate) -> _Kind | None:
     if cirq.is_parameterized(angles):
         return None
     is_symmetric = distance(angles, angles.with_qubits_swapped()) < ANGLE_TOLERANCE
-    return _Kind(same_pulse(Native, OtherGate(gate), ANGLE_TOLERANCE), is_symmetric)
+    return _MatrixFacts(same_pulse(Native, OtherGate(gate), ANGLE_TOLERANCE), is_symmetric)
 
 
-_cached_kind = functools.lru_cache(maxsize=1024, typed=True)(_kind)
+_cached_facts = functools.lru_cache(maxsize=1024, typed=True)(_facts)
 
 
 def same_pulse(
-    options: Iterable[AnyAsked], asked: Asked, tolerance: float = SPELLING_TOLERANCE
-) -> AnyAsked | None:
+    options: Iterable[AnyRequestedGate], asked: RequestedGate, tolerance: float = SPELLING_TOLERANCE
+) -> AnyRequestedGate | None:
     """Returns the nearest option with the same tags and, within `tolerance`, the same matrix."""
     tagged_alike = (option for option in options if option.tags == asked.tags)
     nearest = min(
@@ -178,7 +180,7 @@ def _named(name: str) -> Native:
 
 
 def require_native(gate: cirq.Gate | str) -> Native:
-    """Like `native_of`, but raises for other gates. It also takes the stored names."""
+    """Returns the native gate with this unitary or this stored name, or raises ValueError."""
     if isinstance(gate, str):
         return _named(gate)
     if not (isinstance(gate, cirq.Gate) and (found := native_of(gate))):
@@ -189,8 +191,8 @@ def require_native(gate: cirq.Gate | str) -> Native:
     return found
 
 
-def require_gate(gate: GateLike) -> Asked:
-    """Like `identify`, but it raises. It also takes bare gates, and the stored names."""
+def require_gate(gate: GateLike) -> RequestedGate:
+    """Returns what a gate, an operation or a stored name asks for, or raises ValueError."""
     if isinstance(gate, OtherGate):
         return gate
     if isinstance(gate, str):
