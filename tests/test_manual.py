@@ -1,5 +1,10 @@
-"""Runs every snippet of the README and the docs, and every example."""
+"""Runs every snippet of the README and the docs, and every example.
 
+With UPDATE_MANUAL=1 in the environment, what the snippets print is written into the pages.
+"""
+
+import decimal
+import os
 import pathlib
 import re
 import runpy
@@ -12,6 +17,9 @@ from cirq_floquet_ring.cli import main
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# A snippet, and the text block right after it that shows what it prints, if there is one.
+SNIPPET = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[+-]\d+)?")
 
 
 @pytest.fixture(autouse=True)
@@ -30,11 +38,50 @@ def commands(page):
     ]
 
 
+def is_as_shown(printed, shown):
+    """The words must be the same, and each number within 2% or within 2 in its last digit."""
+    if NUMBER.sub("#", printed).split() != NUMBER.sub("#", shown).split():
+        return False
+    for got, wanted in zip(NUMBER.findall(printed), NUMBER.findall(shown)):
+        digits = decimal.Decimal(wanted).as_tuple().exponent
+        slack = 2.001 * 10.0**digits if digits else 0
+        if float(got) != pytest.approx(float(wanted), rel=0.02, abs=slack):
+            return False
+    return True
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_same"),
+    [
+        ("gap  0.0051 in 4", True),
+        ("gap 0.0060 in 4", False),
+        ("gap 0.0050 in 5", False),
+        ("", False),
+    ],
+)
+def test_output_may_differ_only_by_rounding(printed, is_same):
+    assert is_as_shown(printed, "gap 0.0050 in 4") == is_same
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
-def test_python_snippets(page):
-    namespace = {}
-    exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), namespace)
+def test_python_snippets_print_what_the_page_shows(page, capsys):
+    namespace, outdated = {}, []
+
+    def with_true_output(snippet):
+        code, shown = snippet.groups()
+        exec(compile(code, str(page), "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown is None or is_as_shown(printed, shown):
+            return snippet[0]
+        outdated.append(f"The page shows\n{shown}but its snippet prints\n{printed}")
+        return f"```python\n{code}```\n\n```text\n{printed}```"
+
+    text = SNIPPET.sub(with_true_output, page.read_text(encoding="utf-8"))
     assert "cfr" in namespace
+    if os.environ.get("UPDATE_MANUAL"):
+        page.write_text(text, encoding="utf-8")
+    else:
+        assert not outdated, "\n".join(outdated)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda p: p.stem)
