@@ -10,7 +10,7 @@ from cirq_floquet_ring.gates import pairs, requested_gate
 from cirq_floquet_ring.gates.phased_sqrt_iswap import PhasedSqrtISwap
 
 Given = TypeVar("Given")
-Key = TypeVar("Key")
+Owner = TypeVar("Owner")
 T = TypeVar("T")
 
 _MOST_QUBITS = 100_000
@@ -53,9 +53,9 @@ def per_coupler(
     return _records.FrozenMap(sorted(table.items()))
 
 
-def value_for(setting: T | Mapping[Key, T] | None, place: Key | None) -> T | None:
+def value_for(setting: T | Mapping[Owner, T] | None, place: Owner | None) -> T | None:
     """Returns the value of one qubit or sorted pair, or None."""
-    return setting.get(cast(Key, place)) if isinstance(setting, Mapping) else setting
+    return setting.get(cast(Owner, place)) if isinstance(setting, Mapping) else setting
 
 
 def describe(setting: object, places: str = "qubits") -> str:

@@ -284,6 +284,7 @@ def disagreement(
     if not expected or scatter < _USUAL_SCATTER * expected:
         return None, 0.0
     is_known = rows.has_shots and fit.noise.level < 1.01 and not fit.noise.wander
+    # A known noise is like one that was estimated from endless residuals.
     of_noise = 1e7 if is_known else fit.degrees_of_freedom
     if scipy.special.fdtrc(expected, of_noise, scatter / expected) > FALSE_PROBLEM:
         return None, 0.0

@@ -22,6 +22,12 @@ from cirq_floquet_ring.estimation.lines.signal import ALIAS_HEIGHT, Signal
 MAX_LINES = 300
 # The sizes of the pencil. A larger one is tried only for a spectrum that fills the last.
 _PENCIL_ROWS = (128, 320, 700)
+# Noise of known size is believed unless the singular values show this many times as much.
+_MOST_EXCESS_NOISE = 3.0
+# The largest singular value of noise varies by about a tenth.
+_EDGE_MARGIN = 1.1
+# A line that keeps less than this share of its size in one step is an outlier.
+_LEAST_POLE = 0.2
 # A new line's trial dampings, times the span. Each peak is four times as broad as the last.
 _TRIAL_DAMPINGS = (0.0, 5.0, 20.0, 80.0, 320.0)
 # A new line is not sought with a greater damping than this, per step.
@@ -73,18 +79,19 @@ def by_matrix_pencil(signal: Signal) -> Fit:
         vectors, singular, _ = np.linalg.svd(np.transpose(np.linalg.qr(hankel.T, mode="r")))
         # The largest singular value of noise, and the lower quartile, by the Marchenko-Pastur law.
         edge = noise * np.sum(np.sqrt(hankel.shape))
-        quartile = edge * (1 - 0.8 * (rows / hankel.shape[1]) ** 0.3)
+        quartile = edge * (1 - 0.8 * (rows / hankel.shape[1]) ** 0.3)  # A fit to that law.
         shown = np.quantile(singular, 0.25) / quartile
         # A crowded spectrum raises the quartile too, so known noise is believed within reason.
-        is_known = signal.priors.has_shots and (shown < 3 or rows != _PENCIL_ROWS[0])
+        is_plausible = shown < _MOST_EXCESS_NOISE or rows != _PENCIL_ROWS[0]
+        is_known = signal.priors.has_shots and is_plausible
         level = signal.least_level if is_known else max(shown, signal.least_level)
-        order = int(np.sum(singular > 1.1 * edge * level))
+        order = int(np.sum(singular > _EDGE_MARGIN * edge * level))
         if order < rows / 3:
             break
     basis = vectors[:, : min(max(order, 1), capacity(signal) * images, rows - 1)]
     poles = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:])[0]).astype(complex)
-    # A line that dies within a step is none, and a mirror image is no line of its own.
-    poles = poles[(np.abs(poles) > 0.2) & ((poles.imag <= 0) | (images == 1))]
+    # A mirror image is no line of its own.
+    poles = poles[(np.abs(poles) > _LEAST_POLE) & ((poles.imag <= 0) | (images == 1))]
     return at_rates(signal, -np.log(poles)[: capacity(signal)], level)
 
 

@@ -41,7 +41,7 @@ def combine(fits: Sequence[tuple[RamseyFit, Sequence[Sequence[int]]]], count: in
     phases = covariance @ gradient
     determined = count - covariance.trace() / _VAGUE**2
     degrees_of_freedom = round(sum(len(fit.phases) for fit, _ in fits) - determined)
-    misfit = max(chi_square - gradient @ phases, 0) if degrees_of_freedom > 0 else 0.0
+    misfit = max(float(chi_square - gradient @ phases), 0.0) if degrees_of_freedom > 0 else 0.0
     agreement = GoodnessOfFit(misfit, degrees_of_freedom)
     widening = agreement.widening if agreement.p_value < _SIGNIFICANT else 1.0
     stderr = np.sqrt(covariance.diagonal())

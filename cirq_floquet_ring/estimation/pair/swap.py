@@ -150,14 +150,14 @@ def _error_of_unseen_swap(model: PairModel, values: np.ndarray, scan: _Scan) -> 
     return np.diag([theta, zeta, 0, 0, 0])
 
 
-_Candidate = tuple[PairModel, likelihood.Estimate]
+_SwapCandidate = tuple[PairModel, likelihood.Estimate]
 
 
-def _slips(candidate: _Candidate) -> bool:
+def _slips(candidate: _SwapCandidate) -> bool:
     return bool(candidate[0].parameters.width[p.SLIP])
 
 
-def _with_free_slip(candidate: _Candidate, counts: np.ndarray) -> _Candidate:
+def _with_free_slip(candidate: _SwapCandidate, counts: np.ndarray) -> _SwapCandidate:
     """Returns the candidate with its slip free, in case a small one first shows at this depth."""
     model, still = (
         candidate[0].with_parameters(p.freed(candidate[0].parameters, [p.SLIP])),
@@ -169,7 +169,7 @@ def _with_free_slip(candidate: _Candidate, counts: np.ndarray) -> _Candidate:
     return model, estimate.following(still)
 
 
-def _mirrored(candidate: _Candidate, counts: np.ndarray) -> list[_Candidate]:
+def _mirrored(candidate: _SwapCandidate, counts: np.ndarray) -> list[_SwapCandidate]:
     """Returns the candidate's mirror image in a list, if there is one, and else an empty list.
 
     With virtual Z gates both probes may be on resonance. |++> then shows little but the phases
@@ -248,7 +248,7 @@ def _from_scan(
     virtual: int,
     position: int,
     slips: bool,
-) -> _Candidate:
+) -> _SwapCandidate:
     table = p.fixed(model.parameters, [p.VIRTUAL_Z], virtual)
     own = model.with_parameters(p.freed(table, [p.SLIP]) if slips else table)
     start, swap = base.values.copy(), scan.swaps[virtual, position]
@@ -257,7 +257,7 @@ def _from_scan(
     return own, estimate.following(base)
 
 
-def _scores(candidates: list[_Candidate]) -> np.ndarray:
+def _scores(candidates: list[_SwapCandidate]) -> np.ndarray:
     """Returns -2 log(posterior) of each candidate, by Laplace's method over swap and slip."""
     scale = min(estimate.goodness.widening for _, estimate in candidates) ** 2
     scores = []
@@ -268,9 +268,9 @@ def _scores(candidates: list[_Candidate]) -> np.ndarray:
     return np.array(scores) - min(scores)
 
 
-def _pruned(candidates: list[_Candidate]) -> list[_Candidate]:
+def _pruned(candidates: list[_SwapCandidate]) -> list[_SwapCandidate]:
     """Drops candidates that are unlikely, duplicate a better one, or may have no slip."""
-    kept: list[_Candidate] = []
+    kept: list[_SwapCandidate] = []
     for score, (model, estimate) in sorted(
         zip(_scores(candidates), candidates), key=lambda item: item[0]
     ):
@@ -291,7 +291,7 @@ def _pruned(candidates: list[_Candidate]) -> list[_Candidate]:
     return kept
 
 
-def _averaged(candidates: list[_Candidate]) -> SwapFit:
+def _averaged(candidates: list[_SwapCandidate]) -> SwapFit:
     """Returns the likeliest candidate, with its distance to the others as a systematic error."""
     weights = scipy.special.softmax(-_scores(candidates) / 2)
     model, best = candidates[int(weights.argmax())]

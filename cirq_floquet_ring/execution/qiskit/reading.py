@@ -51,7 +51,7 @@ _NANOS = {"s": 1e9, "ms": 1e6, "us": 1e3, "ns": 1.0, "ps": 1e-3}
 _STANDARD = library.get_standard_gate_name_mapping()
 
 
-class _Step(NamedTuple):
+class _ReadInstruction(NamedTuple):
     """An instruction that has a Cirq equivalent, on physical indices and the circuit's own bits."""
 
     operation: qk.Operation
@@ -114,7 +114,7 @@ def _timer(backend: PlacedBackend) -> Callable[[cirq.Operation], float]:
 
 def _steps(
     circuit: qk.QuantumCircuit, indices: Sequence[int], bits: Sequence[qk.Clbit]
-) -> Iterator[_Step]:
+) -> Iterator[_ReadInstruction]:
     """Yields the instructions, with those that only group others replaced by their contents."""
     for instruction in circuit.data:
         operation, name = instruction.operation, instruction.name
@@ -130,7 +130,7 @@ def _steps(
         has_matrix = (is_standard or name == "unitary") and 1 <= len(own) <= 2
         is_named = is_standard and name in _WITH_ANGLES
         if name == "barrier" or is_named or (has_matrix and not _has_parameters(operation)):
-            yield _Step(operation, own, own_bits)
+            yield _ReadInstruction(operation, own, own_bits)
         elif (definition := getattr(operation, "definition", None)) is not None:
             yield from _steps(definition, own, own_bits)
         elif name == "delay":
@@ -146,7 +146,7 @@ def _has_parameters(operation: qk.Operation) -> bool:
     return any(getattr(value, "parameters", None) for value in operation.params)
 
 
-def _is_scheduled(circuit: qk.QuantumCircuit, steps: Sequence[_Step]) -> bool:
+def _is_scheduled(circuit: qk.QuantumCircuit, steps: Sequence[_ReadInstruction]) -> bool:
     """Returns whether a circuit was scheduled.
 
     A QPY file loses the start times, but waits on the layout's spare qubits show padding.
@@ -157,7 +157,7 @@ def _is_scheduled(circuit: qk.QuantumCircuit, steps: Sequence[_Step]) -> bool:
     return circuit.layout is not None and bool(waiting - set(circuit.layout.final_index_layout()))
 
 
-def _without_padding(steps: list[_Step], is_scheduled: bool) -> list[_Step]:
+def _without_padding(steps: list[_ReadInstruction], is_scheduled: bool) -> list[_ReadInstruction]:
     """Drops the delays that Qiskit's scheduler puts on unused qubits and after measurements."""
     kept, needed = [], set[int]()
     for step in reversed(steps):
@@ -169,7 +169,7 @@ def _without_padding(steps: list[_Step], is_scheduled: bool) -> list[_Step]:
     return kept[::-1]
 
 
-def _final_measurements(steps: Sequence[_Step]) -> set[int]:
+def _final_measurements(steps: Sequence[_ReadInstruction]) -> set[int]:
     """Returns the positions of those that can move to the end without crossing anything."""
     final, blocked, measured = set(), set[object](), set[object]()
     for position in reversed(range(len(steps))):

@@ -18,7 +18,7 @@ from cirq_floquet_ring.gates.native import Native
 from cirq_floquet_ring.gates.table import GateTable
 
 REALISTIC, HARSH = SETTINGS["realistic"], SETTINGS["harsh"]
-FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "v1"
+FIXTURES = pathlib.Path(__file__).parents[2] / "fixtures" / "v1"
 
 
 class Claimed:
