@@ -10,7 +10,7 @@ installs them. Three things serve older releases from elsewhere, since they deci
 
 import numpy as np
 
-from cirq_floquet_ring import _records
+from cirq_floquet_ring import _records, gates
 from cirq_floquet_ring._records import Stored, Upgrade
 from cirq_floquet_ring.devices.ring_device import RingDevice
 from cirq_floquet_ring.estimation.chain.fit import ChainFit
@@ -31,6 +31,7 @@ from cirq_floquet_ring.experiments.ring.calibration import RingCalibration
 from cirq_floquet_ring.experiments.ring.disorder_sweep import DisorderSweepResult
 from cirq_floquet_ring.experiments.ring.flux_sweep import FluxSweepResult
 from cirq_floquet_ring.experiments.ring.spectroscopy import RingSpectroscopyResult
+from cirq_floquet_ring.gates import requested_gate
 from cirq_floquet_ring.gates.moments import PUBLISHED_DURATIONS, GateDurations
 from cirq_floquet_ring.noise import processor, slow
 
@@ -126,3 +127,5 @@ _TO_VERSION_3: dict[type, Upgrade] = {
 def install() -> None:
     """Makes the upgrades known to the readers of stored records."""
     _records.UPGRADES.update({2: _TO_VERSION_2, 3: _TO_VERSION_3})
+    # The reprs of release 1.1 name this module by its earlier name.
+    vars(gates)["asked"] = requested_gate

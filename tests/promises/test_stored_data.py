@@ -94,6 +94,11 @@ def test_a_half_finished_ring_calibration_resumes_under_the_same_call(tmp_path):
     assert abs(left) < 4 * result.residual_flux_stderr
 
 
+def test_the_module_that_reprs_of_release_1_1_name_is_still_there():
+    gate = cfr.gates.asked.OtherGate(gate=cirq.FSimGate(theta=0.3, phi=0.2))
+    assert cirq.read_json(json_text=cirq.to_json(gate)) == gate
+
+
 def test_upgrades_run_for_older_records_only_and_bases_come_first(monkeypatch):
     @attrs.frozen(kw_only=True)
     class Base(_records.Record):
