@@ -10,6 +10,8 @@ from cirq_floquet_ring.estimation.statistics import effects
 # The data fix a width only roughly. Taking the widest within odds of sqrt(2) of the best, in
 # -2 log, stands in for the average over all widths.
 _WIDTH_ALLOWANCE = np.log(2)
+# A prior that is too narrow biases the result, so the final fit goes as far as odds of e.
+_FINAL_ALLOWANCE = 2.0
 
 
 def parameters(
@@ -88,7 +90,13 @@ def _with_common_phase(fit: Fit) -> Fit:
 
 
 def finished(fit: Fit) -> Fit:
-    """Returns the fit refined to full precision, with the noise that it then has."""
+    """Returns the fit refined to full precision, with the noise that it then has.
+
+    Lines that are nearly alike would be biased if fitted as alike, so they get the widest priors
+    that the data allow. But a slow line needs its likeness to the others.
+    """
+    if not fit.is_slow.any():
+        fit = widest_priors(fit)
     return parameters(full_noise(parameters(fit, tolerance=1e-3)), tolerance=1e-5)
 
 
@@ -99,7 +107,7 @@ def prior_widths(fit: Fit) -> Fit:
 
 
 def widest_priors(fit: Fit) -> Fit:
-    """Returns the fit with priors that give it the errors of all that the data leave open."""
+    """Returns the fit with the widest priors that the evidence allows, and not yet refined."""
     return fit.replace(widths=np.maximum(fit.widths, _supported_widths(fit, for_errors=True)))
 
 
@@ -131,7 +139,8 @@ def _supported_widths(fit: Fit, for_errors: bool) -> np.ndarray:
         falls, log_determinants = effects.evidence_terms(choice.widths**2, information, scores)
         is_penalized = not for_errors or choice.row >= priors.VARIANCE
         costs = log_determinants - falls + is_penalized * choice.penalty * (choice.widths > 0)
-        supported = choice.widths[costs <= costs.min() + _WIDTH_ALLOWANCE]
+        allowance = _FINAL_ALLOWANCE if for_errors else _WIDTH_ALLOWANCE
+        supported = choice.widths[costs <= costs.min() + allowance]
         # A variance that all lines share is a real one, and cannot be negative.
         is_negative = choice[:2] == (priors.VARIANCE, SHARED) and scores.sum() <= 0
         is_narrowest = is_negative or (supported[0] == choice.widths[0] and not for_errors)
