@@ -20,11 +20,15 @@ def noise(rng, size, count):
 def test_a_corrupt_point_is_named_and_moves_nothing(direction, depth, repetitions):
     rng = np.random.default_rng(depth)
     signal = 0.5 * np.exp(-(0.01 + 1.3j) * D) + noise(rng, 0.009, 81)
+    without = cfr.fit_spectrum(
+        np.delete(D, depth), np.delete(signal, depth), repetitions=repetitions
+    )
     signal[depth] += 0.25 * direction * np.exp(-1.3j * depth)
     fit = cfr.fit_spectrum(D, signal, repetitions=repetitions)
     assert f"the value at {depth} is" in fit.problem
     assert fit.energies == pytest.approx([1.3], abs=4 * fit.stderr[0])
-    assert fit.stderr[0] < 3e-4
+    assert fit.energies == pytest.approx(without.energies, abs=without.stderr[0] / 2)
+    assert fit.stderr == pytest.approx(without.stderr, rel=0.2)
 
 
 def test_a_strong_slow_line_is_found_at_six_depths_that_scatter_more_than_their_shots():
