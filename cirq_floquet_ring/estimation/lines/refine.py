@@ -93,11 +93,16 @@ def finished(fit: Fit) -> Fit:
     """Returns the fit refined to full precision, with the noise that it then has.
 
     Lines that are nearly alike would be biased if fitted as alike, so they get the widest priors
-    that the data allow. But a slow line needs its likeness to the others.
+    that the data allow. But a line that turns less than once needs its narrow priors, to be told
+    from the offset.
     """
-    if not fit.is_slow.any():
+    if _is_clear_of_offset(fit):
         fit = widest_priors(fit)
     return parameters(full_noise(parameters(fit, tolerance=1e-3)), tolerance=1e-5)
+
+
+def _is_clear_of_offset(fit: Fit) -> bool:
+    return bool((fit.turns >= 1).all())
 
 
 def prior_widths(fit: Fit) -> Fit:
@@ -121,6 +126,7 @@ def _supported_widths(fit: Fit, for_errors: bool) -> np.ndarray:
     choices, widths = fit.signal.priors.choices, fit.widths.copy()
     if widths[priors.CHIRP, OWN]:
         choices += (priors.CHIRPS,)
+    allowance = _FINAL_ALLOWANCE if for_errors and _is_clear_of_offset(fit) else _WIDTH_ALLOWANCE
     open_widths = widths.copy()
     for choice in choices:
         open_widths[choice.row, choice.column] = 1
@@ -139,7 +145,6 @@ def _supported_widths(fit: Fit, for_errors: bool) -> np.ndarray:
         falls, log_determinants = effects.evidence_terms(choice.widths**2, information, scores)
         is_penalized = not for_errors or choice.row >= priors.VARIANCE
         costs = log_determinants - falls + is_penalized * choice.penalty * (choice.widths > 0)
-        allowance = _FINAL_ALLOWANCE if for_errors else _WIDTH_ALLOWANCE
         supported = choice.widths[costs <= costs.min() + allowance]
         # A variance that all lines share is a real one, and cannot be negative.
         is_negative = choice[:2] == (priors.VARIANCE, SHARED) and scores.sum() <= 0
