@@ -53,7 +53,7 @@ def has_converged(fit: Fit) -> bool:
     steps = fit.sensitivity(ENERGY) @ fit.covariance @ fit.gradient
     misfit = max(fit.chi_square / fit.degrees_of_freedom, 1)
     # A line near zero lies in a curved valley, and gets its error from the valley's whole length.
-    return bool((steps**2 <= misfit * fit.stderr(ENERGY) ** 2)[fit.turns >= 1].all())
+    return bool((steps**2 <= misfit * fit.stderr(ENERGY) ** 2)[~fit.is_near_zero].all())
 
 
 def is_too_smooth(fit: Fit) -> bool:
@@ -123,8 +123,7 @@ def _spike(fit: Fit) -> str | None:
 
 def _large_wander(fit: Fit) -> str | None:
     """Returns a problem if wander turns a line too far for its linear model to hold."""
-    wander = np.sqrt(fit.noise.wander) * fit.noise.level
-    if wander * fit.middles.max(initial=0) > _LARGEST_WANDER_PHASE:
+    if fit.noise.wander_size * fit.middles.max(initial=0) > _LARGEST_WANDER_PHASE:
         return "the values scatter as if the phase were random"
     return None
 

@@ -180,7 +180,7 @@ def _result(
         or diagnose.alias(fit, alias_errors)
     )
     weights, origin = _weights_and_origin(lines, frame)
-    wander = float(np.sqrt(fit.noise.wander) * fit.noise.level / frame.step)
+    wander = fit.noise.wander_size / frame.step
 
     def as_measured(values: Any) -> Any:
         has_y = fit.signal.is_measured.all()
@@ -202,7 +202,7 @@ def _result(
         unit=unit,
         origin=origin,
         problem=problem,
-        notes=_notes(rows, fit, unit, origin, wander),
+        notes=_notes(rows, fit, lines, unit, origin, wander),
     )
 
 
@@ -235,7 +235,9 @@ def _weights_and_origin(lines: report.Resolved, frame: Frame) -> tuple[np.ndarra
     return lines.weights * np.exp(exponents), 0.0
 
 
-def _notes(rows: samples.Rows, fit: Fit, unit: str, origin: float, wander: float) -> list[str]:
+def _notes(
+    rows: samples.Rows, fit: Fit, lines: report.Resolved, unit: str, origin: float, wander: float
+) -> list[str]:
     signal, step, notes = fit.signal, fit.signal.frame.step, []
     if not fit.count:
         notes.append("No line stands out of the noise.")
@@ -247,7 +249,7 @@ def _notes(rows: samples.Rows, fit: Fit, unit: str, origin: float, wander: float
         notes.append(spectrum.folding_note(step, unit))
     if origin:
         notes.append(f"Weights and envelopes count from {origin:.12g}, not from 0.")
-    if (report.trades_with_offset(fit) & ~report.is_baseline(fit)).any():
+    if lines.may_be_offset:
         notes.append("The line near zero is so slow that a drifting offset would look the same.")
     if wander:
         notes.append(

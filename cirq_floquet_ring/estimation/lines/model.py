@@ -226,6 +226,11 @@ class Fit:
         return np.abs(self.signal.wrapped(self.energies)) * self.signal.span / (2 * np.pi)
 
     @property
+    def is_near_zero(self) -> np.ndarray:
+        """Which lines turn less than once, so that the offset bends their likelihood."""
+        return self.turns < 1
+
+    @property
     def is_slow(self) -> np.ndarray:
         """Which lines change so little that the offset can take much of their weight."""
         decays = self.lines[priors.DAMPING] * self.signal.span / (2 * np.pi)

@@ -67,6 +67,11 @@ class Noise:
         return float(self.log_determinant / (2 * self._size) + np.log(self.level))
 
     @property
+    def wander_size(self) -> float:
+        """The rms change of the energies from depth to depth."""
+        return float(np.sqrt(self.wander) * self.level)
+
+    @property
     def penalty(self) -> float:
         """The penalty of the wander and the outliers, in -2 log(odds)."""
         for_outlier = significance.chi_square_limit(significance.FALSE_OUTLIER / self._size)

@@ -96,13 +96,9 @@ def finished(fit: Fit) -> Fit:
     that the data allow. But a line that turns less than once needs its narrow priors, to be told
     from the offset.
     """
-    if _is_clear_of_offset(fit):
+    if not fit.is_near_zero.any():
         fit = widest_priors(fit)
     return parameters(full_noise(parameters(fit, tolerance=1e-3)), tolerance=1e-5)
-
-
-def _is_clear_of_offset(fit: Fit) -> bool:
-    return bool((fit.turns >= 1).all())
 
 
 def prior_widths(fit: Fit) -> Fit:
@@ -126,7 +122,7 @@ def _supported_widths(fit: Fit, for_errors: bool) -> np.ndarray:
     choices, widths = fit.signal.priors.choices, fit.widths.copy()
     if widths[priors.CHIRP, OWN]:
         choices += (priors.CHIRPS,)
-    allowance = _FINAL_ALLOWANCE if for_errors and _is_clear_of_offset(fit) else _WIDTH_ALLOWANCE
+    allowance = _FINAL_ALLOWANCE if for_errors and not fit.is_near_zero.any() else _WIDTH_ALLOWANCE
     open_widths = widths.copy()
     for choice in choices:
         open_widths[choice.row, choice.column] = 1

@@ -33,7 +33,8 @@ _PROFILE_DEPTH = 2.0**2
 class Resolved(NamedTuple):
     """Ascending lines, in the units of the fit. `SpectrumFit` says what each array means.
 
-    The baseline is the offset, with the mean of any drift.
+    The baseline is the offset, with the mean of any drift. `may_be_offset` says whether such a
+    drift would look the same as one of the listed lines.
     """
 
     energies: np.ndarray
@@ -43,6 +44,7 @@ class Resolved(NamedTuple):
     widths: np.ndarray
     splitting_limits: np.ndarray
     baseline: complex
+    may_be_offset: bool
 
 
 class _Images(NamedTuple):
@@ -78,7 +80,7 @@ def resolved_lines(fit: Fit, errors: np.ndarray) -> Resolved:
         fit: The lines.
         errors: Systematic errors, one for each line.
     """
-    unlisted = is_baseline(fit)
+    unlisted = _is_baseline(fit)
     images = _images(fit, np.flatnonzero(~unlisted))
     source, _, energies, weights, groups = images
     centers, covariance = _centers(_with_skewness(refine.widest_priors(fit)), images)
@@ -110,10 +112,11 @@ def resolved_lines(fit: Fit, errors: np.ndarray) -> Resolved:
         widths=widths[order],
         splitting_limits=hidden[order],
         baseline=complex(fit.offset + fit.parts[unlisted].sum(axis=0).mean()),
+        may_be_offset=bool((_trades_with_offset(fit) & ~unlisted).any()),
     )
 
 
-def is_baseline(fit: Fit) -> np.ndarray:
+def _is_baseline(fit: Fit) -> np.ndarray:
     """Returns which lines count as a drift of the offset beside other lines, and are not listed."""
     found = diagnose.is_drift(fit)
     is_raw = not fit.signal.priors.has_shots
@@ -229,7 +232,7 @@ def alias_errors(selection: select.Selection) -> np.ndarray:
     return errors
 
 
-def trades_with_offset(fit: Fit) -> np.ndarray:
+def _trades_with_offset(fit: Fit) -> np.ndarray:
     """Returns which lines are so slow that only likeness to others parts them from the offset.
 
     That likeness is believed beside two or more other lines, if the offset is mere readout error.
@@ -245,9 +248,9 @@ def _errors_near_zero(fit: Fit, unlisted: np.ndarray) -> np.ndarray:
     The offset makes up for much of such a line, so its likelihood is far from a Gaussian.
     """
     errors, stderr = np.zeros(fit.count), fit.stderr(ENERGY)
-    for index in np.flatnonzero((fit.turns < 1) & ~unlisted).tolist():
+    for index in np.flatnonzero(fit.is_near_zero & ~unlisted).tolist():
         widths = fit.all_widths.copy()
-        if trades_with_offset(fit)[index]:
+        if _trades_with_offset(fit)[index]:
             loose = propose.loosened(fit).all_widths
             loose[priors.OFFSET :, SHARED] = fit.signal.priors.loose[priors.OFFSET :, SHARED]
             widths[:, [SHARED, 1 + index]] = loose[:, [SHARED, 1 + index]]

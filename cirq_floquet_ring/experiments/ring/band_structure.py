@@ -108,7 +108,7 @@ class BandStructureResult(base.ExperimentResult["BandStructure"]):
     def _findings(self) -> Diagnostics:
         experiment, goodness = self.experiment, self.goodness_of_fit
         poor_fit = f"Poor fit, with {goodness}: {experiment._links.MISFIT_CAUSE}"
-        # Each of the N channels has a variance of about 1 / shots in X, and again in Y.
+        # Each of the N projections has a variance of about 1 / shots in X, and again in Y.
         misfit_squared = (
             2 * experiment._size * (goodness.reduced - 1) / ring.typical_shots(self._taken)
         )
@@ -182,11 +182,11 @@ class BandStructure(ring.RingExperiment[BandStructureResult]):
         noise = np.linalg.norm(waves / contrast[:, None], axis=0) / np.sqrt(
             ring.typical_shots(taken)
         )
-        channels = [
+        projections = [
             projection.Projection(np.array(self.depths), signal, width, width / 2)
             for signal, width in zip((signals @ waves.conj()).T, noise)
         ]
-        band = projection.fit_projections(channels, np.abs(waves[self.source]) ** 2, executor)
+        band = projection.fit_projections(projections, np.abs(waves[self.source]) ** 2, executor)
         errors = self._budget(band)
         return BandStructureResult(
             experiment=self,
